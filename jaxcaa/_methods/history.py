@@ -1,0 +1,51 @@
+"""Past vectors, stacked along a new first axis of every leaf and sharded like the leaf."""
+
+import functools
+import operator
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcaa import _trees
+from jaxcaa._trees import PyTree
+
+
+def filled(x: PyTree, size: int) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf[None], (size, *leaf.shape)), x)
+
+
+def write(stacks: PyTree, slot: Array, x: PyTree) -> PyTree:
+    def write_leaf(stack: Array, leaf: Array) -> Array:
+        return jax.lax.dynamic_update_index_in_dim(
+            stack, leaf.astype(stack.dtype), slot, 0, allow_negative_indices=False
+        )
+
+    return jax.tree.map(write_leaf, stacks, x)
+
+
+def read(stacks: PyTree, slot: Array | int) -> PyTree:
+    def read_leaf(stack: Array) -> Array:
+        return jax.lax.dynamic_index_in_dim(stack, slot, 0, False, allow_negative_indices=False)
+
+    return jax.tree.map(read_leaf, stacks)
+
+
+def offset(stacks: PyTree, c: Array, centre: PyTree, skip_unused: bool = False) -> PyTree:
+    """`sum_i c_i (stack_i - centre)`, over the first `len(c)` vectors.
+
+    Centred, its rounding error is `|c|_1` times that of the steps, not that of the points.
+    Spelled out term by term it is one pass over the stack, and no matmul to lose precision in.
+    """
+
+    def offset_leaf(stack: Array, origin: Array) -> Array:
+        origin = _trees.widen(origin)
+        weights = c.astype(origin.dtype)
+        # Zero weight alone would not cancel the NaN of a rejected point.
+        terms = (
+            weights[i] * jnp.where(c[i] == 0, 0, _trees.widen(stack[i]) - origin)
+            for i in range(len(c))
+        ) if skip_unused else (weights[i] * (_trees.widen(stack[i]) - origin) for i in range(len(c)))
+        return functools.reduce(operator.add, terms)
+
+    return jax.tree.map(offset_leaf, stacks, centre)

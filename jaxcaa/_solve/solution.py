@@ -1,0 +1,94 @@
+"""What a solve returns."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxcaa._solve.status import Status, is_concrete
+
+
+class Trace(NamedTuple):
+    """One entry for each evaluation, padded to `max_evals` with NaN and `Outcome.UNUSED`.
+
+    Attributes:
+        residual_norm: `|F(x) - x|`.
+        C: The bound on the weights when `x` was chosen.
+        weight_norm: `|c|_1` of the weights that gave `x`; 1 for a plain step.
+        outcome: An `Outcome`: a plain step, an accepted extrapolation, or why not.
+    """
+
+    residual_norm: Array
+    C: Array
+    weight_norm: Array
+    outcome: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """The result of `fixed_point` or `minimize`. It is a pytree.
+
+    Attributes:
+        value: The fixed point; without convergence, the finite point of least residual.
+        status: How the solve ended. Print it for advice.
+        num_evals: Every call of the map, rejected ones too.
+        residual_norm: `|F(value) - value|`.
+        aux: The map's second output at `value`, with `has_aux=True`.
+        trace: A `Trace`, with `trace=True`.
+        step_size: The step that defines `F` for `minimize`; None for `fixed_point`.
+    """
+
+    value: Any
+    status: Status
+    num_evals: Array
+    residual_norm: Array
+    aux: Any
+    trace: Trace | None
+    step_size: Array | None
+
+    @property
+    def converged(self) -> Array:
+        """Whether the residual at `value` is within the tolerance."""
+        return self.status == Status.CONVERGED
+
+    def __repr__(self) -> str:
+        lines = {
+            "status": str(self.status),
+            "num_evals": _spread(self.num_evals, "d"),
+            "residual_norm": _spread(self.residual_norm, ".3g"),
+            "value": _sketch(self.value),
+        }
+        if self.aux is not None:
+            lines["aux"] = _sketch(self.aux)
+        if self.step_size is not None:
+            lines["step_size"] = _spread(self.step_size, ".3g")
+        batch = getattr(self.num_evals, "shape", ())
+        heading = f"Solution, batch of shape {batch}" if batch else "Solution"
+        rows = [f"  {name:<15}" + text.replace("\n", "\n" + " " * 17) for name, text in lines.items()]
+        return "\n".join([heading, *rows])
+
+
+def _spread(values: Any, style: str) -> str:
+    if not is_concrete(values) or not values.size:
+        return str(values)
+    if values.ndim == 0:
+        return format(values.item(), style)
+    ordered = np.sort(np.asarray(values), axis=None)
+    return f"{ordered[0]:{style}} to {ordered[-1]:{style}}"
+
+
+def _sketch(tree: Any) -> str:
+    """Small leaves by value, large ones by type."""
+
+    class Text(str):
+        __repr__ = str.__str__
+
+    def describe(leaf: Any) -> Text:
+        if is_concrete(leaf) and leaf.size > 6:
+            return Text(f"{leaf.dtype}{list(leaf.shape)}")
+        return Text(" ".join(str(leaf).split()))
+
+    return repr(jax.tree.map(describe, tree))

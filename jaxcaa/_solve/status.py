@@ -1,0 +1,108 @@
+"""How a solve ended."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+_MESSAGES = {
+    "CONVERGED": "Converged: the residual is within the tolerance.",
+    "MAX_EVALS": (
+        "Not converged: max_evals was reached. Raise it, restart from this value, or check that "
+        "the map has a fixed point. For one that plain iteration moves away from, use "
+        "Adaptive(allow_repelling=True)."
+    ),
+    "STALLED": (
+        "Not converged: the residual stalled at rounding level, above the tolerance. Loosen rtol "
+        "or atol, or use a wider dtype."
+    ),
+    "NONFINITE": (
+        "Not converged: the map returned non-finite values (NaN or inf). Check the start and the "
+        "map's domain; if the iterates blew up, try Adaptive(damping=...) or a smaller step."
+    ),
+    "DIVERGED": (
+        "Not converged: the iterates grew until the residual was lost in their rounding error. "
+        "The map may have no fixed point; if it has, use a wider dtype."
+    ),
+    "INVALID_ARGUMENT": (
+        "Not run: a traced argument is out of range. Check that C and max_C are at least 1, "
+        "damping is in (0, 1], step_size and max_evals are positive, and no tolerance is negative."
+    ),
+}
+_NAMES = list(_MESSAGES)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Status:
+    """An enum that works under `jit` and `vmap`, and prints as a sentence with advice.
+
+    Compare it with `Status.CONVERGED`, `MAX_EVALS`, `STALLED`, `NONFINITE`, `DIVERGED` or
+    `INVALID_ARGUMENT`. A batched status compares member by member, and can be indexed.
+
+    Attributes:
+        code: An integer array, which counts from 0 in the order above.
+    """
+
+    code: Any
+
+    CONVERGED: ClassVar["Status"]
+    MAX_EVALS: ClassVar["Status"]
+    STALLED: ClassVar["Status"]
+    NONFINITE: ClassVar["Status"]
+    DIVERGED: ClassVar["Status"]
+    INVALID_ARGUMENT: ClassVar["Status"]
+
+    def __eq__(self, other: object) -> Any:
+        if not isinstance(other, Status):
+            return NotImplemented
+        return jnp.equal(self.code, other.code)
+
+    def __ne__(self, other: object) -> Any:
+        if not isinstance(other, Status):
+            return NotImplemented
+        return jnp.not_equal(self.code, other.code)
+
+    def __hash__(self) -> int:
+        return int(self.code)
+
+    def __getitem__(self, index: Any) -> "Status":
+        return Status(self.code[index])
+
+    def __iter__(self) -> Any:
+        return (Status(code) for code in self.code)
+
+    @property
+    def name(self) -> str:
+        """The constant's name, such as `"CONVERGED"`, for one concrete status."""
+        return _NAMES[int(self.code)]
+
+    def __repr__(self) -> str:
+        if not is_concrete(self.code):
+            return f"Status({self.code})"
+        if np.ndim(self.code) == 0:
+            return f"Status.{self.name}"
+        return "Status(" + ", ".join(f"{count} {name}" for name, count in self._counts()) + ")"
+
+    def __str__(self) -> str:
+        if not is_concrete(self.code):
+            return repr(self)
+        if np.ndim(self.code) == 0:
+            return _MESSAGES[self.name]
+        size = np.size(self.code)
+        return "\n".join(f"{count} of {size}: {_MESSAGES[name]}" for name, count in self._counts())
+
+    def _counts(self) -> list[tuple[str, int]]:
+        codes, counts = np.unique(np.asarray(self.code), return_counts=True)
+        return [(_NAMES[code], count) for code, count in zip(codes, counts, strict=True)]
+
+
+for _code, _name in enumerate(_NAMES):
+    setattr(Status, _name, Status(np.int32(_code)))
+
+
+def is_concrete(value: Any) -> bool:
+    is_array = isinstance(value, jax.Array | np.ndarray | np.generic)
+    return is_array and not isinstance(value, jax.core.Tracer)

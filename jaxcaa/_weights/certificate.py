@@ -1,0 +1,59 @@
+"""A bound on how far `|R c|` is above the optimum, which allows for rounding."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcaa._batching import row_index
+from jaxcaa._weights import feasible
+from jaxcaa._weights.face import FaceMinimum
+
+
+def image_of(columns: Array, c: Array) -> Array:
+    return jnp.sum(c[:, None] * columns, 0)
+
+
+def slopes_of(columns: Array, residual: Array) -> Array:
+    return jnp.sum(columns * residual, 1)
+
+
+def certified_gap(
+    columns: Array, c: Array, C: Array, dual: Array, free: FaceMinimum, ulps: float
+) -> tuple[Array, Array]:
+    """Return `|T c|` and its gap.
+
+    Any unit vector `y` gives `|T c'| >= y . T c'` for every feasible `c'`, and the right side is
+    linear. We try the solver's `dual` and the unconstrained residual. Each column is taken to be
+    off by `ulps` rounding errors, which moves `|T c'|` by that much times `|c'|_1`.
+    """
+    m = len(c)
+    norm = _length(image_of(columns, c))
+    error = ulps * jnp.finfo(c.dtype).eps * jnp.sqrt(jnp.max(jnp.sum(columns**2, 1), 0))
+    weights, images = free.tableau[:m, :m], free.tableau[:m, m:]
+    squared_lengths = jnp.sum(images**2, 1)
+
+    # The optimum's residual is no longer than ours, which confines it even at C = inf. An exact
+    # repeat of an earlier column adds nothing, so the optimum may be taken not to use it.
+    index = row_index(c)
+    repeats = jnp.all(columns[:, None] == columns, 2) & (index < index[:, None])
+    counted = ~jnp.any(repeats, 1) & (index > 0)
+    stretch = jnp.sum(jnp.abs(weights), 1) ** 2 / squared_lengths
+    stretch = jnp.sqrt(jnp.sum(jnp.where(counted, stretch, 0), 0))
+    own_error = error * feasible.l1_norm(c)
+    radius = feasible.l1_norm(c) + 4 * stretch * (norm + own_error)
+    radius = jnp.where(2 * stretch * error < 1, jnp.minimum(radius, C), C)
+
+    # The first projection leaves errors as large as the residual was before it.
+    residual = free.tableau[m, m:]
+    shares = slopes_of(images, residual) / jnp.where(squared_lengths > 0, squared_lengths, 1)
+    free_dual = residual - image_of(images, shares)
+
+    def lower_bound(y: Array) -> Array:
+        bound = feasible.linear_minimum(slopes_of(columns, y / _length(y)), radius)
+        return jnp.where(bound > error * radius, bound - error * radius, 0)
+
+    lower = jnp.maximum(lower_bound(dual), lower_bound(free_dual))
+    return norm, jnp.maximum(norm - lower, 0) + own_error
+
+
+def _length(vector: Array) -> Array:
+    return jnp.sqrt(jnp.sum(vector**2, 0))

@@ -1,0 +1,117 @@
+"""The paper's subproblem: minimise `|R c|` subject to `sum(c) = 1` and `|c|_1 <= C`."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxcaa import _trees
+from jaxcaa._batching import in_lanes, row_index
+from jaxcaa._checks import require_instance, require_scalar
+from jaxcaa._weights.certificate import certified_gap
+from jaxcaa._weights.derivative import weights_on_face
+from jaxcaa._weights.face import Factored, minimize_freely
+from jaxcaa._weights.factor import triangular_factor
+from jaxcaa._weights.solvers import ActiveSet, Solver
+
+MAX_RESIDUALS = 64
+
+
+class MixingWeights(NamedTuple):
+    """The result of `mixing_weights`.
+
+    Attributes:
+        c: The weights, feasible to rounding error.
+        residual_norm: `|R c|`.
+        gap: An upper bound on `residual_norm` minus the optimum, rounding included.
+        steps: Pivots or steps taken; 0 if the unconstrained minimiser was feasible.
+    """
+
+    c: Array
+    residual_norm: Array
+    gap: Array
+    steps: Array
+
+
+def mixing_weights(R: ArrayLike, C: ArrayLike, *, solver: Solver = ActiveSet()) -> MixingWeights:
+    """Minimise `|R c|` over real weights with `sum(c) = 1` and `|c|_1 <= C`.
+
+    This is equation (1) of Barré, Taylor and d'Aspremont. Every solver tries the unconstrained
+    minimiser first. Ties go to the last column, which is the newest iterate. `c` and
+    `residual_norm` are differentiable in `R` and `C`.
+
+    Args:
+        R: Shape `(n, m)`, real or complex, with a residual in each of at most 64 columns.
+        C: At least 1, and possibly `inf`. A traced `C < 1`, or a non-finite `R`, gives NaN.
+        solver: `ActiveSet`, `FrankWolfe` or `ProjectedGradient`.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxcaa
+        >>> R = jnp.array([[1.0, 0.75]])
+        >>> jaxcaa.mixing_weights(R, jnp.inf).c.tolist()
+        [-3.0, 4.0]
+        >>> jaxcaa.mixing_weights(R, 3.0).c.tolist()
+        [-1.0, 2.0]
+    """
+    R = jnp.asarray(R)
+    if R.ndim != 2 or not 1 <= R.shape[1] <= MAX_RESIDUALS:
+        raise ValueError(
+            f"R must have shape (n, m) with m from 1 to {MAX_RESIDUALS}, but has shape {R.shape}."
+        )
+    require_subproblem(C, solver)
+    return _weights_of_matrix(_trees.as_inexact(R, "R"), C, solver)
+
+
+def require_subproblem(C: ArrayLike, solver: Solver) -> None:
+    require_scalar("C", C, lambda C: C >= 1, "at least 1")
+    require_instance("solver", solver, Solver, "jaxcaa.ActiveSet()")
+
+
+@jax.jit
+def _weights_of_matrix(R: Array, C: ArrayLike, solver: Solver) -> MixingWeights:
+    return weights_of_stacks([R.T], C, solver)
+
+
+def weights_of_stacks(stacks: Sequence[Array], C: ArrayLike, solver: Solver) -> MixingWeights:
+    """`mixing_weights` for leaves that each stack the residuals, oldest first."""
+    # The solvers prefer the first of equals, so the newest goes first.
+    stacks = [_trees.widen(stack)[::-1] for stack in stacks]
+    C = jnp.asarray(C, _trees.scalar_dtype(stacks))
+    weights, _ = _solve(stacks, C, solver)
+    return weights._replace(c=weights.c[::-1])
+
+
+@jax.custom_jvp
+def _solve(stacks: list[Array], C: Array, solver: Solver) -> tuple[MixingWeights, Any]:
+    columns, scale = triangular_factor(stacks)
+    size = sum(stack.size for stack in stacks) / len(columns)
+    coarseness = _trees.coarsest_eps(stacks) / float(jnp.finfo(C.dtype).eps)
+    ulps = (4 + len(columns) + math.sqrt(size) / 4) * coarseness
+    solve = in_lanes(functools.partial(_solve_factored, ulps=ulps))
+    found, norm, gap = solve(columns, C, solver)
+
+    valid = (C >= 1) & solver._in_range() & jnp.isfinite(scale)
+    c, norm, gap = (jnp.where(valid, x, jnp.nan) for x in (found.c, scale * norm, scale * gap))
+    return MixingWeights(c, norm, gap, found.steps), (found.signs, found.tight)
+
+
+def _solve_factored(columns: Array, C: Array, solver: Solver, ulps: float) -> Any:
+    allowed = jnp.ones_like(columns[:, 0], bool)
+    newest = (allowed & (row_index(allowed) == 0)).astype(C.dtype)
+    free = minimize_freely(Factored(columns), newest, allowed)
+    found = solver._solve(columns, C, free)
+    return found, *certified_gap(columns, found.c, C, found.dual, free, ulps)
+
+
+@_solve.defjvp
+def _differentiate(primals: Any, tangents: Any) -> Any:
+    result = weights, (signs, tight) = _solve(*primals)
+    on_face = functools.partial(weights_on_face, c=weights.c, signs=signs, tight=tight)
+    _, (c, norm) = jax.jvp(on_face, primals[:2], tangents[:2])
+    zeros, face_zeros = jax.custom_derivatives.zero_from_primal(result)
+    return result, (zeros._replace(c=c, residual_norm=norm), face_zeros)
