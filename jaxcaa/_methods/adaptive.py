@@ -10,38 +10,20 @@ from jax.typing import ArrayLike
 from jaxcaa import _trees
 from jaxcaa._batching import max_in_batch
 from jaxcaa._checks import require_scalar, require_size
-from jaxcaa._methods import guard, history, radius, window
+from jaxcaa._methods import control, history, window
+from jaxcaa._methods.control import Control, Decision, Proposal
 from jaxcaa._methods.method import Method, Outcome, Report, first_outcome
+from jaxcaa._packing import packed_cond
 from jaxcaa._settings import keyword, settings, static
 from jaxcaa._trees import PyTree
 from jaxcaa._weights import feasible
 from jaxcaa._weights.mixing import MAX_RESIDUALS
 
-# After a rejection or a skip the older pairs mislead, and only these last steps are kept.
-_KEPT_STEPS = 5
-# A kept extrapolation can lead plain steps out of the map's domain later on. The first few such
-# setbacks rewind the window. The next starts over with the initial C as a cap, and the last
-# starts over as plain iteration, so that the method only fails where plain iteration does.
-_REWINDS = 3
-_LAST_SETBACK = _REWINDS + 2
-
-
-class Proposal(NamedTuple):
-    """The point that the method asked for last."""
-
-    outcome: Array  # if it is kept
-    weight_norm: Array
-    shrinkage: Array
-    tight: Array
-
 
 class AdaptiveState(NamedTuple):
     step: Array
-    C: Array
-    num_accepted: Array
-    setbacks: Array
+    control: Control
     proposal: Proposal
-    guard: guard.Guard
     window: window.Window
 
 
@@ -81,60 +63,33 @@ class Adaptive(Method):
 
     def _start(self, x0: PyTree) -> AdaptiveState:
         dtype = _trees.scalar_dtype(x0)
-        zero = jnp.int32(0)
         return AdaptiveState(
-            step=zero,
-            C=jnp.minimum(radius.INITIAL, jnp.asarray(self.max_C, dtype)),
-            num_accepted=zero,
-            setbacks=zero,
-            proposal=_plain_step(dtype),
-            guard=guard.start(dtype),
-            window=window.empty(x0, self.memory),
+            step=jnp.int32(0),
+            control=control.start(self.memory, self.max_C, dtype),
+            proposal=control.plain_step(dtype),
+            window=window.empty_window(x0, self.memory),
         )
 
     def _advance(
         self, state: AdaptiveState, x: PyTree, fx: PyTree, objective: Array | None
     ) -> tuple[PyTree, AdaptiveState, Report]:
-        residual, last = _trees.subtract(fx, x), state.guard
-        # The last norm is a safe scale for this one, and saves a pass to find the largest entry.
-        scale = jax.lax.cond(
-            max_in_batch(~((last.residual_norm > 0) & (last.residual_norm < jnp.inf))),
-            lambda: _trees.binary_scale(_trees.subtract(fx, x)),
-            lambda: last.residual_norm,
-        )
-        scale = jnp.where((last.residual_norm > 0) & (last.residual_norm < jnp.inf), last.residual_norm, scale)
+        scale = _residual_scale(state.control.guard.residual_norm, x, fx)
+        scaled = jax.tree.map(lambda leaf: _trees.divide(leaf, scale), _trees.subtract(fx, x))
         slot = window.slot_of(state.step, self.memory)
-        recent, norm = window.record(state.window, slot, self._damp(x, fx), residual, scale)
-
-        report = _judge(state, norm, objective, _trees.coarsest_eps(x))
-        on_trial = report.extrapolated
-        rejected, lost = on_trial & ~report.kept, ~on_trial & ~report.kept
-        setbacks = jnp.where(lost, state.setbacks + 1, state.setbacks)
-        retreat = jnp.where(setbacks > _REWINDS, self.memory, window.oldest_slot(recent, slot))
-        source = jnp.where(rejected, window.slot_of(state.step - 1, self.memory), slot)
-        source = jnp.where(lost, retreat, source)
-        misled = rejected | (state.proposal.outcome == Outcome.SKIPPED.value)
-        horizon = jnp.where(lost, state.step, jnp.where(misled, state.step - _KEPT_STEPS, 0))
-        recent = window.admit(recent, slot, state.step, report.kept, horizon)
-        moved_on = guard.keep(last, norm, objective, ~on_trial & (state.step > 0))
-
-        C = self._next_radius(state, norm, on_trial, ~report.kept, setbacks)
-        wanted = report.kept & (setbacks < _LAST_SETBACK)
-        x_next, proposal = jax.lax.cond(
-            state.step % 2 == 1,
-            lambda: self._extrapolate(recent, slot, source, norm, C, wanted),
-            lambda: (history.read(recent.images, source), _plain_step(C.dtype)),
+        recent, products = window.record(state.window, slot, self._damp(x, fx), scaled)
+        max_C, eps = jnp.asarray(self.max_C, scale.dtype), _trees.coarsest_eps(x)
+        decision = control.decide(
+            state.control, state.proposal, state.step, scale, products, objective, max_C, eps
         )
-        state = AdaptiveState(
-            step=state.step + 1,
-            C=C,
-            num_accepted=state.num_accepted + (on_trial & report.kept).astype(jnp.int32),
-            setbacks=setbacks,
-            proposal=proposal,
-            guard=_trees.select(report.kept, moved_on, state.guard),
-            window=recent,
+        plain = control.plain_step(scale.dtype)
+        x_next, proposal = packed_cond(
+            state.step & 1 == 1,
+            lambda: self._extrapolate(recent.images, slot, x, scaled, decision),
+            lambda: (history.read(recent.images, decision.source), plain),
+            like=(x, plain),
         )
-        return x_next, state, report
+        state = AdaptiveState(state.step + 1, decision.control, proposal, recent)
+        return x_next, state, decision.report
 
     def _damp(self, x: PyTree, fx: PyTree) -> PyTree:
         def damp(start: Array, image: Array) -> Array:
@@ -143,60 +98,32 @@ class Adaptive(Method):
 
         return jax.tree.map(damp, x, fx)
 
-    def _next_radius(
-        self, state: AdaptiveState, norm: Array, on_trial: Array, dropped: Array, setbacks: Array
-    ) -> Array:
-        _, weight_norm, promised, tight = state.proposal
-        achieved = norm / state.guard.residual_norm
-        adapted = radius.adapt(state.C, weight_norm, tight, promised, achieved, dropped)
-        cap = jnp.asarray(self.max_C, norm.dtype)
-        cap = jnp.where(setbacks > _REWINDS, jnp.minimum(cap, radius.INITIAL), cap)
-        return jnp.minimum(jnp.where(on_trial | dropped, adapted, state.C), cap)
-
     def _extrapolate(
-        self, recent: window.Window, slot: Array, source: Array, norm: Array, C: Array, wanted: Array
+        self, images: PyTree, slot: Array, x: PyTree, heading: PyTree, decision: Decision
     ) -> tuple[PyTree, Proposal]:
-        """The mix of the window, whose newest entry is in `slot`, or else the image at `source`."""
-        mix = window.best_mix(recent, norm, C)
-        jump = history.offset(recent.images, mix.c, history.read(recent.images, slot), True)
-        wanted &= mix.residual_norm < 1
-        forward = jnp.asarray(True)
+        """The mix of the window, whose newest entry is in `slot`, or else a plain step."""
+        norm, C, ledger = decision.report.residual_norm, decision.control.C, decision.control.ledger
+        mix = window.best_mix(ledger, norm, C, _trees.coarsest_eps(heading))
+        x_e = history.mix(images, mix.c, slot)
+        taken = wanted = decision.may_extrapolate & (mix.squared_residual < 1)
         if not self.allow_repelling:
-            # <x_e - x, F(x) - x> > 0, which the solution of a contraction always meets.
-            along = _trees.inner(jump, history.read(recent.residuals, slot))
-            plain_step = jnp.asarray(self.damping, C.dtype) * norm
-            forward = along * (recent.scales[slot] / norm) > -plain_step
-        image = history.read(recent.images, source)
-        taken = wanted & forward
+            # The solution of a contraction always lies on the side that the residual points to.
+            taken &= _trees.inner(_trees.subtract(x_e, x), heading) > 0
         proposal = Proposal(
             first_outcome((taken, Outcome.ACCEPTED), (wanted, Outcome.SKIPPED)),
             jnp.where(taken, feasible.l1_norm(mix.c), 1),
-            mix.residual_norm,
-            mix.tight,
+            mix.squared_residual,
+            mix.tight.astype(jnp.int32),
         )
-        return _trees.select(taken, _trees.add(image, jump), image), proposal
+        # With a select, XLA would compute the mix twice.
+        return jax.lax.cond(taken, lambda: x_e, lambda: history.read(images, decision.source)), proposal
 
 
-def _plain_step(dtype: jnp.dtype) -> Proposal:
-    one = jnp.ones((), dtype)
-    return Proposal(jnp.int32(Outcome.PLAIN), one, one, jnp.asarray(False))
-
-
-def _judge(state: AdaptiveState, norm: Array, objective: Array | None, eps: float) -> Report:
-    last = state.guard
-    on_trial = state.proposal.outcome == Outcome.ACCEPTED.value
-    we_may_be_at_fault = (state.num_accepted > 0) & (state.setbacks < _LAST_SETBACK)
-    left_domain = too_high = jnp.asarray(False)
-    if objective is not None:
-        # A start outside the objective's domain is the user's business: plain steps may enter it.
-        left_domain = ~jnp.isfinite(objective) & (on_trial | we_may_be_at_fault)
-        too_high = objective > guard.objective_limit(last.objective, eps, last.objective_noise)
-    outcome = first_outcome(
-        (~jnp.isfinite(norm) | left_domain, Outcome.REJECTED_NONFINITE),
-        (on_trial & (norm > guard.residual_limit(last)), Outcome.REJECTED_RESIDUAL),
-        (on_trial & too_high, Outcome.REJECTED_OBJECTIVE),
-        (on_trial, Outcome.ACCEPTED),
-        (state.proposal.outcome == Outcome.SKIPPED.value, Outcome.SKIPPED),
+def _residual_scale(last_norm: Array, x: PyTree, fx: PyTree) -> Array:
+    """The last norm, if there is one: it saves a pass to find the largest entry."""
+    known = (last_norm > 0) & (last_norm < jnp.inf)
+    return jax.lax.cond(
+        max_in_batch(~known),
+        lambda: jnp.where(known, last_norm, _trees.binary_scale(_trees.subtract(fx, x))),
+        lambda: last_norm,
     )
-    failed = ~jnp.isfinite(norm) & ~on_trial & ~we_may_be_at_fault
-    return Report(norm, state.C, state.proposal.weight_norm, outcome, on_trial, failed)

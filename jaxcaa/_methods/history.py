@@ -31,21 +31,23 @@ def read(stacks: PyTree, slot: Array | int) -> PyTree:
     return jax.tree.map(read_leaf, stacks)
 
 
-def offset(stacks: PyTree, c: Array, centre: PyTree, skip_unused: bool = False) -> PyTree:
-    """`sum_i c_i (stack_i - centre)`, over the first `len(c)` vectors.
+def mix(stacks: PyTree, c: Array, centre: Array | int) -> PyTree:
+    """`sum_i c_i stack_i`, over the first `len(c)` vectors, for weights that sum to one.
 
-    Centred, its rounding error is `|c|_1` times that of the steps, not that of the points.
-    Spelled out term by term it is one pass over the stack, and no matmul to lose precision in.
+    Taken around the vector in slot `centre`, its rounding error is `|c|_1` times that of the
+    steps, not that of the points. Spelled out term by term it is one pass over the stack, and no
+    matmul to lose precision in.
     """
 
-    def offset_leaf(stack: Array, origin: Array) -> Array:
-        origin = _trees.widen(origin)
+    def mix_leaf(stack: Array) -> Array:
+        origin = _trees.widen(read(stack, centre))
         weights = c.astype(origin.dtype)
-        # Zero weight alone would not cancel the NaN of a rejected point.
-        terms = (
-            weights[i] * jnp.where(c[i] == 0, 0, _trees.widen(stack[i]) - origin)
-            for i in range(len(c))
-        ) if skip_unused else (weights[i] * (_trees.widen(stack[i]) - origin) for i in range(len(c)))
-        return functools.reduce(operator.add, terms)
 
-    return jax.tree.map(offset_leaf, stacks, centre)
+        def term(i: int) -> Array:
+            offset = _trees.widen(stack[i]) - origin
+            # Zero weight alone would not cancel the NaN of a rejected point.
+            return weights[i] * jnp.where((c[i] == 0) & ~jnp.isfinite(offset), 0, offset)
+
+        return (origin + functools.reduce(operator.add, map(term, range(len(c))))).astype(stack.dtype)
+
+    return jax.tree.map(mix_leaf, stacks)

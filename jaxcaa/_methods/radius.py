@@ -14,7 +14,7 @@ def adapt(
     C: Array, weight_norm: Array, tight: Array, promised: Array, achieved: Array, rejected: Array
 ) -> Array:
     """The radius after a trial. `promised` and `achieved` are ratios of residual norms."""
-    good = 1 - achieved > _GOOD_SHARE * (1 - promised)
+    good = 1 - achieved > _GOOD_SHARE * (1 - jnp.sqrt(jnp.abs(promised)))
     used = jnp.minimum(C, weight_norm)
     smaller = jnp.maximum(_SMALLEST, used / jnp.where(rejected, _FACTOR, _FACTOR / 2))
     larger = jnp.where(tight & good, C * _FACTOR, C)

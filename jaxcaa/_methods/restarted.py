@@ -28,8 +28,7 @@ def extrapolate_iterates(iterates: PyTree, C: ArrayLike, solver: Solver) -> tupl
     """From the stacked `x_0 ... x_{k+1}`, return `x_e = sum_i c_i x_i` and `c`."""
     stacks = jax.tree.leaves(iterates)
     c = weights_of_stacks([_trees.subtract(s[:-1], s[1:]) for s in stacks], C, solver).c
-    x_k = history.read(iterates, len(c) - 1)
-    return _trees.add(x_k, history.offset(iterates, c, x_k)), c
+    return history.mix(iterates, c, len(c) - 1), c
 
 
 class RestartedState(NamedTuple):

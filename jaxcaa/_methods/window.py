@@ -1,4 +1,4 @@
-"""The sliding window of `Adaptive`: recent evaluations, and the best mix of them."""
+"""The sliding window of `Adaptive`: recent evaluations, and the small ledger that describes them."""
 
 from typing import NamedTuple
 
@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxcaa import _trees
 from jaxcaa._methods import history
@@ -20,20 +21,22 @@ _EMPTY = -1
 class Window(NamedTuple):
     images: PyTree  # F(x_i), and x0 in one more slot
     residuals: PyTree  # each over its scale, so that no product overflows
+
+
+class Ledger(NamedTuple):
     scales: Array
     products: Array  # of the scaled residuals
     steps: Array  # when each slot was written, or _EMPTY
 
 
-def empty(x0: PyTree, memory: int) -> Window:
-    dtype = _trees.scalar_dtype(x0)
-    return Window(
-        images=history.filled(x0, memory + 1),
-        residuals=history.filled(jax.tree.map(lambda x: jnp.zeros_like(_trees.widen(x)), x0), memory),
-        scales=jnp.zeros(memory, dtype),
-        products=jnp.zeros((memory, memory), dtype),
-        steps=jnp.full(memory, _EMPTY, jnp.int32),
-    )
+def empty_window(x0: PyTree, memory: int) -> Window:
+    zero = jax.tree.map(lambda leaf: jnp.zeros_like(_trees.widen(leaf)), x0)
+    return Window(history.filled(x0, memory + 1), history.filled(zero, memory))
+
+
+def empty_ledger(memory: int, dtype: DTypeLike) -> Ledger:
+    steps = jnp.full(memory, _EMPTY, jnp.int32)
+    return Ledger(jnp.zeros(memory, dtype), jnp.zeros((memory, memory), dtype), steps)
 
 
 def slot_of(step: Array, memory: int) -> Array:
@@ -49,47 +52,39 @@ def slot_of(step: Array, memory: int) -> Array:
     return jnp.where(in_long_ring, turn % (memory - short), memory - short + turn % short)
 
 
-def record(
-    window: Window, slot: Array, image: PyTree, residual: PyTree, scale: Array
-) -> tuple[Window, Array]:
-    """Write one evaluation, and return its residual's norm, which should be near `scale`."""
-    here = _is_slot(window, slot)
-    scaled = jax.tree.map(lambda leaf: _trees.divide(leaf, scale), residual)
+def record(window: Window, slot: Array, image: PyTree, scaled: PyTree) -> tuple[Window, Array]:
+    """Write one evaluation, and return the products of its scaled residual with all of them."""
     residuals = history.write(window.residuals, slot, scaled)
-    row = _trees.stacked_products(jax.tree.leaves(residuals), jax.tree.leaves(scaled))
-    products = jnp.where(here[:, None], row[None], window.products)
-    window = window._replace(
-        images=history.write(window.images, slot, image),
-        residuals=residuals,
-        scales=jnp.where(here, scale, window.scales),
-        products=jnp.where(here[None], row[:, None], products),
+    products = _trees.stacked_products(jax.tree.leaves(residuals), jax.tree.leaves(scaled))
+    return Window(history.write(window.images, slot, image), residuals), products
+
+
+def enter(ledger: Ledger, step: Array, scale: Array, products: Array, kept: Array) -> Ledger:
+    memory = len(ledger.steps)
+    here = jnp.arange(memory, dtype=jnp.int32) == slot_of(step, memory)
+    with_row = jnp.where(here[:, None], products[None], ledger.products)
+    return Ledger(
+        scales=jnp.where(here, scale, ledger.scales),
+        products=jnp.where(here[None], products[:, None], with_row),
+        steps=jnp.where(here, jnp.where(kept, step, _EMPTY), ledger.steps),
     )
-    return window, scale * jnp.sqrt(row[slot])
 
 
-def admit(window: Window, slot: Array, step: Array, kept: Array, horizon: Array) -> Window:
-    """Let the evaluation just written count if it is `kept`, and none from before `horizon`."""
-    steps = jnp.where(_is_slot(window, slot), jnp.where(kept, step, _EMPTY), window.steps)
-    return window._replace(steps=jnp.where(steps < horizon, _EMPTY, steps))
+def forget_before(ledger: Ledger, step: Array) -> Ledger:
+    return ledger._replace(steps=jnp.where(ledger.steps < step, _EMPTY, ledger.steps))
 
 
-def oldest_slot(window: Window, slot: Array) -> Array:
-    """The oldest image but the one in `slot`, or x0 if there is none."""
-    memory = len(window.steps)
-    unusable = (window.steps == _EMPTY) | _is_slot(window, slot)
-    earliest = jnp.min(jnp.where(unusable, jnp.iinfo(jnp.int32).max, window.steps))
-    return jnp.where(earliest == jnp.iinfo(jnp.int32).max, memory, slot_of(earliest, memory))
+def oldest_slot(ledger: Ledger) -> Array:
+    """The slot of the oldest image, or of x0 if there is none."""
+    memory, never = len(ledger.steps), jnp.iinfo(jnp.int32).max
+    earliest = jnp.min(jnp.where(ledger.steps == _EMPTY, never, ledger.steps))
+    return jnp.where(earliest == never, memory, slot_of(earliest, memory))
 
 
-def best_mix(window: Window, norm: Array, C: Array) -> Mix:
+def best_mix(ledger: Ledger, norm: Array, C: Array, eps: float) -> Mix:
     """The weights, and their residual relative to `norm`, that of the newest evaluation."""
-    eps = _trees.coarsest_eps(window.residuals)
-    sizes = window.scales / norm
-    allowed = (window.steps != _EMPTY) & (sizes < eps**-2)
+    sizes = ledger.scales / norm
+    allowed = (ledger.steps != _EMPTY) & (sizes < eps**-2)
     ridge = 1 + _RIDGE_ULPS * eps * np.eye(len(sizes), dtype=sizes.dtype)
-    gram = window.products * sizes[:, None] * sizes[None] * ridge
+    gram = ledger.products * sizes[:, None] * sizes[None] * ridge
     return weights_from_gram(jnp.where(allowed[:, None] & allowed[None], gram, 0), allowed, C)
-
-
-def _is_slot(window: Window, slot: Array) -> Array:
-    return jnp.arange(len(window.steps), dtype=jnp.int32) == slot

@@ -10,6 +10,7 @@ from jax import Array
 from jaxcaa import _trees
 from jaxcaa._batching import max_in_batch
 from jaxcaa._methods.method import Report
+from jaxcaa._packing import packer
 from jaxcaa._solve import monitor
 from jaxcaa._solve.monitor import Monitor
 from jaxcaa._solve.options import Options
@@ -58,9 +59,18 @@ def iterate(
             show(after)
         return x_next, state, after, memo
 
-    carry = x0, method._start(x0), seen, memo
-    _, _, seen, memo = jax.lax.while_loop(lambda c: max_in_batch(c[2].running), step, carry)
-    return seen, memo
+    # The step count stays out of the pack, where `vmap` would batch it along with the rest.
+    state = method._start(x0)
+    pack, unpack = packer((x0, state._replace(step=None), seen, memo))
+
+    def packed_step(carry: Any) -> Any:
+        x, state, seen, memo = unpack(carry[1])
+        x, state, seen, memo = step((x, state._replace(step=carry[0]), seen, memo))
+        return state.step, pack((x, state._replace(step=None), seen, memo))
+
+    carry = state.step, pack((x0, state._replace(step=None), seen, memo))
+    _, end = jax.lax.while_loop(lambda c: max_in_batch(unpack(c[1])[2].running), packed_step, carry)
+    return unpack(end)[2:]
 
 
 def trace_objective(objective: Any, x0: PyTree, args: tuple[Any, ...]) -> Any:

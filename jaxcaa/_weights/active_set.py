@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxcaa._batching import first_largest, while_in_lanes
 from jaxcaa._weights import feasible
-from jaxcaa._weights.face import FaceMinimum, Objective, minimize_on_face
+from jaxcaa._weights.face import FaceMinimum, Factored, minimize_on_face
 
 # On nearly dependent residuals one entry may gain nothing until a second joins it.
 _FRUITLESS_FACES = 3
@@ -24,7 +24,7 @@ class Pivoting(NamedTuple):
 
 
 def solve_by_pivoting(
-    objective: Objective,
+    objective: Factored,
     free: FaceMinimum,
     C: Array,
     allowed: Array,
@@ -90,7 +90,7 @@ def _walk(state: Pivoting, target: Array, C: Array) -> tuple[Array, Array, Array
 
 
 def _widen(
-    objective: Objective, state: Pivoting, face: FaceMinimum, C: Array, allowed: Array
+    objective: Factored, state: Pivoting, face: FaceMinimum, C: Array, allowed: Array
 ) -> tuple[Array, Array, Array]:
     """Add the steepest way off the face. Also returns the Frank-Wolfe gap times `|R c|`."""
     outside = allowed & (state.signs == 0)

@@ -41,33 +41,6 @@ class Factored(NamedTuple):
         return (4 * jnp.finfo(weights.dtype).eps) ** 2 * jnp.sum(weights**2 * squared_norms, 0)
 
 
-class Gram(NamedTuple):
-    """The objective from a positive definite `R^T R`: half the digits, at less cost.
-
-    An image here is a row's inner products with the starting directions and point.
-    """
-
-    matrix: Array
-
-    def images(self, differences: Differences, c: Array) -> Array:
-        half = _append_point(differences, self.matrix, c)
-        return _append_point(differences, jnp.swapaxes(half, 0, 1), c)
-
-    def products(self, images: Array, j: Array | int) -> Array:
-        return images[:, j]
-
-    def geometry(self, images: Array, mask: Array) -> tuple[Array, Array]:
-        index = row_index(mask)
-        diagonal = jnp.sum(jnp.where(index[:, None] == index, images[:, :-1], 0), 0)
-        return diagonal, _pick(images[:, :-1], mask)
-
-    def noise(self, weights: Array) -> Array:
-        return jnp.zeros_like(weights[0])
-
-
-Objective = Factored | Gram
-
-
 class FaceMinimum(NamedTuple):
     point: Array
     squared_norm: Array
@@ -78,7 +51,7 @@ class FaceMinimum(NamedTuple):
     tableau: Array
 
 
-def minimize_on_face(objective: Objective, c: Array, signs: Array, tight: Array) -> FaceMinimum:
+def minimize_on_face(objective: Factored, c: Array, signs: Array, tight: Array) -> FaceMinimum:
     """From `c`, move the entries whose sign is not 0; where `tight`, keep `|c|_1` as it is.
 
     Directions are taken in order, and one that repeats earlier ones is left where it is.
@@ -110,7 +83,7 @@ def minimize_on_face(objective: Objective, c: Array, signs: Array, tight: Array)
     return FaceMinimum(tableau[m, :m], products[m], products[:m], bridge, tableau)
 
 
-def minimize_freely(objective: Objective, start: Array, allowed: Array) -> FaceMinimum:
+def minimize_freely(objective: Factored, start: Array, allowed: Array) -> FaceMinimum:
     """The minimum under `sum(c) = 1` alone, from the one-hot `start`."""
     signs = allowed.astype(start.dtype)
     return minimize_on_face(objective, start, signs, jnp.zeros_like(allowed[0]))

@@ -4,13 +4,15 @@ With `c = u - v` it is a product of two simplices, of mass `(C + 1) / 2` and `(C
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcaa._batching import row_index
 
 
-def masses(C: Array) -> tuple[Array, Array]:
-    return (C + 1) / 2, (C - 1) / 2
+def masses(C: Array) -> Array:
+    """Of the positive part and of the negative part, along a new first axis."""
+    return (C + _both_signs(C)) / 2
 
 
 def l1_norm(c: Array) -> Array:
@@ -24,12 +26,11 @@ def is_inside(c: Array, C: Array) -> Array:
 
 def scale_to_boundary(c: Array, C: Array, only_if: Array) -> Array:
     """Give the positive and the negative entries of `c` their full mass; or else a sum of one."""
-    positive, negative = masses(C)
-    up, down = jnp.sum(jnp.maximum(c, 0), 0), jnp.sum(jnp.maximum(-c, 0), 0)
-    full = jnp.where(c > 0, positive / up, negative / jnp.where(down > 0, down, 1))
+    parts = jnp.sum(jnp.maximum(_both_signs(c) * c, 0), 1)
     # Near 1 / eps, the sum of the weights is itself rounding error.
-    total = jnp.where(jnp.abs(up - down - 1) < 0.5, up - down, 1)
-    return c * jnp.where(only_if, full, 1 / total)
+    total = jnp.where(jnp.abs(parts[0] - parts[1] - 1) < 0.5, parts[0] - parts[1], 1)
+    factors = jnp.where(only_if, masses(C), 1) / jnp.where(only_if & (parts > 0), parts, total)
+    return c * jnp.where(c > 0, factors[0], factors[1])
 
 
 def linear_minimum(slopes: Array, C: Array) -> Array:
@@ -51,3 +52,7 @@ def _onto_simplex(point: Array, mass: Array) -> Array:
     count = (row_index(point) + 1).astype(point.dtype)
     threshold = jnp.max((jnp.cumsum(largest_first, 0) - mass) / count, 0)
     return jnp.where(mass > 0, jnp.maximum(point - threshold, 0), 0)
+
+
+def _both_signs(like: Array) -> np.ndarray:
+    return np.array([1, -1], like.dtype).reshape(2, *(1,) * like.ndim)
