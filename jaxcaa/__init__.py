@@ -1,9 +1,12 @@
 """Constrained Anderson acceleration in pure JAX."""
 
+from jaxcaa import bounds
 from jaxcaa._methods.adaptive import Adaptive
 from jaxcaa._methods.method import Method, Outcome
 from jaxcaa._methods.plain import Plain
 from jaxcaa._methods.restarted import Restarted
+from jaxcaa._optax.accelerate import accelerate
+from jaxcaa._optax.jumps import AccelerateState
 from jaxcaa._solve.extrapolate import extrapolate
 from jaxcaa._solve.fixed_point import fixed_point
 from jaxcaa._solve.minimize import minimize
@@ -12,3 +15,28 @@ from jaxcaa._solve.solution import Solution, Trace
 from jaxcaa._solve.status import Status
 from jaxcaa._weights.mixing import MixingWeights, mixing_weights
 from jaxcaa._weights.solvers import ActiveSet, FrankWolfe, ProjectedGradient
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AccelerateState",
+    "ActiveSet",
+    "Adaptive",
+    "Adjoint",
+    "FrankWolfe",
+    "Method",
+    "MixingWeights",
+    "Outcome",
+    "Plain",
+    "ProjectedGradient",
+    "Restarted",
+    "Solution",
+    "Status",
+    "Trace",
+    "accelerate",
+    "bounds",
+    "extrapolate",
+    "fixed_point",
+    "minimize",
+    "mixing_weights",
+]

@@ -4,6 +4,7 @@ import itertools
 
 import mpmath
 import numpy as np
+import scipy.optimize
 
 
 def krylov(n, m, rho, seed, low=0.0):
@@ -87,3 +88,33 @@ def weights_by_enumeration(R, C):
         if is_feasible and np.linalg.norm(R @ c) < best_norm:
             best, best_norm = c, np.linalg.norm(R @ c)
     return best
+
+
+def rate_by_linear_programme(C, rho, k, points=6000):
+    """The constrained Chebyshev problem on a grid, by HiGHS, in the Chebyshev basis."""
+    values = np.polynomial.chebyshev.chebvander(np.cos(np.linspace(0, np.pi, points)), k)
+    monomials = np.zeros((k + 1, k + 1))
+    for j in range(k + 1):
+        series = np.polynomial.Chebyshev.basis(j, [0, rho])
+        monomials[: j + 1, j] = series.convert(kind=np.polynomial.Polynomial).coef
+    # Unknowns: the Chebyshev series, the monomials' negative parts over C, and the maximum.
+    zero, one = np.zeros((points, k + 1)), np.ones((points, 1))
+    rows = np.block(
+        [
+            [values, zero, -one],
+            [-values, zero, -one],
+            [-monomials / C, -np.eye(k + 1), np.zeros((k + 1, 1))],
+            [np.zeros(k + 1), np.ones(k + 1), 0],
+        ]
+    )
+    result = scipy.optimize.linprog(
+        np.eye(2 * k + 3)[-1],
+        A_ub=rows,
+        b_ub=np.append(np.zeros(len(rows) - 1), (C - 1) / 2 / C),
+        A_eq=[np.append(monomials.sum(0), np.zeros(k + 2))],
+        b_eq=[1],
+        bounds=[(None, None)] * (k + 1) + [(0, None)] * (k + 2),
+        options={"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10},
+    )
+    assert result.success, result.message
+    return result.fun

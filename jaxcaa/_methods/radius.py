@@ -10,12 +10,16 @@ _FACTOR = 4.0
 _GOOD_SHARE = 0.6
 
 
+def after_rejection(C: Array, weight_norm: Array, factor: float = _FACTOR) -> Array:
+    # NaN weights fall back on C.
+    return jnp.maximum(_SMALLEST, jnp.fmin(C, weight_norm) / factor)
+
+
 def adapt(
     C: Array, weight_norm: Array, tight: Array, promised: Array, achieved: Array, rejected: Array
 ) -> Array:
-    """The radius after a trial. `promised` and `achieved` are ratios of residual norms."""
+    """The radius after a trial. `achieved` is a ratio of residual norms, `promised` of squares."""
     good = 1 - achieved > _GOOD_SHARE * (1 - jnp.sqrt(jnp.abs(promised)))
-    used = jnp.minimum(C, weight_norm)
-    smaller = jnp.maximum(_SMALLEST, used / jnp.where(rejected, _FACTOR, _FACTOR / 2))
-    larger = jnp.where(tight & good, C * _FACTOR, C)
-    return jnp.where(rejected | (achieved > 1), smaller, larger)
+    kept = jnp.where(tight & good, C * _FACTOR, C)
+    kept = jnp.where(achieved > 1, after_rejection(C, weight_norm, _FACTOR / 2), kept)
+    return jnp.where(rejected, after_rejection(C, weight_norm), kept)

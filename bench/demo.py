@@ -1,0 +1,39 @@
+"""Fit two real data sets with and without acceleration, and plot how they converge."""
+
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+from matplotlib import pyplot as plt
+
+import jaxcaa
+from bench.problems import PROBLEMS
+from jaxcaa import plot
+
+FITS = {
+    "logistic": "Logistic regression, breast-cancer data",
+    "poisson_mixture": "Poisson mixture by EM, death notices",
+}
+
+
+def main(path: Path) -> None:
+    jax.config.update("jax_enable_x64", True)
+    figure, axes = plt.subplots(1, 2, figsize=(9, 3.2), layout="constrained")
+    for (name, title), ax in zip(FITS.items(), axes, strict=True):
+        print(title)
+        solutions = {}
+        for label, method in (("jaxcaa", jaxcaa.Adaptive()), ("plain iteration", jaxcaa.Plain())):
+            solutions[label] = sol = jaxcaa.fixed_point(
+                *PROBLEMS[name](), method=method, rtol=1e-8, max_evals=50_000, trace=True
+            )
+            head = np.array2string(np.asarray(sol.value[:3]), precision=4)
+            print(f"  {label:<16}{int(sol.num_evals):>7,} evaluations  {sol.status.name}  x[:3] = {head}")
+        plot.compare(solutions, ax).set(title=title, xscale="log")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path, dpi=110)
+    print(f"Saved {path}")
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1] if sys.argv[1:] else "build/demo.png"))

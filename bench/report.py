@@ -1,0 +1,74 @@
+"""Timing, and writing each benchmark's table where the manual includes it."""
+
+import importlib.metadata
+import os
+import platform
+import time
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+DOCS = Path(__file__).parent.parent / "docs"
+
+
+class Compiled(NamedTuple):
+    run: Callable[[], Any]
+    compile_seconds: float  # tracing, lowering and compiling
+    executable: Any
+
+
+def compiled(function: Callable[..., Any], *arguments: Any) -> Compiled:
+    start = time.perf_counter()
+    executable = jax.jit(function).lower(*arguments).compile()
+    seconds = time.perf_counter() - start
+    return Compiled(lambda: jax.block_until_ready(executable(*arguments)), seconds, executable)
+
+
+def best_times(runs: Sequence[Callable[[], Any]], seconds: float = 1.0) -> list[float]:
+    """The fastest of at least three rounds. The runs take turns, so they share the machine's mood."""
+    times: list[list[float]] = [[] for _ in runs]
+    deadline = time.perf_counter() + seconds
+    while len(times[0]) < 3 or time.perf_counter() < deadline:
+        for run, record in zip(runs, times, strict=True):
+            start = time.perf_counter()
+            run()
+            record.append(time.perf_counter() - start)
+    return [min(record) for record in times]
+
+
+def geometric_mean(values: Iterable[float]) -> float:
+    return float(np.exp(np.mean(np.log(list(values)))))
+
+
+def progress(text: str) -> None:
+    print(f"  {text}", flush=True)
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def publish(name: str, *blocks: str, peers: Sequence[str] = ()) -> None:
+    """Print the blocks, and put them between the markers `name` in docs/performance.md."""
+    versions = ", ".join(f"{p} {importlib.metadata.version(p)}" for p in ("jax", *peers))
+    stamp = f"Measured on {_hardware()}; Python {platform.python_version()}, {versions}."
+    text = "\n\n".join([*blocks, stamp])
+    print(text, flush=True)
+    page = DOCS / "performance.md"
+    opening, closing = f"<!-- {name} -->", f"<!-- /{name} -->"
+    before, rest = page.read_text().split(opening)
+    page.write_text(f"{before}{opening}\n\n{text}\n\n{closing}{rest.split(closing)[1]}")
+
+
+def _hardware() -> str:
+    device = jax.devices()[0]
+    if device.platform != "cpu":
+        return f"{device.device_kind} ({device.platform})"
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.split(": ")[1] for line in lines if line.startswith("model name")]
+    return f"a CPU ({names[0] if names else platform.machine()}, {os.cpu_count()} cores)"

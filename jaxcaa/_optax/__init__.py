@@ -1,0 +1,1 @@
+"""Acceleration for any optax optimiser."""

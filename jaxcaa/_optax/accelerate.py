@@ -1,0 +1,137 @@
+"""The optax transformation."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxcaa import _trees
+from jaxcaa._batching import max_in_batch
+from jaxcaa._checks import require_instance, require_scalar, require_size
+from jaxcaa._optax import jumps
+from jaxcaa._optax.jumps import AccelerateState
+from jaxcaa._trees import PyTree
+from jaxcaa._weights.mixing import MAX_RESIDUALS
+
+_DEFAULT_MEMORY = 10
+
+
+def accelerate(
+    inner: optax.GradientTransformation,
+    every: ArrayLike = 1,
+    *,
+    memory: int | None = None,
+    max_C: ArrayLike = 1e4,
+) -> optax.GradientTransformationExtraArgs:
+    """Wrap an optax optimiser, so that it jumps ahead to a mix of its recent parameters.
+
+    It comes last in a chain, and `update` needs `params`. After every second snapshot it may
+    jump. The next gradient judges the jump, and a bad one is undone, at the cost of that step.
+
+    `update` takes the loss as optax's line searches do. With `value_fn`, a jump is made only if
+    `value_fn` there is no more than `value`, the loss at `params`; it is called on no other step.
+    With `value` alone, a jump that raised it is undone. All keywords also reach `inner`.
+
+    Args:
+        inner: The optimiser, with any weight decay or projection that belongs to it.
+        every: Steps between snapshots: 1 for full batches, an epoch for mini-batches.
+        memory: Snapshots kept, from 2 to 64; by default 10. The state holds `2 * memory + 5`
+            copies of the parameters.
+        max_C: A cap on the bound `C`, which adapts by itself.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, jaxcaa, optax
+        >>> opt, params = jaxcaa.accelerate(optax.sgd(0.01)), jnp.ones(3)
+        >>> state = opt.init(params)
+        >>> for _ in range(20):
+        ...     grads = jax.grad(lambda p: jnp.sum(p**2))(params)
+        ...     updates, state = opt.update(grads, state, params)
+        ...     params = optax.apply_updates(params, updates)
+        >>> print(jnp.abs(params).max() < 1e-4)
+        True
+    """
+    require_instance("inner", inner, optax.GradientTransformation, "optax.adam(1e-3)")
+    require_scalar("every", every, lambda n: (n >= 1) & (n % 1 == 0), "a whole number from 1 on")
+    require_scalar("max_C", max_C, lambda C: C >= 1, "at least 1")
+    size = _DEFAULT_MEMORY if memory is None else require_size("memory", memory, 2, MAX_RESIDUALS)
+    inner = optax.with_extra_args_support(inner)
+
+    def init(params: PyTree) -> AccelerateState:
+        # 16-bit parameters get a float32 state, which float32 gradients will not change.
+        wide = jax.tree.map(_trees.widen, _trees.as_inexact(params, "params"))
+        return jumps.start(inner.init(wide), wide, size, max_C)
+
+    def update(
+        updates: PyTree, state: Any, params: PyTree = None, **extra_args: Any
+    ) -> tuple[PyTree, AccelerateState]:
+        if params is None:
+            raise ValueError("accelerate needs params: call update(grads, state, params).")
+        grads = updates
+
+        def inner_update(params: PyTree) -> tuple[PyTree, Any]:
+            return inner.update(grads, state.inner_state, params, **extra_args)
+
+        updates, inner_state = inner_update(params)
+        if not jax.tree.leaves(params):
+            return updates, state._replace(inner_state=inner_state)
+        value, value_fn = extra_args.get("value"), extra_args.get("value_fn")
+        if value is not None:
+            value = _trees.as_real_scalar(value, state.C.dtype, "value")
+        # Weight decay or a projection moves the optimiser's goal away from a zero gradient.
+        by_gradient = not _depends_on(inner_update, params)
+        state, x_e, undo = jumps.advance(
+            *(state, inner_state, params, grads, updates, None if value_fn else value),
+            *(jnp.asarray(every, jnp.int32), max_C, by_gradient),
+        )
+        losses, loss_evals = None, 0
+        if value_fn is not None:
+            loss = _with_named_arguments(value_fn, extra_args)
+            losses = _losses_if(state.tracker.jump.made, loss, params, x_e, value)
+            loss_evals = 2 if value is None else 1
+        updates, state = jumps.settle(state, params, updates, x_e, undo, losses, loss_evals)
+        in_range = (jnp.asarray(every) >= 1) & (jnp.asarray(max_C) >= 1)
+        return jax.tree.map(lambda leaf: jnp.where(in_range, leaf, jnp.nan), updates), state
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _depends_on(function: Callable[[PyTree], Any], params: PyTree) -> bool:
+    """Whether any operation of `function` takes `params`. If in doubt, it does."""
+    program = jax.make_jaxpr(function)(params).jaxpr
+    inputs = {id(variable) for variable in program.invars}
+    used = [variable for equation in program.eqns for variable in equation.invars]
+    return any(id(variable) in inputs for variable in [*used, *program.outvars])
+
+
+def _with_named_arguments(
+    value_fn: Callable[..., Array], extra_args: dict[str, Any]
+) -> Callable[[PyTree], Array]:
+    """As in optax's line searches, `value_fn` gets the extra arguments that it names."""
+    named = list(inspect.signature(value_fn).parameters.values())[1:]
+    names = {parameter.name for parameter in named}
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in named):
+        names |= extra_args.keys() - {"value", "value_fn", "grad"}
+    return lambda params: value_fn(params, **{n: v for n, v in extra_args.items() if n in names})
+
+
+def _losses_if(
+    needed: Array, loss: Callable[[PyTree], Array], params: PyTree, x_e: PyTree, value: Array | None
+) -> tuple[Array, Array]:
+    """The loss at `params` and at `x_e`, evaluated only if `needed`."""
+    zero = jnp.zeros((), _trees.scalar_dtype(x_e))
+
+    def loss_at(x: PyTree) -> Array:
+        return _trees.as_real_scalar(loss(_trees.conform(x, params, "x")), zero.dtype, "value_fn")
+
+    def evaluate() -> tuple[Array, Array]:
+        return loss_at(params) if value is None else value, loss_at(x_e)
+
+    if isinstance(needed, jax.core.Tracer):
+        return jax.lax.cond(max_in_batch(needed), evaluate, lambda: (zero, zero))
+    # Outside `jit`, `cond` would compile anew at every step.
+    return evaluate() if needed else (zero, zero)

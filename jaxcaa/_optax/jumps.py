@@ -1,0 +1,197 @@
+"""The wrapper's step on arrays: judge the last jump, take a snapshot, propose the next jump."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcaa import _trees
+from jaxcaa._batching import max_in_batch
+from jaxcaa._methods import radius, window
+from jaxcaa._methods.guard import objective_limit
+from jaxcaa._optax import snapshots
+from jaxcaa._trees import PyTree
+from jaxcaa._weights import feasible
+
+# A jump is undone if the gradient after it is this many times the recent ones.
+_MAX_GRADIENT_GROWTH = 3.0
+
+
+class Jump(NamedTuple):
+    made: Array
+    origin: PyTree  # where the inner optimiser alone would have gone
+    slope: Array  # of the loss along the jump, before it
+    weight_norm: Array
+    tight: Array
+
+
+class Tracker(NamedTuple):
+    window: window.Window
+    ledger: window.Ledger
+    period: snapshots.Period
+    jump: Jump
+    # The sum of <grads, updates>. It is positive if the "grads" are really updates, as they are
+    # after another optimiser in a chain.
+    alignment: Array
+    highest_loss: Array  # in this period
+
+
+class AccelerateState(NamedTuple):
+    """The state of `accelerate`.
+
+    Attributes:
+        inner_state: The wrapped optimiser's.
+        count: Steps taken.
+        C: The current bound on the weights.
+        num_accepted: Extrapolations made and not undone.
+        num_rejected: Extrapolations that the loss refused, or that were undone.
+        num_loss_evals: Calls of `value_fn` by the wrapper.
+        tracker: The snapshots. Its layout is private.
+    """
+
+    inner_state: Any
+    count: Array
+    C: Array
+    num_accepted: Array
+    num_rejected: Array
+    num_loss_evals: Array
+    tracker: Tracker
+
+
+def start(inner_state: Any, params: PyTree, memory: int, max_C: Any) -> AccelerateState:
+    dtype = _trees.scalar_dtype(params)
+
+    def scalar(value: Any, dtype: Any = dtype) -> Array:
+        return jnp.array(value, dtype)
+
+    origin = jax.tree.map(jnp.zeros_like, params)
+    tracker = Tracker(
+        window.empty_window(params, memory),
+        window.empty_ledger(memory, dtype),
+        snapshots.empty_period(params),
+        Jump(scalar(False, bool), origin, scalar(0), scalar(1), scalar(False, bool)),
+        alignment=scalar(0),
+        highest_loss=scalar(0),
+    )
+    count, *counters = (scalar(0, jnp.int32) for _ in range(4))
+    C = jnp.minimum(radius.INITIAL, scalar(max_C))
+    return AccelerateState(inner_state, count, C, *counters, tracker)
+
+
+@jax.jit
+def advance(
+    state: AccelerateState,
+    inner_state: Any,
+    params: PyTree,
+    grads: PyTree,
+    updates: PyTree,
+    loss: Array | None,
+    every: Array,
+    max_C: Array,
+    by_gradient: Array,
+) -> tuple[AccelerateState, PyTree, Array]:
+    """Return the new state, the point to jump to if `jump.made`, and whether to undo the last."""
+    tracker, position, number = state.tracker, state.count % every, state.count // every
+    params, grads, updates = (_trees.conform(t, tracker.period.params, "updates") for t in (params, grads, updates))
+    squared_grad_norm = _trees.inner(grads, grads)
+    undo = tracker.jump.made & ~_holds_up(tracker, params, grads, squared_grad_norm, loss)
+    grown = jnp.where(tracker.jump.made & tracker.jump.tight, 2 * state.C, state.C)
+    C = jnp.minimum(jnp.where(undo, _shrunk(state), grown), jnp.asarray(max_C, grown.dtype))
+
+    target = _trees.select(undo, tracker.jump.origin, _trees.add(params, updates))
+    step = snapshots.Period(target, grads, updates, squared_grad_norm, ~undo)
+    period = snapshots.extend(tracker.period, step, position)
+    agreement = _trees.inner(grads, updates)
+    alignment = tracker.alignment + jnp.where(undo | ~jnp.isfinite(agreement), 0, agreement)
+
+    ends = position == every - 1
+    recent, ledger = jax.lax.cond(
+        ends,
+        lambda: snapshots.record(tracker.window, tracker.ledger, number, period, by_gradient),
+        lambda: (tracker.window, tracker.ledger),
+    )
+    due = ends & (number & 1 == 1)
+    stay = tracker.jump._replace(made=jnp.asarray(False), origin=None)
+
+    def propose() -> tuple[PyTree, Jump]:
+        x_e, mix, promising = snapshots.extrapolate(recent, ledger, number, C)
+        move = _trees.subtract(x_e, target)
+        slope = _slope(period.grads, move, alignment)
+        made = due & promising & (slope < 0) & (_trees.inner(period.updates, move) > 0)
+        jump = Jump(made, None, slope, feasible.l1_norm(mix.c), mix.tight)
+        return x_e, _trees.select(due, jump, stay)
+
+    x_e, jump = jax.lax.cond(max_in_batch(due), propose, lambda: (target, stay))
+    highest = tracker.highest_loss
+    if loss is not None:
+        highest = jnp.where(position == 0, loss, jnp.maximum(highest, loss))
+    # The gradient at a point that is undone must not reach the inner optimiser's state.
+    inner_state = jax.tree.map(
+        lambda old, new: jnp.where(undo, old, jnp.asarray(new, jnp.asarray(old).dtype)),
+        state.inner_state,
+        inner_state,
+    )
+    undone = undo.astype(jnp.int32)
+    state = state._replace(
+        inner_state=inner_state,
+        count=state.count + 1,
+        C=C,
+        num_accepted=state.num_accepted - undone,
+        num_rejected=state.num_rejected + undone,
+        tracker=Tracker(recent, ledger, period, jump._replace(origin=target), alignment, highest),
+    )
+    return state, x_e, undo
+
+
+@jax.jit
+def settle(
+    state: AccelerateState,
+    params: PyTree,
+    updates: PyTree,
+    x_e: PyTree,
+    undo: Array,
+    losses: tuple[Array, Array] | None,
+    loss_evals: int,
+) -> tuple[PyTree, AccelerateState]:
+    """Make the proposed jump unless `losses`, before and after it, speak against it."""
+    jump = state.tracker.jump
+    made = jump.made
+    if losses is not None:
+        made &= jnp.isfinite(losses[1]) & (losses[1] <= _tolerated(losses[0], x_e))
+    refused = jump.made & ~made
+
+    def final(update: Array, now: Array, far: Array, near: Array) -> Array:
+        move = jnp.where(made, far, near) - now.astype(far.dtype)
+        return jnp.where(made | undo, move.astype(update.dtype), update)
+
+    return jax.tree.map(final, updates, params, x_e, jump.origin), state._replace(
+        C=jnp.where(refused, _shrunk(state), state.C),
+        num_accepted=state.num_accepted + made.astype(jnp.int32),
+        num_rejected=state.num_rejected + refused.astype(jnp.int32),
+        num_loss_evals=state.num_loss_evals + jnp.where(jump.made, jnp.int32(loss_evals), 0),
+        tracker=state.tracker._replace(jump=jump._replace(made=made)),
+    )
+
+
+def _holds_up(
+    tracker: Tracker, params: PyTree, grads: PyTree, squared_grad_norm: Array, loss: Array | None
+) -> Array:
+    """Judge a jump by the first gradient after it. Any NaN fails."""
+    slope = _slope(grads, _trees.subtract(params, tracker.jump.origin), tracker.alignment)
+    # By the trapezoid rule, the loss has changed by the mean of the slopes at the two ends.
+    holds = slope + tracker.jump.slope <= 0
+    holds &= squared_grad_norm <= _MAX_GRADIENT_GROWTH**2 * tracker.period.squared_grad_norm
+    return holds if loss is None else holds & (loss <= _tolerated(tracker.highest_loss, params))
+
+
+def _slope(grads: PyTree, move: PyTree, alignment: Array) -> Array:
+    return -jnp.sign(alignment) * _trees.inner(grads, move)
+
+
+def _tolerated(loss: Array, params: PyTree) -> Array:
+    return objective_limit(loss, _trees.coarsest_eps(params))
+
+
+def _shrunk(state: AccelerateState) -> Array:
+    return jnp.minimum(state.C, radius.after_rejection(state.C, state.tracker.jump.weight_norm))

@@ -1,0 +1,46 @@
+import jax
+import matplotlib
+import numpy as np
+import pytest
+from hypothesis import settings
+
+matplotlib.use("Agg")
+jax.config.update("jax_num_cpu_devices", 4)
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+jax.config.update("jax_numpy_rank_promotion", "raise")
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="module", params=[np.float32, np.float64], ids=["float32", "float64"])
+def precision(request):
+    return request.param
+
+
+@pytest.fixture
+def dtype(precision):
+    """Runs a test in both precisions, float32 with x64 off as users have it."""
+    with jax.enable_x64(precision == np.float64):
+        yield precision
+
+
+@pytest.fixture
+def close(dtype):
+    def check(actual, expected):
+        tolerance = 2e-4 if dtype == np.float32 else 1e-8
+        np.testing.assert_allclose(actual, expected, tolerance, tolerance)
+
+    return check
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture
+def lenient():
+    """For code of other libraries, which is not written for strict promotion."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
