@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxcaa import _trees
 from jaxcaa._batching import max_in_batch
-from jaxcaa._checks import require_scalar, require_size
+from jaxcaa._checks import require, require_scalar, require_size
 from jaxcaa._methods import control, history, window
 from jaxcaa._methods.control import Control, Decision, Proposal
 from jaxcaa._methods.method import Method, Outcome, Report, first_outcome
@@ -39,24 +39,32 @@ class Adaptive(Method):
     Attributes:
         memory: Evaluations in the window, from 2 to 64. Each costs two vectors.
         damping: Iterate `x + damping * (F(x) - x)`, with `damping` in `(0, 1]`.
-        max_C: A cap on `C`, at least 1.
+        min_C: A floor on `C`, at least 1. `inf` switches the constraint off.
+        max_C: A cap on `C`, at least `min_C`.
         allow_repelling: Also converge to saddles and other fixed points that plain iteration
             moves away from. By default an extrapolation against the residual is skipped.
     """
 
     memory: int = static(default=10)
     damping: ArrayLike = keyword(default=1.0)
+    min_C: ArrayLike = keyword(default=1.0)
     max_C: ArrayLike = keyword(default=float("inf"))
     allow_repelling: bool = static(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         require_size("memory", self.memory, 2, MAX_RESIDUALS)
         require_scalar("damping", self.damping, lambda d: (d > 0) & (d <= 1), "in (0, 1]")
-        require_scalar("max_C", self.max_C, lambda C: C >= 1, "at least 1")
+        for name in ("min_C", "max_C"):
+            require_scalar(name, getattr(self, name), lambda C: C >= 1, "at least 1")
+        require("(min_C, max_C)", (self.min_C, self.max_C), lambda C: C[0] <= C[1], "in order")
 
     def _in_range(self) -> Array:
         damping = jnp.asarray(self.damping)
-        return (damping > 0) & (damping <= 1) & (jnp.asarray(self.max_C) >= 1)
+        min_C, max_C = self._limits(float)
+        return (damping > 0) & (damping <= 1) & (min_C >= 1) & (max_C >= min_C)
+
+    def _limits(self, dtype: DTypeLike) -> tuple[Array, Array]:
+        return jnp.asarray(self.min_C, dtype), jnp.asarray(self.max_C, dtype)
 
     def _template(self, state: AdaptiveState, x: PyTree) -> PyTree:
         return history.read(state.window.images, 0)
@@ -65,7 +73,7 @@ class Adaptive(Method):
         dtype = _trees.scalar_dtype(x0)
         return AdaptiveState(
             step=jnp.int32(0),
-            control=control.start(self.memory, self.max_C, dtype),
+            control=control.start(self.memory, self._limits(dtype)),
             proposal=control.plain_step(dtype),
             window=window.empty_window(x0, self.memory),
         )
@@ -77,9 +85,9 @@ class Adaptive(Method):
         scaled = jax.tree.map(lambda leaf: _trees.divide(leaf, scale), _trees.subtract(fx, x))
         slot = window.slot_of(state.step, self.memory)
         recent, products = window.record(state.window, slot, self._damp(x, fx), scaled)
-        max_C, eps = jnp.asarray(self.max_C, scale.dtype), _trees.coarsest_eps(x)
+        limits, eps = self._limits(scale.dtype), _trees.coarsest_eps(x)
         decision = control.decide(
-            state.control, state.proposal, state.step, scale, products, objective, max_C, eps
+            state.control, state.proposal, state.step, scale, products, objective, limits, eps
         )
         plain = control.plain_step(scale.dtype)
         x_next, proposal = packed_cond(

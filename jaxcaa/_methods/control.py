@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import DTypeLike
 
 from jaxcaa import _trees
 from jaxcaa._methods import guard, radius, window
@@ -48,9 +48,9 @@ def plain_step(dtype: DTypeLike) -> Proposal:
     return Proposal(jnp.int32(Outcome.PLAIN), one, one, jnp.int32(0))
 
 
-def start(memory: int, max_C: ArrayLike, dtype: DTypeLike) -> Control:
-    C = jnp.minimum(radius.INITIAL, jnp.asarray(max_C, dtype))
-    zero = jnp.int32(0)
+def start(memory: int, limits: tuple[Array, Array]) -> Control:
+    zero, dtype = jnp.int32(0), limits[0].dtype
+    C = jnp.clip(jnp.asarray(radius.INITIAL, dtype), *limits)
     return Control(C, zero, zero, guard.start(dtype), window.empty_ledger(memory, dtype))
 
 
@@ -61,7 +61,7 @@ def decide(
     scale: Array,
     products: Array,
     objective: Array | None,
-    max_C: Array,
+    limits: tuple[Array, Array],
     eps: float,
 ) -> Decision:
     """Take in the evaluation at `proposal`, whose residual is known by `scale` and `products`."""
@@ -83,14 +83,15 @@ def decide(
     adapted = radius.adapt(
         control.C, proposal.weight_norm, proposal.tight > 0, proposal.promised, achieved, ~kept
     )
-    cap = jnp.where(setbacks > _REWINDS, jnp.minimum(max_C, radius.INITIAL), max_C)
+    C = jnp.where(on_trial | lost, adapted, control.C)
+    C = jnp.where(setbacks > _REWINDS, jnp.minimum(C, radius.INITIAL), C)
     moved_on = guard.keep(control.guard, norm, objective, ~on_trial & (step > 0))
     # After a retreat the last norm says nothing about the next.
     stayed = control.guard._replace(
         residual_norm=jnp.where(lost, jnp.inf, control.guard.residual_norm)
     )
     control = Control(
-        C=jnp.minimum(jnp.where(on_trial | lost, adapted, control.C), cap),
+        C=jnp.clip(C, *limits),
         num_accepted=control.num_accepted + (on_trial & kept).astype(jnp.int32),
         setbacks=setbacks,
         guard=_trees.select(kept, moved_on, stayed),

@@ -27,7 +27,7 @@ _MESSAGES = {
         "The map may have no fixed point; if it has, use a wider dtype."
     ),
     "INVALID_ARGUMENT": (
-        "Not run: a traced argument is out of range. Check that C and max_C are at least 1, "
+        "Not run: a traced argument is out of range. Check that C >= 1 and 1 <= min_C <= max_C, "
         "damping is in (0, 1], step_size and max_evals are positive, and no tolerance is negative."
     ),
 }

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxcaa._batching import first_largest, while_in_lanes
 from jaxcaa._weights import feasible
-from jaxcaa._weights.face import FaceMinimum, Factored, minimize_on_face
+from jaxcaa._weights.face import FaceMinimum, image_of, minimize_on_face, noise, slopes_of, squared_length
 
 # On nearly dependent residuals one entry may gain nothing until a second joins it.
 _FRUITLESS_FACES = 3
@@ -20,47 +20,42 @@ class Pivoting(NamedTuple):
     squared_norm: Array  # at the best face minimum so far; inf until one is feasible
     patience: Array
     steps: Array
-    image: Array  # of the last face minimum
+    residual: Array  # of the last face minimum
 
 
 def solve_by_pivoting(
-    objective: Factored,
-    free: FaceMinimum,
-    C: Array,
-    allowed: Array,
-    tolerance: Array | float,
-    max_steps: int,
+    columns: Array, free: FaceMinimum, C: Array, tolerance: Array, max_steps: int
 ) -> Pivoting:
     """Go from the unconstrained minimum to the constrained one, feasible all the way."""
-    m = len(allowed)
     outside = ~feasible.is_inside(free.point, C)
     c = feasible.scale_to_boundary(free.point, C, only_if=outside)
     start = Pivoting(
         c=c,
-        signs=jnp.where(outside, jnp.sign(c), allowed.astype(c.dtype)),
+        signs=jnp.where(outside, jnp.sign(c), 1),
         tight=outside,
-        squared_norm=jnp.full_like(free.squared_norm, jnp.inf),
+        squared_norm=jnp.full_like(C, jnp.inf),
         patience=jnp.where(outside, jnp.int32(_FRUITLESS_FACES), 0),
         steps=jnp.zeros_like(outside, jnp.int32),
-        image=free.tableau[m, m:],
+        residual=free.residual,
     )
 
     def pivot(state: Pivoting) -> Pivoting:
-        face = minimize_on_face(objective, state.c, state.signs, state.tight)
+        face = minimize_on_face(columns, state.c, state.signs, state.tight)
         c, signs, tight, blocked = _walk(state, face.point, C)
-        wider_signs, wider_tight, gap = _widen(objective, state, face, C, allowed)
-        improved = face.squared_norm < state.squared_norm
+        wider_signs, wider_tight, gap = _widen(state, face, C)
+        squared_norm = squared_length(face.residual)
+        improved = squared_norm < state.squared_norm
         patience = jnp.where(improved, _FRUITLESS_FACES, state.patience - 1)
-        done = ~(gap > tolerance * jnp.sqrt(jnp.abs(face.squared_norm)))
-        done |= face.squared_norm <= objective.noise(face.point)
+        done = ~(gap > tolerance * jnp.sqrt(squared_norm))
+        done |= squared_norm <= noise(columns, face.point)
         return Pivoting(
             c=c,
             signs=jnp.where(blocked | done, signs, wider_signs),
             tight=jnp.where(blocked | done, tight, wider_tight),
-            squared_norm=jnp.where(~blocked & improved, face.squared_norm, state.squared_norm),
+            squared_norm=jnp.where(~blocked & improved, squared_norm, state.squared_norm),
             patience=jnp.where(blocked, state.patience, jnp.where(done, 0, patience)),
             steps=state.steps + 1,
-            image=face.tableau[m, m:],
+            residual=face.residual,
         )
 
     return while_in_lanes(lambda s: (s.patience > 0) & (s.steps < max_steps), pivot, start)
@@ -89,24 +84,19 @@ def _walk(state: Pivoting, target: Array, C: Array) -> tuple[Array, Array, Array
     return moved, jnp.where(leaves, 0, signs), tight, blocked
 
 
-def _widen(
-    objective: Factored, state: Pivoting, face: FaceMinimum, C: Array, allowed: Array
-) -> tuple[Array, Array, Array]:
+def _widen(state: Pivoting, face: FaceMinimum, C: Array) -> tuple[Array, Array, Array]:
     """Add the steepest way off the face. Also returns the Frank-Wolfe gap times `|R c|`."""
-    outside = allowed & (state.signs == 0)
-    bridge_slope = jnp.sum(jnp.where(face.bridge & state.tight, face.slopes, 0), 0)
-    as_positive = jnp.where(outside, -face.slopes, 0)
-    as_negative = jnp.where(outside & (C > 1), face.slopes - bridge_slope, 0)
+    outside, slopes = state.signs == 0, slopes_of(face.images, face.residual)
+    bridge = (face.bridge & state.tight).astype(C.dtype)
+    bridge_slope = jnp.sum(bridge * slopes, 0)
+    as_positive = jnp.where(outside, -slopes, 0)
+    as_negative = jnp.where(outside & (C > 1), slopes - bridge_slope, 0)
     best_positive, best_negative = jnp.max(as_positive, 0), jnp.max(as_negative, 0)
 
     # Ranking by slope per length, which is the gain on offer, halves the worst pivot count.
-    m = len(allowed)
-    lengths, along_bridge = objective.geometry(face.tableau[:m, m:], face.bridge & state.tight)
-    both = lengths + jnp.sum(jnp.where(face.bridge, along_bridge, 0), 0)
-    limits = jnp.finfo(lengths.dtype)
-    floor = limits.eps * jnp.abs(both) + limits.tiny
-    as_positive /= jnp.sqrt(jnp.maximum(lengths, limits.tiny))
-    as_negative /= jnp.sqrt(jnp.maximum(both - 2 * along_bridge, floor))
+    tiny = jnp.finfo(C.dtype).tiny
+    as_positive /= jnp.sqrt(jnp.sum(face.images**2, 1) + tiny)
+    as_negative /= jnp.sqrt(jnp.sum((face.images - image_of(face.images, bridge)) ** 2, 1) + tiny)
     gains = jnp.maximum(as_positive, as_negative)
 
     # A falling bridge means that a smaller |c|_1 is better, so the bound lets go.

@@ -5,15 +5,7 @@ from jax import Array
 
 from jaxcaa._batching import row_index
 from jaxcaa._weights import feasible
-from jaxcaa._weights.face import FaceMinimum
-
-
-def image_of(columns: Array, c: Array) -> Array:
-    return jnp.sum(c[:, None] * columns, 0)
-
-
-def slopes_of(columns: Array, residual: Array) -> Array:
-    return jnp.sum(columns * residual, 1)
+from jaxcaa._weights.face import FaceMinimum, image_of, slopes_of, squared_length
 
 
 def certified_gap(
@@ -25,10 +17,9 @@ def certified_gap(
     linear. We try the solver's `dual` and the unconstrained residual. Each column is taken to be
     off by `ulps` rounding errors, which moves `|T c'|` by that much times `|c'|_1`.
     """
-    m = len(c)
     norm = _length(image_of(columns, c))
     error = ulps * jnp.finfo(c.dtype).eps * jnp.sqrt(jnp.max(jnp.sum(columns**2, 1), 0))
-    weights, images = free.tableau[:m, :m], free.tableau[:m, m:]
+    weights, images = free.directions, free.images
     squared_lengths = jnp.sum(images**2, 1)
 
     # The optimum's residual is no longer than ours, which confines it even at C = inf. An exact
@@ -43,9 +34,8 @@ def certified_gap(
     radius = jnp.where(2 * stretch * error < 1, jnp.minimum(radius, C), C)
 
     # The first projection leaves errors as large as the residual was before it.
-    residual = free.tableau[m, m:]
-    shares = slopes_of(images, residual) / jnp.where(squared_lengths > 0, squared_lengths, 1)
-    free_dual = residual - image_of(images, shares)
+    shares = slopes_of(images, free.residual) / jnp.where(squared_lengths > 0, squared_lengths, 1)
+    free_dual = free.residual - image_of(images, shares)
 
     def lower_bound(y: Array) -> Array:
         bound = feasible.linear_minimum(slopes_of(columns, y / _length(y)), radius)
@@ -56,4 +46,4 @@ def certified_gap(
 
 
 def _length(vector: Array) -> Array:
-    return jnp.sqrt(jnp.sum(vector**2, 0))
+    return jnp.sqrt(squared_length(vector))

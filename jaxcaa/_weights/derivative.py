@@ -8,8 +8,7 @@ from jax import Array
 
 from jaxcaa import _trees
 from jaxcaa._batching import first_largest
-from jaxcaa._weights.certificate import image_of, slopes_of
-from jaxcaa._weights.face import Factored, minimize_on_face
+from jaxcaa._weights.face import image_of, minimize_on_face, noise, slopes_of, squared_length
 
 
 def weights_on_face(
@@ -35,6 +34,7 @@ def weights_on_face(
         widening = first_largest(c).astype(c.dtype) - lowest.astype(c.dtype)
         finite_C = jnp.where(tight & jnp.any(signs < 0), C, 0)
         start = c + (finite_C - jax.lax.stop_gradient(finite_C)) / 2 * widening
-        face = minimize_on_face(Factored(columns), start, signs, tight)
-        vanishes = face.squared_norm <= Factored(columns).noise(c)
-    return face.point, scale * jnp.sqrt(jnp.where(vanishes, 1, face.squared_norm))
+        face = minimize_on_face(columns, start, signs, tight)
+        squared_norm = squared_length(face.residual)
+        vanishes = squared_norm <= noise(columns, c)
+    return face.point, scale * jnp.where(vanishes, 0, 1) * jnp.sqrt(jnp.where(vanishes, 1, squared_norm))

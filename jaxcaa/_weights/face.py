@@ -1,14 +1,12 @@
-"""Minimise `|R c|` over one face of the feasible set, by Gram-Schmidt on its directions.
+"""Minimise `|T c|` over one face of the feasible set, by Gram-Schmidt on its directions.
 
 Direction `i` moves weight from an anchor to entry `i`, so every move keeps `sum(c)`. Positive
 entries hang on the largest weight and negative ones on the most negative, so those moves keep
 `|c|_1` too. The one exception is the *bridge*, the direction between the two anchors.
 
-A tableau has a row for each direction and a last row for the point. A row holds `m` weights
-and then their image under the objective. All arrays may carry trailing lanes.
+`columns[i]` is column `i` of `T`. All arrays may carry trailing lanes.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -17,81 +15,67 @@ from jax import Array
 
 from jaxcaa._batching import first_largest, row_index
 
-Differences = Callable[[Array], Array]
-
-
-class Factored(NamedTuple):
-    """The objective from the residuals themselves, `columns[i]` each: as accurate as QR."""
-
-    columns: Array
-
-    def images(self, differences: Differences, c: Array) -> Array:
-        return _append_point(differences, self.columns, c)
-
-    def products(self, images: Array, j: Array | int) -> Array:
-        return jnp.sum(images * images[j], 1)
-
-    def geometry(self, images: Array, mask: Array) -> tuple[Array, Array]:
-        """Each direction's squared length, and its product with the one that `mask` picks."""
-        return jnp.sum(images**2, 1), jnp.sum(images * _pick(images, mask), 1)
-
-    def noise(self, weights: Array) -> Array:
-        """The squared length below which the image of `weights` is rounding error."""
-        squared_norms = jnp.sum(self.columns**2, 1)
-        return (4 * jnp.finfo(weights.dtype).eps) ** 2 * jnp.sum(weights**2 * squared_norms, 0)
-
 
 class FaceMinimum(NamedTuple):
     point: Array
-    squared_norm: Array
-    # Half the objective's slope along each direction. Taken between orthogonalised rows, it
-    # keeps its sign where `R^T R c` would be all rounding error.
-    slopes: Array
+    residual: Array
+    # The directions, made orthogonal to those of the face, and their images under T. Slopes taken
+    # along these keep their sign where `T^T T c` would be all rounding error.
+    directions: Array
+    images: Array
     bridge: Array
-    tableau: Array
 
 
-def minimize_on_face(objective: Factored, c: Array, signs: Array, tight: Array) -> FaceMinimum:
+def image_of(columns: Array, c: Array) -> Array:
+    return jnp.sum(c[:, None] * columns, 0)
+
+
+def slopes_of(columns: Array, residual: Array) -> Array:
+    return jnp.sum(columns * residual, 1)
+
+
+def squared_length(vector: Array) -> Array:
+    return jnp.sum(vector**2, 0)
+
+
+def noise(columns: Array, weights: Array) -> Array:
+    """The squared length below which the image of `weights` is rounding error."""
+    squared_norms = jnp.sum(columns**2, 1)
+    return (4 * jnp.finfo(weights.dtype).eps) ** 2 * jnp.sum(weights**2 * squared_norms, 0)
+
+
+def minimize_on_face(columns: Array, c: Array, signs: Array, tight: Array) -> FaceMinimum:
     """From `c`, move the entries whose sign is not 0; where `tight`, keep `|c|_1` as it is.
 
     Directions are taken in order, and one that repeats earlier ones is left where it is.
     """
-    m = len(c)
+    m, index = len(c), row_index(c)
     anchor = first_largest(c)
     bridge = first_largest(jnp.where(signs < 0, -c, -1)) & (signs < 0)
-    on_bridge = (signs < 0) & ~bridge
     moves = (signs != 0) & ~anchor & ~(bridge & tight)
+    on_bridge = ((signs < 0) & ~bridge)[:, None]
 
-    def differences(rows: Array) -> Array:
-        return rows - jnp.where(on_bridge[:, None], _pick(rows, bridge), _pick(rows, anchor))
-
-    index = row_index(c)
-    identity = jnp.broadcast_to(index[:, None] == index, (m, *c.shape)).astype(c.dtype)
-    weights = jnp.concatenate([differences(identity), c[None]])
-    tableau = jnp.concatenate([weights, objective.images(differences, c)], 1)
+    # A row holds weights and then their image. The last row is the point.
+    ends = [mask.astype(c.dtype) for mask in (bridge, anchor)]
+    weights = (index[:, None] == index).astype(c.dtype) - jnp.where(on_bridge, *ends)
+    images = columns - jnp.where(on_bridge, *(image_of(columns, end) for end in ends))
+    point = jnp.concatenate([c, image_of(columns, c)])
+    tableau = jnp.concatenate([jnp.concatenate([weights, images], 1), point[None]])
     # A moving row is final once it has been the pivot. The others follow to the end.
     final_from = jnp.concatenate([jnp.where(moves, index, m), jnp.full_like(moves[:1], m, "int32")])
 
     def eliminate(j: Array, tableau: Array) -> Array:
-        products = objective.products(tableau[:, m:], j)
-        usable = moves[j] & (products[j] > objective.noise(tableau[j, :m]))
+        products = slopes_of(tableau[:, m:], tableau[j, m:])
+        usable = moves[j] & (products[j] > noise(columns, tableau[j, :m]))
         ratios = jnp.where(usable & (j < final_from), products, 0)
         return tableau - (ratios / jnp.where(usable, products[j], 1))[:, None] * tableau[j]
 
-    tableau = jax.lax.fori_loop(0, m, eliminate, tableau)
-    products = objective.products(tableau[:, m:], m)
-    return FaceMinimum(tableau[m, :m], products[m], products[:m], bridge, tableau)
+    end = jax.lax.fori_loop(0, m, eliminate, tableau)
+    return FaceMinimum(end[m, :m], end[m, m:], end[:m, :m], end[:m, m:], bridge)
 
 
-def minimize_freely(objective: Factored, start: Array, allowed: Array) -> FaceMinimum:
-    """The minimum under `sum(c) = 1` alone, from the one-hot `start`."""
-    signs = allowed.astype(start.dtype)
-    return minimize_on_face(objective, start, signs, jnp.zeros_like(allowed[0]))
-
-
-def _append_point(differences: Differences, rows: Array, c: Array) -> Array:
-    return jnp.concatenate([differences(rows), jnp.sum(c[:, None] * rows, 0)[None]])
-
-
-def _pick(rows: Array, mask: Array) -> Array:
-    return jnp.sum(jnp.where(mask[:, None], rows, 0), 0)
+def minimize_freely(columns: Array) -> FaceMinimum:
+    """The minimum under `sum(c) = 1` alone, with as much weight as it can on the first columns."""
+    ones = jnp.ones_like(columns[:, 0])
+    first = jnp.where(row_index(ones) == 0, ones, 0)
+    return minimize_on_face(columns, first, ones, jnp.zeros_like(ones[0], bool))

@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxcaa._batching import first_largest, while_in_lanes
 from jaxcaa._weights import feasible
-from jaxcaa._weights.certificate import image_of, slopes_of
+from jaxcaa._weights.face import image_of, slopes_of, squared_length
 
 State = tuple[Array, ...]  # steps, c, and then whatever the method keeps
 
@@ -21,7 +21,7 @@ def frank_wolfe(
         slopes = slopes_of(columns, residual)
         source = first_largest(jnp.where(own > 0, slopes, -jnp.inf))
         direction = first_largest(-slopes).astype(own.dtype) - source.astype(own.dtype)
-        curvature = jnp.sum(image_of(columns, direction) ** 2, 0)
+        curvature = squared_length(image_of(columns, direction))
         length = -jnp.sum(slopes * direction, 0) / jnp.where(curvature > 0, curvature, jnp.inf)
         return own + jnp.clip(length, 0, jnp.sum(jnp.where(source, own, 0), 0)) * direction
 
@@ -61,6 +61,6 @@ def projected_gradient(
 
 def _gap_exceeds(columns: Array, c: Array, C: Array, tolerance: Array) -> Array:
     residual = image_of(columns, c)
-    squared_norm = jnp.sum(residual**2, 0)
+    squared_norm = squared_length(residual)
     bound = jnp.maximum(feasible.linear_minimum(slopes_of(columns, residual), C), 0)
     return squared_norm - bound > tolerance * jnp.sqrt(squared_norm)

@@ -11,11 +11,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcaa import _trees
-from jaxcaa._batching import in_lanes, row_index
+from jaxcaa._batching import in_lanes
 from jaxcaa._checks import require_instance, require_scalar
 from jaxcaa._weights.certificate import certified_gap
 from jaxcaa._weights.derivative import weights_on_face
-from jaxcaa._weights.face import Factored, minimize_freely
+from jaxcaa._weights.face import minimize_freely
 from jaxcaa._weights.factor import triangular_factor
 from jaxcaa._weights.solvers import ActiveSet, Solver
 
@@ -101,9 +101,7 @@ def _solve(stacks: list[Array], C: Array, solver: Solver) -> tuple[MixingWeights
 
 
 def _solve_factored(columns: Array, C: Array, solver: Solver, ulps: float) -> Any:
-    allowed = jnp.ones_like(columns[:, 0], bool)
-    newest = (allowed & (row_index(allowed) == 0)).astype(C.dtype)
-    free = minimize_freely(Factored(columns), newest, allowed)
+    free = minimize_freely(columns)
     found = solver._solve(columns, C, free)
     return found, *certified_gap(columns, found.c, C, found.dual, free, ulps)
 

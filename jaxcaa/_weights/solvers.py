@@ -11,8 +11,7 @@ from jaxcaa._checks import require_scalar, require_size
 from jaxcaa._settings import settings, static
 from jaxcaa._weights import feasible, first_order
 from jaxcaa._weights.active_set import solve_by_pivoting
-from jaxcaa._weights.certificate import image_of
-from jaxcaa._weights.face import FaceMinimum, Factored
+from jaxcaa._weights.face import FaceMinimum, image_of, squared_length
 
 
 class Candidate(NamedTuple):
@@ -42,7 +41,7 @@ class Solver:
     def _tolerance(self, columns: Array, default: float) -> Array:
         """`rtol` times the oldest residual, which is last here."""
         rtol = jnp.asarray(default if self.rtol is None else self.rtol, columns.dtype)
-        return rtol * jnp.sqrt(jnp.sum(columns[-1] ** 2, 0))
+        return rtol * jnp.sqrt(squared_length(columns[-1]))
 
     def _descend(
         self, method: Callable[..., tuple[Array, Array]], columns: Array, C: Array, free: Array
@@ -68,10 +67,9 @@ class ActiveSet(Solver):
     """
 
     def _solve(self, columns: Array, C: Array, free: FaceMinimum) -> Candidate:
-        allowed = jnp.ones_like(free.point, bool)
         tolerance = self._tolerance(columns, 0.0)
-        end = solve_by_pivoting(Factored(columns), free, C, allowed, tolerance, self.max_steps)
-        return Candidate(end.c, end.signs, end.tight, end.image, end.steps)
+        end = solve_by_pivoting(columns, free, C, tolerance, self.max_steps)
+        return Candidate(end.c, end.signs, end.tight, end.residual, end.steps)
 
 
 @settings

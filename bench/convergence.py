@@ -1,0 +1,147 @@
+"""Evaluations to a residual of 1e-8 times the first, against plain iteration and tuned peers."""
+
+import functools
+import itertools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from matplotlib import pyplot as plt
+
+import jaxcaa
+from bench import peers, report
+from bench.more_problems import MORE_PROBLEMS
+from bench.peers import MAX_EVALS, RTOL, Result
+from bench.problems import PROBLEMS
+
+UNSOLVED = 10_000
+ALL_PROBLEMS = PROBLEMS | MORE_PROBLEMS
+# Where fixed points come in families, compare what they have in common.
+INVARIANTS = {
+    "sinkhorn": lambda f: f - f.mean(),
+    "sinkhorn_sharp": lambda f: f - f.mean(),
+    "factorization": lambda v: v @ v.T,
+}
+
+
+def ours(fn: Any, x0: jax.Array, method: jaxcaa.Method, rtol: float = RTOL) -> Result:
+    sol = jaxcaa.fixed_point(fn, x0, method=method, rtol=rtol, max_evals=MAX_EVALS)
+    first, last = (jnp.linalg.norm(fn(x) - x) for x in (x0, sol.value))
+    # Checked anew, with 5% for the map's own rounding in float32.
+    if sol.converged and not last <= 1.05 * rtol * first:
+        raise AssertionError(f"claimed convergence at {last / first:.1e} of the first residual")
+    return Result(sol.value, sol.num_evals, sol.converged)
+
+
+def all_runs(fn: Any, x0: jax.Array) -> dict[tuple[str, str], Result]:
+    """Results by solver and setting."""
+    runs = {
+        ("jaxcaa", "defaults"): ours(fn, x0, jaxcaa.Adaptive()),
+        ("no constraint", "min_C=inf"): ours(fn, x0, jaxcaa.Adaptive(min_C=np.inf)),
+        ("plain", ""): ours(fn, x0, jaxcaa.Plain()),
+    }
+    for k, C in itertools.product((5, 10), (1e2, 1e4, 1e6)):
+        runs["Restarted", f"k={k}, C={C:g}"] = ours(fn, x0, jaxcaa.Restarted(k, C))
+
+    @functools.partial(jax.jit, static_argnames="history_size")
+    def jaxopt(**settings: Any) -> Result:
+        return peers.run_jaxopt(fn, x0, **settings)
+
+    runs["jaxopt", "defaults"] = jaxopt(history_size=5, ridge=1e-5, mixing_frequency=1)
+    for values in itertools.product((5, 10), (1e-10, 1e-20), (1, 2, 5)):
+        settings = dict(zip(peers.JAXOPT_BEST, values, strict=True))
+        runs["jaxopt tuned", describe(settings)] = jaxopt(**settings)
+    on_host = [
+        ("SciPy", peers.scipy_anderson, {"line_search": search, "w0": w0})
+        for search, w0 in ((None, 0.01), (None, 1e-4), ("armijo", 0.01))
+    ] + [
+        ("SCS", peers.scs_anderson, {"type1": type1, "regularization": ridge})
+        for type1, ridge in itertools.product((True, False), (1e-8, 1e-12))
+    ]
+    for solver, drive, settings in on_host:
+        driver = functools.partial(drive, **settings)
+        runs[solver, describe(settings)] = peers.run_on_host(driver, jax.jit(fn), x0)
+    return runs
+
+
+def describe(settings: dict[str, Any]) -> str:
+    return ", ".join(f"{name}={value}" for name, value in settings.items())
+
+
+def wanted_fixed_point(fn: Any, x0: jax.Array) -> np.ndarray:
+    """The limit of plain iteration: many steps of it, finished by Newton's method if need be."""
+    x = jax.lax.fori_loop(0, 20_000, lambda _, x: fn(x), x0).ravel()
+    residual = jax.jit(lambda x: fn(x.reshape(x0.shape)).ravel() - x)
+    jacobian = jax.jit(jax.jacfwd(residual))
+    for _ in range(50):
+        if np.linalg.norm(residual(x)) <= 1e-10 * np.linalg.norm(residual(x0.ravel())):
+            return np.asarray(x).reshape(x0.shape)
+        x -= np.linalg.lstsq(jacobian(x), residual(x))[0]
+    raise AssertionError("no reference solution")
+
+
+def score(name: str, result: Result, wanted: np.ndarray) -> tuple[int, str]:
+    invariant = INVARIANTS.get(name, lambda x: x)
+    if not result.converged:
+        return UNSOLVED, "-"
+    error = np.linalg.norm(invariant(np.asarray(result.value)) - invariant(wanted))
+    if not error <= 1e-2 * np.linalg.norm(invariant(wanted)) + 1e-6:
+        return UNSOLVED, f"wrong ({result.num_evals})"
+    return int(result.num_evals), str(result.num_evals)
+
+
+def draw_profile(counts: dict[str, list[int]]) -> None:
+    figure, ax = plt.subplots(figsize=(7, 3.8), layout="constrained")
+    best, factors = np.min(list(counts.values()), 0), np.geomspace(1, 100, 300)
+    for solver, values in counts.items():
+        ratios = np.where(np.array(values) < UNSOLVED, values / best, np.inf)
+        width = 3 if solver == "jaxcaa" else 1.2
+        ax.semilogx(factors, (ratios <= factors[:, None]).mean(1), label=solver, linewidth=width)
+    ax.set(xlabel="evaluations, as a multiple of the best solver's", ylabel="share of problems solved")
+    figure.legend(loc="outside right center")
+    figure.savefig(report.DOCS / "figures" / "profile.png", dpi=100)
+
+
+def main() -> None:
+    scores: dict[tuple[str, str], dict[str, tuple[int, str]]] = {}
+    single = {}
+    for name, make in ALL_PROBLEMS.items():
+        with jax.enable_x64(True):
+            wanted = wanted_fixed_point(*make())
+            for key, result in all_runs(*make()).items():
+                scores.setdefault(key, {})[name] = score(name, result, wanted)
+        with jax.enable_x64(False):
+            result = ours(*make(), jaxcaa.Adaptive(), rtol=1e-4)
+        single[name] = (int(result.num_evals), str(result.num_evals)) if result.converged else (UNSOLVED, "-")
+        report.progress(f"{name}: {scores['jaxcaa', 'defaults'][name][1]}, float32 {single[name][1]}")
+        jax.clear_caches()
+
+    def mean(results: dict[str, tuple[int, str]], names: Any) -> float:
+        return report.geometric_mean(results[name][0] for name in names)
+
+    best = {}
+    for solver, keys in itertools.groupby(scores, lambda key: key[0]):
+        best[solver] = min(keys, key=lambda key: mean(scores[key], PROBLEMS))
+    if best["jaxopt tuned"][1] != describe(peers.JAXOPT_BEST):
+        report.progress(f"peers.JAXOPT_BEST is out of date: the best is {best['jaxopt tuned'][1]}")
+    columns = {solver: scores[key] for solver, key in best.items()}
+    draw_profile({solver: [count for count, _ in column.values()] for solver, column in columns.items()})
+    columns["jaxcaa, float32"], best["jaxcaa, float32"] = single, ("", "rtol=1e-4")
+
+    summary = []
+    for solver, column in columns.items():
+        summary.append([solver, best[solver][1]])
+        for names in (PROBLEMS, MORE_PROBLEMS):
+            summary[-1] += [sum(column[n][0] < UNSOLVED for n in names), f"{mean(column, names):,.0f}"]
+    details = []
+    for name in ALL_PROBLEMS:
+        *rivals, last = (column[name] for column in columns.values())
+        details.append([name, *(f"**{t}**" if n == min(rivals)[0] else t for n, t in rivals), last[1]])
+    header = ["solver", "setting", "solved of 19", "geometric mean", "solved of 10 more", "geometric mean"]
+    tables = report.table(header, summary), report.table(["problem", *columns], details)
+    report.publish("convergence", *tables, peers=["jaxopt", "scipy", "anderson-acceleration"])
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,65 @@
+"""Lower every entry point for GPU and TPU, which needs neither, and read the result."""
+
+import inspect
+
+import jax
+import jax.numpy as jnp
+import optimistix as optx
+import pytest
+
+import jaxcaa
+from jaxcaa import bounds
+from jaxcaa.optimistix import Anderson
+from tests.entry_points import SOLVERS, contraction, solve
+
+
+def ask_and_tell(x):
+    methods = jaxcaa.Adaptive(), jaxcaa.Restarted(2, 3.0), jaxcaa.Plain()
+    return [method.update(method.init(x), x, x / 2) for method in methods]
+
+
+def weights(R):
+    solvers = jaxcaa.ActiveSet(), jaxcaa.FrankWolfe(), jaxcaa.ProjectedGradient()
+    return sum(jaxcaa.mixing_weights(R, R[0, 0], solver=solver).c[0] for solver in solvers)
+
+
+def every_bound(x):
+    functions = [f for name in bounds.__all__ if inspect.isfunction(f := getattr(bounds, name))]
+    results = []
+    for function in functions:
+        parameters = inspect.signature(function).parameters.values()
+        names = [p.name for p in parameters if p.default is p.empty]
+        names += ["rho", "alpha"] if names == ["k"] else []
+        results.append(function(**{name: 3 if name in "kN" else x for name in names}))
+    return results
+
+
+ENTRY_POINTS = SOLVERS | {
+    "vmap": jax.vmap(solve),
+    "ask and tell": ask_and_tell,
+    "extrapolate": jax.grad(lambda x: jaxcaa.extrapolate(contraction, x, 3, 5.0, (x,)).sum()),
+    "mixing_weights": jax.value_and_grad(weights),
+    "bounds": every_bound,
+    "optimistix": lambda x: optx.fixed_point(contraction, Anderson(1e-5, 1e-5), x, x, throw=False).value,
+}
+
+
+@pytest.mark.parametrize("name", ENTRY_POINTS)
+def test_lowers_for_accelerators(x64, lenient, name):
+    # x64 is on, so that a float64 could slip in.
+    function, example = jax.jit(ENTRY_POINTS[name]), jax.ShapeDtypeStruct((8, 4), jnp.float32)
+    module = jax.export.export(function, platforms=["cuda", "tpu"])(example).mlir_module()
+    lines = [line for line in module.splitlines() if not line.startswith("#loc")]
+    assert not [line for line in lines if "callback" in line or "custom_call" in line]
+    assert not [line for line in lines if "xf64>" in line]
+    with jax.enable_x64(False):
+        single = jax.export.export(function, platforms=["cuda", "tpu"])(example).mlir_module()
+    assert "f64" not in single
+    products = [line for line in lines if "dot_general" in line and "stablehlo." in line]
+    assert products
+    assert all("HIGHEST, HIGHEST" in line for line in products)
+
+
+def test_the_users_own_products_keep_their_precision():
+    solve = lambda A: jaxcaa.fixed_point(lambda x: A @ x, A[0], method=jaxcaa.Plain()).value
+    assert "precision = [DEFAULT, DEFAULT]" in jax.jit(solve).lower(jnp.eye(3)).as_text()

@@ -1,0 +1,223 @@
+import functools
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from flax import nnx
+
+import jaxcaa
+from jaxcaa import accelerate
+
+pytestmark = pytest.mark.usefixtures("lenient")
+CURVATURES = np.geomspace(0.01, 1, 6)
+
+
+def bowl(params):
+    return sum(jnp.sum(CURVATURES.astype(w.dtype) * (w - 1) ** 2) / 2 for w in jax.tree.leaves(params))
+
+
+def start():
+    return {"a": jnp.zeros(6), "b": jnp.full(6, 3.0)}
+
+
+def step(opt, loss, guard, carry, _=None):
+    params, state = carry
+    value, grads = jax.value_and_grad(loss)(params)
+    extra = {name: {"value": value, "value_fn": loss}[name] for name in guard}
+    updates, state = opt.update(grads, state, params, **extra)
+    return (optax.apply_updates(params, updates), state), value
+
+
+def train(opt, steps, loss=bowl, params=None, guard=()):
+    params = start() if params is None else params
+    advance = functools.partial(step, opt, loss, guard)
+    (params, state), values = jax.lax.scan(advance, (params, opt.init(params)), length=steps)
+    return params, state, values
+
+
+@pytest.mark.parametrize("inner", [optax.sgd(0.01), optax.adam(0.05)], ids=["sgd", "adam"])
+def test_drop_in_without_jit(dtype, inner):
+    opt, x = accelerate(inner), jnp.array([1.0, -2.0, 3.0])
+    state = opt.init(x)
+    for _ in range(150):
+        updates, state = opt.update(2 * x, state, x)
+        x = optax.apply_updates(x, updates)
+    assert np.abs(x).max() < 1e-4
+    assert state.num_accepted > 0
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda f: optax.chain(optax.clip_by_global_norm(1.0), f(optax.sgd(0.5))),
+        lambda f: optax.chain(optax.sgd(0.5), f(optax.identity())),
+        lambda f: f(optax.sgd(optax.cosine_decay_schedule(0.1, 300), momentum=0.5)),
+        lambda f: optax.MultiSteps(f(optax.sgd(0.5)), 2),
+        lambda f: optax.inject_hyperparams(lambda rate, every: f(optax.sgd(rate), every))(0.5, 2),
+        lambda f: f(optax.inject_hyperparams(optax.sgd)(0.5)),
+        lambda f: optax.apply_if_finite(f(optax.sgd(0.5)), 3),
+        lambda f: optax.chain(
+            optax.masked(f(optax.sgd(0.5)), {"a": True, "b": False}),
+            optax.masked(f(optax.sgd(0.5)), {"a": False, "b": True}),
+            optax.masked(f(optax.sgd(0.5)), {"a": False, "b": False}),
+        ),
+        lambda f: optax.partition({n: f(optax.sgd(0.5)) for n in "abc"}, {"a": "a", "b": "b"}),
+    ],
+    ids=["chain", "after", "schedule", "multi", "inject", "injected", "finite", "masked", "partition"],
+)
+def test_composes(wrap):
+    plain = train(wrap(lambda inner, every=1: inner), 150)[0]
+    assert bowl(train(wrap(accelerate), 150)[0]) < 1e-3 * bowl(plain)
+
+
+def test_inject_hyperparams_on_the_wrapper_itself():
+    assert bowl(train(optax.inject_hyperparams(accelerate)(optax.sgd(0.5)), 100)[0]) < 1e-8
+
+
+def test_vmap_over_rates_and_caps():
+    run = lambda rate, cap: train(accelerate(optax.sgd(rate), max_C=cap), 100, guard=["value_fn"])
+    _, state, values = jax.vmap(run)(jnp.array([0.5, 0.1, 0.5, 0.5]), jnp.array([1e4, 1e4, 1, 0.5]))
+    assert (values[:2, -1] < 1e-6).all()
+    assert values[2, -1] == pytest.approx(train(optax.sgd(0.5), 100)[2][-1], rel=1e-3)
+    assert np.isnan(values[3, -1])
+    assert state.C[2] == 1
+
+
+def test_weight_decay_and_frozen_leaves_keep_their_own_goal():
+    decayed = accelerate(optax.chain(optax.add_decayed_weights(0.02), optax.sgd(0.5)))
+    np.testing.assert_allclose(train(decayed, 200)[0]["a"], CURVATURES / (CURVATURES + 0.02), 1e-4)
+    frozen = optax.partition({"a": optax.sgd(0.3), "b": optax.set_to_zero()}, {"a": "a", "b": "b"})
+    coupled = lambda p: bowl(p["a"] - p["b"]) + bowl(p["b"])
+    params = train(accelerate(frozen), 200, coupled)[0]
+    np.testing.assert_array_equal(params["b"], start()["b"])
+    np.testing.assert_allclose(params["a"], 4, 1e-4)
+
+
+def test_value_fn_runs_only_on_steps_that_extrapolate_and_gets_its_arguments():
+    calls, seen = [], []
+
+    def loss(params, weight):
+        jax.debug.callback(lambda: calls.append(1))
+        return weight * bowl(params)
+
+    def listen(updates, state, params=None, *, tag, **_):
+        seen.append(tag)
+        return updates, state
+
+    listener = optax.GradientTransformationExtraArgs(lambda _: (), listen)
+    opt, params = accelerate(optax.chain(listener, optax.sgd(0.5)), every=3), start()
+
+    @jax.jit
+    def advance(params, state):
+        value, grads = jax.value_and_grad(bowl)(params)
+        updates, state = opt.update(grads, state, params, value=value, value_fn=loss, weight=1.0, tag="t")
+        return optax.apply_updates(params, updates), state
+
+    state = opt.init(params)
+    for _ in range(30):
+        params, state = advance(params, state)
+    jax.effects_barrier()
+    assert 0 < len(calls) == state.num_loss_evals == state.num_accepted + state.num_rejected <= 5
+    assert set(seen) == {"t"}
+
+
+@pytest.mark.parametrize("wall", [50.0, np.nan])
+@pytest.mark.parametrize("guard", [(), ("value",), ("value", "value_fn")])
+def test_a_jump_into_a_wall_is_refused_or_undone(guard, wall):
+    def loss(x):  # The slope fades so slowly that extrapolation runs far past the minimum at 0.
+        return jnp.logaddexp(4 * x, -4 * x) / 4 + jnp.where(x < -0.3, wall, 0) * (x + 0.3) ** 2
+
+    x, state, values = train(accelerate(optax.sgd(0.01, 0.5)), 200, loss, jnp.array(2.0), guard)
+    assert abs(x) < 1e-4
+    assert state.num_rejected > 0
+    worse = ~(np.asarray(values) <= values[0])
+    assert not (worse[1:] & worse[:-1]).any()
+    assert worse.any() == ("value_fn" not in guard)
+
+
+def test_noisy_batches_without_the_loss_do_no_harm():
+    def final_loss(opt, key):
+        def advance(carry, key):
+            noise = 0.05 * jax.random.normal(key, (6,))
+            return step(opt, lambda p: bowl(p) + noise @ p, (), carry)[0], bowl(carry[0])
+
+        x = jnp.zeros(6)
+        return jax.lax.scan(advance, (x, opt.init(x)), jax.random.split(key, 1500))[1][-500:].mean()
+
+    keys, inner = jax.random.split(jax.random.key(0), 16), optax.sgd(0.2)
+    plain, wrapped = (jax.vmap(functools.partial(final_loss, o))(keys) for o in (inner, accelerate(inner, 20)))
+    assert wrapped.mean() < 1.2 * plain.mean()
+
+
+def test_mixed_precision_keeps_state_dtypes(dtype):
+    opt, params = optax.MultiSteps(accelerate(optax.adam(0.1)), 2), jnp.zeros(6, jnp.bfloat16)
+    state, update = opt.init(params), jax.jit(opt.update)
+    dtypes = jax.tree.map(jnp.result_type, state.inner_opt_state)
+    for _ in range(60):
+        updates, state = update(jax.grad(bowl)(params.astype("float32")), state, params)
+        params = optax.apply_updates(params, updates)
+        assert jax.tree.map(jnp.result_type, state.inner_opt_state) == dtypes
+    assert params.dtype == jnp.bfloat16
+    assert bowl(params.astype("float32")) < 0.02
+
+
+def test_resume_from_arrays_with_donation(dtype, tmp_path):
+    opt = accelerate(optax.adam(0.05), every=2)
+    advance = jax.jit(lambda carry: step(opt, bowl, (), carry)[0], donate_argnums=0)
+    run = lambda carry, steps: functools.reduce(lambda c, _: advance(c), range(steps), carry)
+    fresh = lambda: (start(), opt.init(start()))
+    np.savez(tmp_path / "state.npz", *jax.tree.leaves(run(fresh(), 21)))
+    with np.load(tmp_path / "state.npz") as saved:
+        restored = jax.tree.unflatten(jax.tree.structure(fresh()), list(saved.values()))
+    jax.tree.map(np.testing.assert_array_equal, run(restored, 19), run(fresh(), 40))
+
+
+def test_tree_map_params():
+    opt = accelerate(optax.adam(0.1))
+    marked = optax.tree_utils.tree_map_params(opt, jnp.ones_like, opt.init(start()))
+    assert (marked.inner_state[0].mu["a"] == 1).all()
+    assert marked.count == 0
+
+
+X = np.random.default_rng(0).standard_normal((32, 3)).astype("float32")
+Y = np.sin(X.sum(1, keepdims=True))
+
+
+def test_equinox_model():
+    def final_loss(opt):
+        model = eqx.nn.MLP(3, 1, 8, 1, jnp.tanh, key=jax.random.key(0))
+        params, rest = eqx.partition(model, eqx.is_array)
+        loss = lambda p: jnp.mean((jax.vmap(eqx.combine(p, rest))(X) - Y) ** 2)
+        return train(opt, 200, loss, params, ("value", "value_fn"))[2][-1]
+
+    assert final_loss(accelerate(optax.sgd(0.05))) < final_loss(optax.sgd(0.05)) / 2
+
+
+def test_flax_nnx_model():
+    def final_loss(opt):
+        rngs = nnx.Rngs(0)
+        model = nnx.Sequential(nnx.Linear(3, 8, rngs=rngs), jnp.tanh, nnx.Linear(8, 1, rngs=rngs))
+        optimizer = nnx.Optimizer(model, opt, wrt=nnx.Param)
+
+        @nnx.jit
+        def advance(model, optimizer):
+            value, grads = nnx.value_and_grad(lambda m: jnp.mean((m(X) - Y) ** 2))(model)
+            optimizer.update(model, grads)
+            return value
+
+        return [advance(model, optimizer) for _ in range(200)][-1]
+
+    assert final_loss(accelerate(optax.sgd(0.05))) < final_loss(optax.sgd(0.05)) / 2
+
+
+def test_mistakes():
+    opt = accelerate(optax.sgd(0.1))
+    with pytest.raises(ValueError, match="needs params"):
+        opt.update(start(), opt.init(start()))
+    with pytest.raises(ValueError, match="every must be"):
+        accelerate(optax.sgd(0.1), every=0)
+    with pytest.raises(TypeError, match="inner must be an instance"):
+        jaxcaa.accelerate(optax.sgd)

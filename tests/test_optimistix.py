@@ -1,0 +1,31 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optimistix as optx
+import pytest
+
+import jaxcaa
+from jaxcaa.optimistix import Anderson
+
+pytestmark = pytest.mark.usefixtures("lenient")
+
+
+@pytest.mark.parametrize("method", [jaxcaa.Adaptive(), jaxcaa.Restarted(4, 1e3)])
+def test_solves_and_differentiates(dtype, method):
+    def solve(rates):
+        fn = lambda y, rates: ({"y": rates * y["y"] + 1}, y["y"].sum())
+        solver = Anderson(1e-6, 1e-6, method=method)
+        sol = optx.fixed_point(fn, solver, {"y": jnp.zeros(3)}, rates, has_aux=True)
+        return sol.value["y"].sum(), (sol.aux, sol.stats["num_steps"])
+
+    rates = jnp.array([[0.5, 0.9, 0.99], [0.1, 0.2, 0.3]])
+    (total, (aux, steps)), gradient = jax.vmap(jax.value_and_grad(solve, has_aux=True))(rates)
+    np.testing.assert_allclose([total, aux], [(1 / (1 - rates)).sum(1)] * 2, 2e-4)
+    np.testing.assert_allclose(gradient, 1 / (1 - rates) ** 2, 2e-4)
+    assert steps.max() < 60
+
+
+def test_failures_use_optimistixs_results():
+    solve = lambda fn: optx.fixed_point(lambda y, _: fn(y), Anderson(1e-6, 1e-6), jnp.array(-1.0), throw=False)
+    assert solve(jnp.sqrt).result == optx.RESULTS.nonfinite
+    assert solve(lambda y: y + 1).result == optx.RESULTS.nonlinear_max_steps_reached

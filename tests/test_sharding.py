@@ -1,0 +1,87 @@
+import math
+import re
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import AxisType, NamedSharding
+
+import jaxcaa
+from tests.entry_points import SOLVERS, solve
+
+RATES = np.linspace(0.1, 0.95, 64 * 32, dtype="float32").reshape(64, 32)
+each_axis_type = pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit], ids=str)
+
+
+def exchanged_sizes(executable):
+    """The size of every array that a collective operation returns."""
+    kinds = "all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter"
+    results = re.findall(rf"= (.*?) (?:{kinds})(?:-start)?\(", executable.as_text())
+    shapes = [shape for result in results for shape in re.findall(r"\[([\d,]*)\]", result)]
+    return [math.prod(map(int, filter(None, shape.split(",")))) for shape in shapes]
+
+
+@each_axis_type
+@pytest.mark.parametrize("name", SOLVERS)
+def test_a_step_exchanges_only_a_few_numbers(kind, name):
+    mesh = jax.make_mesh((2, 2), ("rows", "columns"), (kind, kind))
+    with jax.set_mesh(mesh):
+        rates = jax.device_put(RATES, jax.P("rows", "columns"))
+        executable = jax.jit(SOLVERS[name]).lower(rates).compile()
+        result = executable(rates)
+    assert 0 < max(exchanged_sizes(executable)) <= 10
+    assert result.sharding.is_equivalent_to(rates.sharding, 2)
+    # A quarter of the history on each device, not all of it.
+    assert executable.memory_analysis().temp_size_in_bytes < 20 * RATES.nbytes
+    if name in ("minimize", "accelerate"):
+        expected = 1 / (1.1 - RATES)
+    else:
+        expected = np.zeros_like(RATES)
+        for _ in range(500):
+            expected = RATES * np.tanh(expected) + 0.1
+        if name == "gradient":
+            expected = np.tanh(expected) / (1 - RATES / np.cosh(expected) ** 2)
+    np.testing.assert_allclose(result, expected, 2e-3)
+
+
+@each_axis_type
+def test_states_are_sharded_like_the_start(kind):
+    mesh = jax.make_mesh((4,), ("rows",), (kind,))
+    x0 = jax.device_put(RATES, NamedSharding(mesh, jax.P("rows")))
+    with jax.set_mesh(mesh):
+        method = jaxcaa.Adaptive()
+        _, state = method.update(method.init(x0), x0, x0 / 2)
+        sol = jaxcaa.fixed_point(lambda x: (x / 2, 2 * x), x0, has_aux=True)
+    for stack in state.window:
+        assert stack.addressable_shards[0].data.shape[1:] == (16, 32)
+    assert sol.aux.addressable_shards[0].data.shape == (16, 32)
+
+
+@each_axis_type
+def test_a_batch_sharded_over_devices(kind):
+    with jax.set_mesh(jax.make_mesh((4,), ("batch",), (kind,))):
+        rates = jax.device_put(RATES, jax.P("batch"))
+        x = jax.jit(jax.vmap(solve))(rates)
+        np.testing.assert_allclose(rates * jnp.tanh(x) + 0.1, x, atol=1e-5)
+
+
+def test_two_processes():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    command, root = [sys.executable, "-m", "tests.distributed_worker", address], Path(__file__).parents[1]
+    options = {"cwd": root, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    workers = [subprocess.Popen([*command, rank], **options) for rank in "01"]
+    try:
+        outputs = [worker.communicate(timeout=200)[0] for worker in workers]
+    finally:
+        for worker in workers:
+            worker.kill()
+    for worker, output in zip(workers, outputs, strict=True):
+        assert worker.returncode == 0, output
+        assert output.count("agrees") == 6, output
