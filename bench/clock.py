@@ -30,11 +30,19 @@ def problem_tables() -> list[str]:
         both = mine.run().converged and theirs.run().converged
         if both:
             ratios[name] = times[1] / times[0]
-        verdict = f"{ratios[name]:.2f}x" if both else "jaxopt fails" if mine.run().converged else "we fail"
+        verdict = (
+            f"{ratios[name]:.2f}x"
+            if both
+            else "jaxopt fails"
+            if mine.run().converged
+            else "we fail"
+        )
         compiles = f"{mine.compile_seconds:.1f} / {theirs.compile_seconds:.1f}"
         rows.append([name, *(f"{1e3 * t:.3g}" for t in times), verdict, compiles])
         report.progress(str(rows[-1]))
-    rows.append(["**geometric mean**", "", "", f"**{report.geometric_mean(ratios.values()):.2f}x**", ""])
+    rows.append(
+        ["**geometric mean**", "", "", f"**{report.geometric_mean(ratios.values()):.2f}x**", ""]
+    )
 
     figure, ax = plt.subplots(figsize=(7, 4), layout="constrained")
     names = sorted(ratios, key=ratios.__getitem__)
@@ -42,7 +50,11 @@ def problem_tables() -> list[str]:
     ax.axvline(1, color="black", linewidth=1)
     ax.set(xscale="log", xlabel="time to solution: tuned jaxopt over jaxcaa")
     figure.savefig(report.DOCS / "figures" / "clock.png", dpi=100)
-    return [report.table(["problem", "jaxcaa, ms", "jaxopt, ms", "speed-up", "compile, s (ours / theirs)"], rows)]
+    return [
+        report.table(
+            ["problem", "jaxcaa, ms", "jaxopt, ms", "speed-up", "compile, s (ours / theirs)"], rows
+        )
+    ]
 
 
 def path_table() -> str:
@@ -54,13 +66,26 @@ def path_table() -> str:
         return w - gradient / (smoothness + ridge)
 
     ridges = jnp.geomspace(1e-4, 1, 1024)
-    runs = [report.compiled(jax.vmap(functools.partial(s, step, jnp.zeros(30))), ridges) for s in SOLVERS]
+    runs = [
+        report.compiled(jax.vmap(functools.partial(s, step, jnp.zeros(30))), ridges)
+        for s in SOLVERS
+    ]
     times, rows = report.best_times([run.run for run in runs]), []
     for name, run, seconds in zip(("jaxcaa", "jaxopt"), runs, times, strict=True):
         result = run.run()
         counts = result.converged.sum(), result.num_evals.max()
-        rows.append([name, *counts, f"{seconds:.2f}", f"{seconds / times[0]:.2f}x", f"{run.compile_seconds:.1f}"])
-    return report.table(["1,024 ridges", "solved", "most evaluations", "seconds", "over ours", "compile, s"], rows)
+        rows.append(
+            [
+                name,
+                *counts,
+                f"{seconds:.2f}",
+                f"{seconds / times[0]:.2f}x",
+                f"{run.compile_seconds:.1f}",
+            ]
+        )
+    return report.table(
+        ["1,024 ridges", "solved", "most evaluations", "seconds", "over ours", "compile, s"], rows
+    )
 
 
 def main() -> None:

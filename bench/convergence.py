@@ -98,7 +98,9 @@ def draw_profile(counts: dict[str, list[int]]) -> None:
         ratios = np.where(np.array(values) < UNSOLVED, values / best, np.inf)
         width = 3 if solver == "jaxcaa" else 1.2
         ax.semilogx(factors, (ratios <= factors[:, None]).mean(1), label=solver, linewidth=width)
-    ax.set(xlabel="evaluations, as a multiple of the best solver's", ylabel="share of problems solved")
+    ax.set(
+        xlabel="evaluations, as a multiple of the best solver's", ylabel="share of problems solved"
+    )
     figure.legend(loc="outside right center")
     figure.savefig(report.DOCS / "figures" / "profile.png", dpi=100)
 
@@ -113,8 +115,12 @@ def main() -> None:
                 scores.setdefault(key, {})[name] = score(name, result, wanted)
         with jax.enable_x64(False):
             result = ours(*make(), jaxcaa.Adaptive(), rtol=1e-4)
-        single[name] = (int(result.num_evals), str(result.num_evals)) if result.converged else (UNSOLVED, "-")
-        report.progress(f"{name}: {scores['jaxcaa', 'defaults'][name][1]}, float32 {single[name][1]}")
+        single[name] = (
+            (int(result.num_evals), str(result.num_evals)) if result.converged else (UNSOLVED, "-")
+        )
+        report.progress(
+            f"{name}: {scores['jaxcaa', 'defaults'][name][1]}, float32 {single[name][1]}"
+        )
         jax.clear_caches()
 
     def mean(results: dict[str, tuple[int, str]], names: Any) -> float:
@@ -126,19 +132,33 @@ def main() -> None:
     if best["jaxopt tuned"][1] != describe(peers.JAXOPT_BEST):
         report.progress(f"peers.JAXOPT_BEST is out of date: the best is {best['jaxopt tuned'][1]}")
     columns = {solver: scores[key] for solver, key in best.items()}
-    draw_profile({solver: [count for count, _ in column.values()] for solver, column in columns.items()})
+    draw_profile(
+        {solver: [count for count, _ in column.values()] for solver, column in columns.items()}
+    )
     columns["jaxcaa, float32"], best["jaxcaa, float32"] = single, ("", "rtol=1e-4")
 
     summary = []
     for solver, column in columns.items():
         summary.append([solver, best[solver][1]])
         for names in (PROBLEMS, MORE_PROBLEMS):
-            summary[-1] += [sum(column[n][0] < UNSOLVED for n in names), f"{mean(column, names):,.0f}"]
+            summary[-1] += [
+                sum(column[n][0] < UNSOLVED for n in names),
+                f"{mean(column, names):,.0f}",
+            ]
     details = []
     for name in ALL_PROBLEMS:
         *rivals, last = (column[name] for column in columns.values())
-        details.append([name, *(f"**{t}**" if n == min(rivals)[0] else t for n, t in rivals), last[1]])
-    header = ["solver", "setting", "solved of 19", "geometric mean", "solved of 10 more", "geometric mean"]
+        details.append(
+            [name, *(f"**{t}**" if n == min(rivals)[0] else t for n, t in rivals), last[1]]
+        )
+    header = [
+        "solver",
+        "setting",
+        "solved of 19",
+        "geometric mean",
+        "solved of 10 more",
+        "geometric mean",
+    ]
     tables = report.table(header, summary), report.table(["problem", *columns], details)
     report.publish("convergence", *tables, peers=["jaxopt", "scipy", "anderson-acceleration"])
 

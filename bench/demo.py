@@ -27,8 +27,8 @@ def main(path: Path) -> None:
             solutions[label] = sol = jaxcaa.fixed_point(
                 *PROBLEMS[name](), method=method, rtol=1e-8, max_evals=50_000, trace=True
             )
-            head = np.array2string(np.asarray(sol.value[:3]), precision=4)
-            print(f"  {label:<16}{int(sol.num_evals):>7,} evaluations  {sol.status.name}  x[:3] = {head}")
+            count, head = int(sol.num_evals), np.asarray(sol.value[:3]).round(4)
+            print(f"  {label:<16}{count:>7,} evaluations  {sol.status.name}  x[:3] = {head}")
         plot.compare(solutions, ax).set(title=title, xscale="log")
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=110)

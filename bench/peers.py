@@ -35,7 +35,9 @@ def run_jaxopt(
 ) -> Result:
     """The evaluation that turns `rtol` into jaxopt's absolute tolerance is not counted."""
     tol = rtol * jnp.linalg.norm(fn(x0, *args) - x0)
-    value, state = jaxopt.AndersonAcceleration(fn, maxiter=max_evals, tol=tol, **settings).run(x0, *args)
+    value, state = jaxopt.AndersonAcceleration(fn, maxiter=max_evals, tol=tol, **settings).run(
+        x0, *args
+    )
     return Result(value, state.iter_num, state.error <= tol)
 
 
@@ -62,7 +64,9 @@ def run_on_host(drive: Callable[[Any, np.ndarray], None], fn: Any, x0: jax.Array
 
 
 def scipy_anderson(fn: Any, x: np.ndarray, **settings: Any) -> None:
-    scipy.optimize.anderson(lambda x: fn(x) - x, x, M=10, alpha=1, f_tol=0, maxiter=MAX_EVALS, **settings)
+    scipy.optimize.anderson(
+        lambda x: fn(x) - x, x, M=10, alpha=1, f_tol=0, maxiter=MAX_EVALS, **settings
+    )
 
 
 def scs_anderson(fn: Any, x: np.ndarray, **settings: Any) -> None:

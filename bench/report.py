@@ -28,7 +28,7 @@ def compiled(function: Callable[..., Any], *arguments: Any) -> Compiled:
 
 
 def best_times(runs: Sequence[Callable[[], Any]], seconds: float = 1.0) -> list[float]:
-    """The fastest of at least three rounds. The runs take turns, so they share the machine's mood."""
+    """The fastest of at least three rounds. Runs take turns, to share the machine's noise."""
     times: list[list[float]] = [[] for _ in runs]
     deadline = time.perf_counter() + seconds
     while len(times[0]) < 3 or time.perf_counter() < deadline:

@@ -23,7 +23,9 @@ def ours(x0: jax.Array, rates: jax.Array, max_evals: int) -> peers.Result:
 
 
 def theirs(x0: jax.Array, rates: jax.Array, max_evals: int, **settings: Any) -> peers.Result:
-    return peers.run_jaxopt(cheap_map, x0, rates, rtol=0, max_evals=max_evals, history_size=10, **settings)
+    return peers.run_jaxopt(
+        cheap_map, x0, rates, rtol=0, max_evals=max_evals, history_size=10, **settings
+    )
 
 
 def problem(n: int) -> tuple[jax.Array, jax.Array]:
@@ -46,7 +48,9 @@ def bandwidth() -> float:
 
 def cost_row(n: int, max_evals: int, bytes_per_second: float) -> list[str]:
     solvers = [ours, theirs, functools.partial(theirs, mixing_frequency=5)][: 3 if n < 10**7 else 1]
-    runs = [report.compiled(functools.partial(s, max_evals=max_evals), *problem(n)) for s in solvers]
+    runs = [
+        report.compiled(functools.partial(s, max_evals=max_evals), *problem(n)) for s in solvers
+    ]
     counts = [int(run.run().num_evals) for run in runs]
     mine, *others = np.divide(report.best_times([run.run for run in runs], 3), counts)
     memory, vector = runs[0].executable.memory_analysis(), problem(n)[0].nbytes
@@ -74,12 +78,21 @@ def main() -> None:
             costs.append(cost_row(n, max_evals, speed))
             report.progress(str(costs[-1]))
         compiles = [compile_row(max_evals) for max_evals in (100, 1_000_000)]
-    header = ["n", "µs per evaluation", "jaxopt over ours", "same, mixing every 5th step", "in passes over x", "peak vectors"]
+    header = [
+        "n",
+        "µs per evaluation",
+        "jaxopt over ours",
+        "same, mixing every 5th step",
+        "in passes over x",
+        "peak vectors",
+    ]
     report.publish(
         "scale",
         report.table(header, costs),
         f"A pass is the time to read or write `x` once at this machine's {speed / 1e9:.0f} GB/s.",
-        report.table(["`max_evals`", "trace and compile, s", "jaxopt, s", "ours over jaxopt"], compiles),
+        report.table(
+            ["`max_evals`", "trace and compile, s", "jaxopt, s", "ours over jaxopt"], compiles
+        ),
         peers=["jaxopt"],
     )
 

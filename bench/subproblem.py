@@ -24,7 +24,9 @@ def by_qpax(R: jax.Array, C: jax.Array) -> jax.Array:
     both = jnp.hstack([R, -R]) / jnp.linalg.norm(R[:, 0])
     signs = jnp.repeat(jnp.array([1.0, -1.0]), m)
     limits = jnp.vstack([-jnp.eye(2 * m), jnp.ones(2 * m)]), jnp.append(jnp.zeros(2 * m), C)
-    z = qpax.solve_qp(both.T @ both, jnp.zeros(2 * m), signs[None], jnp.ones(1), *limits, solver_tol=1e-10)[0]
+    z = qpax.solve_qp(
+        both.T @ both, jnp.zeros(2 * m), signs[None], jnp.ones(1), *limits, solver_tol=1e-10
+    )[0]
     return z[:m] - z[m:]
 
 
@@ -34,7 +36,9 @@ def rows_for(m: int) -> list[list[Any]]:
     R = jnp.asarray(rng.standard_normal((COUNT, ROWS, 1)) * powers)
     C = jnp.exp(rng.uniform(np.log(1.3), np.log(1000), COUNT))
     ours = report.compiled(jax.vmap(jaxcaa.mixing_weights), R, C)
-    other = report.compiled(lambda *RC: jax.lax.map(lambda p: by_qpax(*p), RC, batch_size=QPAX_BATCH), R, C)
+    other = report.compiled(
+        lambda *RC: jax.lax.map(lambda p: by_qpax(*p), RC, batch_size=QPAX_BATCH), R, C
+    )
     layer = reference.mixing_layer(ROWS, m)
     runs = {
         "jaxcaa": (lambda: ours.run().c, f"{ours.compile_seconds:.1f}"),
@@ -45,11 +49,24 @@ def rows_for(m: int) -> list[list[Any]]:
     weights, rows = ours.run(), []
     for (name, (run, compile_seconds)), seconds in zip(runs.items(), times, strict=True):
         c = run()
-        excess = jnp.linalg.norm(R[: len(c)] @ c[..., None], axis=(1, 2)) - (weights.residual_norm - weights.gap)[: len(c)]
+        excess = (
+            jnp.linalg.norm(R[: len(c)] @ c[..., None], axis=(1, 2))
+            - (weights.residual_norm - weights.gap)[: len(c)]
+        )
         worst = np.nanmax(excess / weights.residual_norm[: len(c)])
         each = seconds / len(c)
         ratio = f"{each / (times[0] / COUNT):.0f}x"
-        rows.append([m, name, f"{1e6 * each:,.1f}", ratio, f"{worst:.0e}", np.isnan(c).any(1).sum(), compile_seconds])
+        rows.append(
+            [
+                m,
+                name,
+                f"{1e6 * each:,.1f}",
+                ratio,
+                f"{worst:.0e}",
+                np.isnan(c).any(1).sum(),
+                compile_seconds,
+            ]
+        )
         report.progress(str(rows[-1]))
     return rows
 
@@ -57,7 +74,15 @@ def rows_for(m: int) -> list[list[Any]]:
 def main() -> None:
     with jax.enable_x64(True):
         rows = rows_for(6) + rows_for(11)
-    header = ["m", "solver", "µs per problem", "over ours", "worst relative excess", "failed", "compile, s"]
+    header = [
+        "m",
+        "solver",
+        "µs per problem",
+        "over ours",
+        "worst relative excess",
+        "failed",
+        "compile, s",
+    ]
     report.publish("subproblem", report.table(header, rows), peers=["qpax", "cvxpylayers"])
 
 

@@ -56,7 +56,9 @@ def logits(layers: Any, x: jax.Array) -> jax.Array:
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
-def train(widths: tuple[int, ...], name: str, batches: int, mode: str, seed: Any, x: Any, y: Any) -> Any:
+def train(
+    widths: tuple[int, ...], name: str, batches: int, mode: str, seed: Any, x: Any, y: Any
+) -> Any:
     """The training loss before each epoch and after the last, accuracy, and extra evaluations."""
     split_key, batch_key, *layer_keys = jax.random.split(jax.random.key(seed), len(widths) + 1)
     seen, held_out = jnp.split(jax.random.permutation(split_key, len(y)), [TRAINING_SIZE])
@@ -109,7 +111,8 @@ def digits_table() -> list[str]:
         rows.append([*row, f"{extra:.2f}", " / ".join(f"{100 * a.mean():.1f}" for a in accuracies)])
         report.progress(str(rows[-1]))
     summary = [
-        f"**{report.geometric_mean(savings[mode]):.1f}x, {max(finals[mode]):.2f}**" for mode in savings
+        f"**{report.geometric_mean(savings[mode]):.1f}x, {max(finals[mode]):.2f}**"
+        for mode in savings
     ]
     rows.append(["**geometric mean, worst**", *summary, "", ""])
     header = [

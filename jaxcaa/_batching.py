@@ -10,6 +10,9 @@ from jax import Array
 
 State = TypeVar("State")
 
+# On a CPU, a group of this many stays in the first cache, and waits only for its own slowest.
+_CPU_LANES = 32
+
 
 @jax.custom_batching.custom_vmap
 def max_in_batch(value: Array) -> Array:
@@ -36,20 +39,40 @@ def in_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
     @jax.custom_batching.custom_vmap
     def batchable(*arguments: Any) -> Any:
         with jax.numpy_rank_promotion("allow"):
-            return function(*arguments)
+            # `jit` keeps constants inside, where an outer `cond` cannot batch them.
+            return jax.jit(function)(*arguments)
 
     @batchable.def_vmap
     def move_batch_last(size: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:
-        def to_lanes(leaf: Array, is_batched: bool) -> Array:
-            if is_batched:
-                return jnp.moveaxis(leaf, 0, -1)
-            return jnp.broadcast_to(jnp.asarray(leaf)[..., None], (*jnp.shape(leaf), size))
+        def with_batch(leaf: Array, is_batched: bool) -> Array:
+            return leaf if is_batched else jnp.broadcast_to(leaf, (size, *jnp.shape(leaf)))
 
-        result = batchable(*jax.tree.map(to_lanes, list(arguments), list(batched)))
-        result = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), result)
+        def at_once(arguments: Any) -> Any:
+            result = batchable(*jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), arguments))
+            return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), result)
+
+        batch = jax.tree.map(with_batch, list(arguments), list(batched))
+        on_mesh = any(not jax.typeof(leaf).sharding.mesh.empty for leaf in jax.tree.leaves(batch))
+        if size <= _CPU_LANES or on_mesh:
+            result = at_once(batch)
+        else:
+            by_groups = functools.partial(_in_groups, at_once, size)
+            result = jax.lax.platform_dependent(batch, cpu=by_groups, default=at_once)
         return result, jax.tree.map(lambda _: True, result)
 
     return batchable
+
+
+def _in_groups(function: Callable[[Any], Any], size: int, batch: Any) -> Any:
+    """Apply `function` to one group of members after another. The last is filled with repeats."""
+    groups = -(-size // _CPU_LANES)
+
+    def split(leaf: Array) -> Array:
+        filler = jnp.broadcast_to(leaf[-1:], (groups * _CPU_LANES - size, *leaf.shape[1:]))
+        return jnp.concatenate([leaf, filler]).reshape(groups, _CPU_LANES, *leaf.shape[1:])
+
+    results = jax.lax.map(function, jax.tree.map(split, batch))
+    return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2)[:size], results)
 
 
 def while_in_lanes(

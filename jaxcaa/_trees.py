@@ -41,11 +41,9 @@ def as_real_scalar(value: Any, dtype: Any, name: str) -> Array:
 
 def conform(output: PyTree, x: PyTree, name: str) -> PyTree:
     """`output` in the dtypes of `x`, or an error that says how the two differ."""
-    if jax.tree.structure(output) != jax.tree.structure(x):
-        raise ValueError(
-            f"{name} must have the structure of x, {jax.tree.structure(x)}, "
-            f"but has {jax.tree.structure(output)}."
-        )
+    actual, expected = map(jax.tree.structure, (output, x))
+    if not operator.eq(actual, expected):
+        raise ValueError(f"{name} must have the structure of x, {expected}, but has {actual}.")
 
     def convert(path: Any, leaf: Any, like: Array) -> Array:
         where = jax.tree_util.keystr(path)
@@ -90,10 +88,12 @@ def select(condition: Array, first: PyTree, second: PyTree) -> PyTree:
     return jax.tree.map(functools.partial(jnp.where, condition), first, second)
 
 
-def divide(leaf: Array, scale: Array) -> Array:
-    # A finer leaf may set a scale that a coarser one cannot hold.
-    limits = jnp.finfo(leaf.dtype)
-    return leaf * jnp.minimum(1 / scale, float(limits.max)).astype(leaf.dtype)
+def divide(tree: PyTree, scale: Array) -> PyTree:
+    def divide_leaf(leaf: Array) -> Array:
+        # A finer leaf may set a scale that a coarser one cannot hold.
+        return leaf * jnp.minimum(1 / scale, float(jnp.finfo(leaf.dtype).max)).astype(leaf.dtype)
+
+    return jax.tree.map(divide_leaf, tree)
 
 
 def binary_scale(tree: PyTree) -> Array:

@@ -78,7 +78,9 @@ class Anderson(optx.AbstractFixedPointSolver):
 
         def in_tolerances(change: Array, value: Array) -> Array:
             size = jnp.abs(change)
-            return jnp.where(size == 0, 0, size / (self.atol + self.rtol * jnp.abs(_trees.widen(value))))
+            return jnp.where(
+                size == 0, 0, size / (self.atol + self.rtol * jnp.abs(_trees.widen(value)))
+            )
 
         error = self.norm(jax.tree.map(in_tolerances, _trees.subtract(fx, x), fx))
         error = error.astype(state.error.dtype)
@@ -93,6 +95,14 @@ class Anderson(optx.AbstractFixedPointSolver):
         return (state.error <= 1) | state.failed, result
 
     def postprocess(
-        self, fn: Any, y: PyTree, aux: Any, args: Any, options: Any, state: Any, tags: Any, result: Any
+        self,
+        fn: Any,
+        y: PyTree,
+        aux: Any,
+        args: Any,
+        options: Any,
+        state: Any,
+        tags: Any,
+        result: Any,
     ) -> tuple[PyTree, Any, dict[str, Any]]:
         return y, aux, {}

@@ -36,7 +36,9 @@ def trace(solution: Solution, axes: Sequence[Axes] | None = None) -> tuple[Axes,
     count = np.arange(1, len(steps.outcome) + 1)
     kept = steps.outcome < Outcome.REJECTED_RESIDUAL
     top.semilogy(count[kept], steps.residual_norm[kept], ".-", markersize=3, label="kept")
-    heights = np.where(np.isfinite(steps.residual_norm), steps.residual_norm, steps.residual_norm[0])
+    heights = np.where(
+        np.isfinite(steps.residual_norm), steps.residual_norm, steps.residual_norm[0]
+    )
     for outcome, (label, marker, colour) in _MARKS.items():
         if (where := steps.outcome == outcome).any():
             top.plot(count[where], heights[where], marker, color=colour, markersize=5, label=label)
@@ -110,7 +112,9 @@ def guarded_bounds(
     """The paper's third figure: `guarded_bound` over `N` cycles for each `C`."""
     ax = _or_new(ax)
     ax.semilogy(grad_norm * (1 - mu / L) ** (k * np.arange(N + 1)), "k:", label="plain iteration")
-    for C, curve in zip(Cs, bounds.guarded_bound(Cs, mu, L, eta, grad_norm, k, N, M=M), strict=True):
+    for C, curve in zip(
+        Cs, bounds.guarded_bound(Cs, mu, L, eta, grad_norm, k, N, M=M), strict=True
+    ):
         ax.semilogy(curve, label=f"$C = {C:g}$")
     return _label(ax, "cycles $N$", r"bound on $\|\nabla f(x_N)\|$")
 
@@ -119,7 +123,9 @@ def _used_part(solution: Solution, name: str) -> Any:
     if solution.trace is None:
         raise ValueError(f"{name} has no trace: solve with trace=True.")
     if np.ndim(solution.num_evals):
-        raise ValueError(f"{name} is a batch: pick a member with jax.tree.map(lambda a: a[i], ...).")
+        raise ValueError(
+            f"{name} is a batch: pick a member with jax.tree.map(lambda a: a[i], ...)."
+        )
     return Trace(*(row[: int(solution.num_evals)] for row in jax.device_get(solution.trace)))
 
 

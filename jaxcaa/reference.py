@@ -53,13 +53,13 @@ def mixing_layer(n: int, m: int) -> Callable[[jax.Array, Any], jax.Array]:
 
 
 def _solve(C: float, rho: float, k: int, towards_chebyshev: bool) -> tuple[float, np.ndarray]:
-    require_scalar("C", C, lambda C: (C >= 1) & (C < np.inf), "finite and at least 1")
+    require_scalar("C", C, lambda C: (C >= 1) & (np.inf > C), "finite and at least 1")
     require_scalar("rho", rho, lambda rho: (rho > 0) & (rho < 1), "in (0, 1)")
     problem, p = _programme(require_size("k", k, 1))
     powers, centre = float(rho) ** np.arange(k + 1), np.zeros(k + 1)
     if towards_chebyshev:
         best = Chebyshev.basis(k, [0, float(rho)]).convert(kind=Polynomial)
-        centre = best.coef / best(1) * powers
+        centre = np.asarray(best.coef / np.sum(best.coef), float) * powers
     for name, value in (("C", float(C)), ("powers", powers), ("centre", centre)):
         problem.param_dict[name].value = value
     value = problem.solve(solver=cp.CLARABEL)
@@ -72,7 +72,8 @@ def _solve(C: float, rho: float, k: int, towards_chebyshev: bool) -> tuple[float
 def _programme(k: int) -> tuple[Any, Any]:
     """Minimise `t` with `|p - centre| <= t` on `[0, rho]`, which is `x = rho y^2 / (1 + y^2)`."""
     C, powers, centre = (
-        cp.Parameter(shape, name) for shape, name in (((), "C"), (k + 1, "powers"), (k + 1, "centre"))
+        cp.Parameter(shape, name)
+        for shape, name in (((), "C"), (k + 1, "powers"), (k + 1, "centre"))
     )
     p, t = cp.Variable(k + 1), cp.Variable()
     square = Polynomial([0, 0, 1])

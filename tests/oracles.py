@@ -1,5 +1,6 @@
 """Independent solutions, in NumPy and mpmath, that share no code with the package."""
 
+import functools
 import itertools
 
 import mpmath
@@ -83,16 +84,32 @@ def weights_by_enumeration(R, C):
         start = np.linalg.lstsq(rows, [1, C][: 1 + tight])[0]
         moves = np.linalg.svd(rows)[2][np.linalg.matrix_rank(rows) :].T
         c = np.zeros(m)
-        c[support] = start - moves @ np.linalg.lstsq(R[:, support] @ moves, R[:, support] @ start)[0]
+        c[support] = (
+            start - moves @ np.linalg.lstsq(R[:, support] @ moves, R[:, support] @ start)[0]
+        )
         is_feasible = abs(c.sum() - 1) < 1e-9 and np.abs(c).sum() <= C * (1 + 1e-12)
         if is_feasible and np.linalg.norm(R @ c) < best_norm:
             best, best_norm = c, np.linalg.norm(R @ c)
     return best
 
 
-def rate_by_linear_programme(C, rho, k, points=6000):
-    """The constrained Chebyshev problem on a grid, by HiGHS, in the Chebyshev basis."""
-    values = np.polynomial.chebyshev.chebvander(np.cos(np.linspace(0, np.pi, points)), k)
+@functools.cache
+def rate_by_linear_programme(C, rho, k):
+    """The constrained Chebyshev problem on 20,001 points, by HiGHS, adding points as they bind."""
+    values = np.polynomial.chebyshev.chebvander(np.cos(np.linspace(0, np.pi, 20_001)), k)
+    chosen = np.arange(0, len(values), 200)
+    for _ in range(4):
+        series, rate = _best_on_points(values[chosen], C, rho, k)
+        heights = np.abs(values @ series)
+        peaks = 1 + np.flatnonzero((heights[1:-1] >= heights[:-2]) & (heights[1:-1] > heights[2:]))
+        around = (peaks[:, None] + np.array([-60, -15, -4, 0, 4, 15, 60])).clip(0, len(values) - 1)
+        chosen = np.union1d(chosen, around)
+    assert heights.max() - rate < 1e-7
+    return rate
+
+
+def _best_on_points(values, C, rho, k):
+    points = len(values)
     monomials = np.zeros((k + 1, k + 1))
     for j in range(k + 1):
         series = np.polynomial.Chebyshev.basis(j, [0, rho])
@@ -117,4 +134,4 @@ def rate_by_linear_programme(C, rho, k, points=6000):
         options={"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10},
     )
     assert result.success, result.message
-    return result.fun
+    return result.x[: k + 1], result.fun

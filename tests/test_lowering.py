@@ -40,7 +40,9 @@ ENTRY_POINTS = SOLVERS | {
     "extrapolate": jax.grad(lambda x: jaxcaa.extrapolate(contraction, x, 3, 5.0, (x,)).sum()),
     "mixing_weights": jax.value_and_grad(weights),
     "bounds": every_bound,
-    "optimistix": lambda x: optx.fixed_point(contraction, Anderson(1e-5, 1e-5), x, x, throw=False).value,
+    "optimistix": lambda x: (
+        optx.fixed_point(contraction, Anderson(1e-5, 1e-5), x, x, throw=False).value
+    ),
 }
 
 

@@ -16,7 +16,9 @@ CURVATURES = np.geomspace(0.01, 1, 6)
 
 
 def bowl(params):
-    return sum(jnp.sum(CURVATURES.astype(w.dtype) * (w - 1) ** 2) / 2 for w in jax.tree.leaves(params))
+    return sum(
+        jnp.sum(CURVATURES.astype(w.dtype) * (w - 1) ** 2) / 2 for w in jax.tree.leaves(params)
+    )
 
 
 def start():
@@ -66,7 +68,17 @@ def test_drop_in_without_jit(dtype, inner):
         ),
         lambda f: optax.partition({n: f(optax.sgd(0.5)) for n in "abc"}, {"a": "a", "b": "b"}),
     ],
-    ids=["chain", "after", "schedule", "multi", "inject", "injected", "finite", "masked", "partition"],
+    ids=[
+        "chain",
+        "after",
+        "schedule",
+        "multi",
+        "inject",
+        "injected",
+        "finite",
+        "masked",
+        "partition",
+    ],
 )
 def test_composes(wrap):
     plain = train(wrap(lambda inner, every=1: inner), 150)[0]
@@ -81,7 +93,7 @@ def test_vmap_over_rates_and_caps():
     run = lambda rate, cap: train(accelerate(optax.sgd(rate), max_C=cap), 100, guard=["value_fn"])
     _, state, values = jax.vmap(run)(jnp.array([0.5, 0.1, 0.5, 0.5]), jnp.array([1e4, 1e4, 1, 0.5]))
     assert (values[:2, -1] < 1e-6).all()
-    assert values[2, -1] == pytest.approx(train(optax.sgd(0.5), 100)[2][-1], rel=1e-3)
+    assert values[2, -1] == pytest.approx(float(train(optax.sgd(0.5), 100)[2][-1]), rel=1e-3)
     assert np.isnan(values[3, -1])
     assert state.C[2] == 1
 
@@ -113,7 +125,9 @@ def test_value_fn_runs_only_on_steps_that_extrapolate_and_gets_its_arguments():
     @jax.jit
     def advance(params, state):
         value, grads = jax.value_and_grad(bowl)(params)
-        updates, state = opt.update(grads, state, params, value=value, value_fn=loss, weight=1.0, tag="t")
+        updates, state = opt.update(
+            grads, state, params, value=value, value_fn=loss, weight=1.0, tag="t"
+        )
         return optax.apply_updates(params, updates), state
 
     state = opt.init(params)
@@ -148,7 +162,9 @@ def test_noisy_batches_without_the_loss_do_no_harm():
         return jax.lax.scan(advance, (x, opt.init(x)), jax.random.split(key, 1500))[1][-500:].mean()
 
     keys, inner = jax.random.split(jax.random.key(0), 16), optax.sgd(0.2)
-    plain, wrapped = (jax.vmap(functools.partial(final_loss, o))(keys) for o in (inner, accelerate(inner, 20)))
+    plain, wrapped = (
+        jax.vmap(functools.partial(final_loss, o))(keys) for o in (inner, accelerate(inner, 20))
+    )
     assert wrapped.mean() < 1.2 * plain.mean()
 
 
@@ -179,7 +195,7 @@ def test_tree_map_params():
     opt = accelerate(optax.adam(0.1))
     marked = optax.tree_utils.tree_map_params(opt, jnp.ones_like, opt.init(start()))
     assert (marked.inner_state[0].mu["a"] == 1).all()
-    assert marked.count == 0
+    assert marked.step == 0
 
 
 X = np.random.default_rng(0).standard_normal((32, 3)).astype("float32")

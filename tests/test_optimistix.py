@@ -26,6 +26,8 @@ def test_solves_and_differentiates(dtype, method):
 
 
 def test_failures_use_optimistixs_results():
-    solve = lambda fn: optx.fixed_point(lambda y, _: fn(y), Anderson(1e-6, 1e-6), jnp.array(-1.0), throw=False)
+    solve = lambda fn: optx.fixed_point(
+        lambda y, _: fn(y), Anderson(1e-6, 1e-6), jnp.array(-1.0), throw=False
+    )
     assert solve(jnp.sqrt).result == optx.RESULTS.nonfinite
     assert solve(lambda y: y + 1).result == optx.RESULTS.nonlinear_max_steps_reached

@@ -74,7 +74,10 @@ def test_two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    command, root = [sys.executable, "-m", "tests.distributed_worker", address], Path(__file__).parents[1]
+    command, root = (
+        [sys.executable, "-m", "tests.distributed_worker", address],
+        Path(__file__).parents[1],
+    )
     options = {"cwd": root, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
     workers = [subprocess.Popen([*command, rank], **options) for rank in "01"]
     try:

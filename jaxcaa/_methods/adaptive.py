@@ -12,6 +12,7 @@ from jaxcaa._batching import max_in_batch
 from jaxcaa._checks import require, require_scalar, require_size
 from jaxcaa._methods import control, history, window
 from jaxcaa._methods.control import Control, Decision, Proposal
+from jaxcaa._methods.guard import Guard
 from jaxcaa._methods.method import Method, Outcome, Report, first_outcome
 from jaxcaa._packing import packed_cond
 from jaxcaa._settings import keyword, settings, static
@@ -81,8 +82,8 @@ class Adaptive(Method):
     def _advance(
         self, state: AdaptiveState, x: PyTree, fx: PyTree, objective: Array | None
     ) -> tuple[PyTree, AdaptiveState, Report]:
-        scale = _residual_scale(state.control.guard.residual_norm, x, fx)
-        scaled = jax.tree.map(lambda leaf: _trees.divide(leaf, scale), _trees.subtract(fx, x))
+        scale = _residual_scale(state.control.guard, x, fx)
+        scaled = _scaled_residual(x, fx, scale)
         slot = window.slot_of(state.step, self.memory)
         recent, products = window.record(state.window, slot, self._damp(x, fx), scaled)
         limits, eps = self._limits(scale.dtype), _trees.coarsest_eps(x)
@@ -92,7 +93,7 @@ class Adaptive(Method):
         plain = control.plain_step(scale.dtype)
         x_next, proposal = packed_cond(
             state.step & 1 == 1,
-            lambda: self._extrapolate(recent.images, slot, x, scaled, decision),
+            lambda: self._extrapolate(recent.images, slot, x, fx, decision),
             lambda: (history.read(recent.images, decision.source), plain),
             like=(x, plain),
         )
@@ -107,10 +108,11 @@ class Adaptive(Method):
         return jax.tree.map(damp, x, fx)
 
     def _extrapolate(
-        self, images: PyTree, slot: Array, x: PyTree, heading: PyTree, decision: Decision
+        self, images: PyTree, slot: Array, x: PyTree, fx: PyTree, decision: Decision
     ) -> tuple[PyTree, Proposal]:
         """The mix of the window, whose newest entry is in `slot`, or else a plain step."""
         norm, C, ledger = decision.report.residual_norm, decision.control.C, decision.control.ledger
+        heading = _scaled_residual(x, fx, norm)
         mix = window.best_mix(ledger, norm, C, _trees.coarsest_eps(heading))
         x_e = history.mix(images, mix.c, slot)
         taken = wanted = decision.may_extrapolate & (mix.squared_residual < 1)
@@ -124,12 +126,21 @@ class Adaptive(Method):
             mix.tight.astype(jnp.int32),
         )
         # With a select, XLA would compute the mix twice.
-        return jax.lax.cond(taken, lambda: x_e, lambda: history.read(images, decision.source)), proposal
+        return jax.lax.cond(
+            taken, lambda: x_e, lambda: history.read(images, decision.source)
+        ), proposal
 
 
-def _residual_scale(last_norm: Array, x: PyTree, fx: PyTree) -> Array:
+def _scaled_residual(x: PyTree, fx: PyTree, scale: Array) -> PyTree:
+    return _trees.divide(_trees.subtract(fx, x), scale)
+
+
+def _residual_scale(last: Guard, x: PyTree, fx: PyTree) -> Array:
     """The last norm, if there is one: it saves a pass to find the largest entry."""
-    known = (last_norm > 0) & (last_norm < jnp.inf)
+    # After a blow-up, a residual far above the tolerance could underflow on that scale.
+    last_norm = last.residual_norm
+    largest = jnp.minimum(1e9 * last.first_norm, 1 / jnp.finfo(last_norm.dtype).tiny)
+    known = (last_norm > 0) & (last_norm < largest)
     return jax.lax.cond(
         max_in_batch(~known),
         lambda: jnp.where(known, last_norm, _trees.binary_scale(_trees.subtract(fx, x))),

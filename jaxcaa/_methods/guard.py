@@ -32,7 +32,9 @@ def start(dtype: DTypeLike) -> Guard:
 def residual_limit(guard: Guard) -> Array:
     """The envelope is where plain iteration is guaranteed to be after as many plain steps."""
     decay = jnp.minimum(guard.slowest_rate**guard.plain_steps, _PATIENCE / guard.plain_steps)
-    return jnp.clip(guard.first_norm * decay, guard.residual_norm, _MAX_GROWTH * guard.residual_norm)
+    return jnp.clip(
+        guard.first_norm * decay, guard.residual_norm, _MAX_GROWTH * guard.residual_norm
+    )
 
 
 def objective_limit(last: Array, eps: float, noise: Array | float = 0.0) -> Array:

@@ -48,6 +48,8 @@ def mix(stacks: PyTree, c: Array, centre: Array | int) -> PyTree:
             # Zero weight alone would not cancel the NaN of a rejected point.
             return weights[i] * jnp.where((c[i] == 0) & ~jnp.isfinite(offset), 0, offset)
 
-        return (origin + functools.reduce(operator.add, map(term, range(len(c))))).astype(stack.dtype)
+        return (origin + functools.reduce(operator.add, map(term, range(len(c))))).astype(
+            stack.dtype
+        )
 
     return jax.tree.map(mix_leaf, stacks)

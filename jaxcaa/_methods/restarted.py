@@ -108,5 +108,7 @@ class Restarted(Method):
         x_next, weight_norm = jax.lax.cond(
             position == self.k, extrapolate, lambda: (fx, jnp.ones_like(norm))
         )
-        norm, value = _trees.select(report.kept, (norm, value), (state.residual_norm, state.objective))
+        norm, value = _trees.select(
+            report.kept, (norm, value), (state.residual_norm, state.objective)
+        )
         return x_next, RestartedState(state.step + 1, iterates, norm, value, weight_norm), report

@@ -1,4 +1,4 @@
-"""The sliding window of `Adaptive`: recent evaluations, and the small ledger that describes them."""
+"""The sliding window of `Adaptive`: recent evaluations, and a small ledger of them."""
 
 from typing import NamedTuple
 

@@ -42,7 +42,7 @@ class AccelerateState(NamedTuple):
 
     Attributes:
         inner_state: The wrapped optimiser's.
-        count: Steps taken.
+        step: Steps taken.
         C: The current bound on the weights.
         num_accepted: Extrapolations made and not undone.
         num_rejected: Extrapolations that the loss refused, or that were undone.
@@ -51,7 +51,7 @@ class AccelerateState(NamedTuple):
     """
 
     inner_state: Any
-    count: Array
+    step: Array
     C: Array
     num_accepted: Array
     num_rejected: Array
@@ -74,9 +74,9 @@ def start(inner_state: Any, params: PyTree, memory: int, max_C: Any) -> Accelera
         alignment=scalar(0),
         highest_loss=scalar(0),
     )
-    count, *counters = (scalar(0, jnp.int32) for _ in range(4))
+    step, accepted, rejected, loss_evals = (scalar(0, jnp.int32) for _ in range(4))
     C = jnp.minimum(radius.INITIAL, scalar(max_C))
-    return AccelerateState(inner_state, count, C, *counters, tracker)
+    return AccelerateState(inner_state, step, C, accepted, rejected, loss_evals, tracker)
 
 
 @jax.jit
@@ -92,8 +92,10 @@ def advance(
     by_gradient: Array,
 ) -> tuple[AccelerateState, PyTree, Array]:
     """Return the new state, the point to jump to if `jump.made`, and whether to undo the last."""
-    tracker, position, number = state.tracker, state.count % every, state.count // every
-    params, grads, updates = (_trees.conform(t, tracker.period.params, "updates") for t in (params, grads, updates))
+    tracker, position, number = state.tracker, state.step % every, state.step // every
+    params, grads, updates = (
+        _trees.conform(t, tracker.period.params, "updates") for t in (params, grads, updates)
+    )
     squared_grad_norm = _trees.inner(grads, grads)
     undo = tracker.jump.made & ~_holds_up(tracker, params, grads, squared_grad_norm, loss)
     grown = jnp.where(tracker.jump.made & tracker.jump.tight, 2 * state.C, state.C)
@@ -118,7 +120,9 @@ def advance(
         x_e, mix, promising = snapshots.extrapolate(recent, ledger, number, C)
         move = _trees.subtract(x_e, target)
         slope = _slope(period.grads, move, alignment)
-        made = due & promising & (slope < 0) & (_trees.inner(period.updates, move) > 0)
+        # Towards the goal of weight decay, the loss may rightly rise.
+        descends = (slope < 0) | ~jnp.asarray(by_gradient)
+        made = due & promising & descends & (_trees.inner(period.updates, move) > 0)
         jump = Jump(made, None, slope, feasible.l1_norm(mix.c), mix.tight)
         return x_e, _trees.select(due, jump, stay)
 
@@ -135,7 +139,7 @@ def advance(
     undone = undo.astype(jnp.int32)
     state = state._replace(
         inner_state=inner_state,
-        count=state.count + 1,
+        step=state.step + 1,
         C=C,
         num_accepted=state.num_accepted - undone,
         num_rejected=state.num_rejected + undone,
@@ -179,8 +183,8 @@ def _holds_up(
 ) -> Array:
     """Judge a jump by the first gradient after it. Any NaN fails."""
     slope = _slope(grads, _trees.subtract(params, tracker.jump.origin), tracker.alignment)
-    # By the trapezoid rule, the loss has changed by the mean of the slopes at the two ends.
-    holds = slope + tracker.jump.slope <= 0
+    # For a jump downhill this is the trapezoid rule: the two slopes must not add up to a rise.
+    holds = slope - tracker.jump.slope <= 2 * jnp.abs(tracker.jump.slope)
     holds &= squared_grad_norm <= _MAX_GRADIENT_GROWTH**2 * tracker.period.squared_grad_norm
     return holds if loss is None else holds & (loss <= _tolerated(tracker.highest_loss, params))
 

@@ -24,8 +24,8 @@ class Period(NamedTuple):
 
 def empty_period(params: PyTree) -> Period:
     # Separate arrays, so that the state can be donated.
-    zeros = (jax.tree.map(jnp.zeros_like, params) for _ in range(3))
-    return Period(*zeros, jnp.zeros((), _trees.scalar_dtype(params)), jnp.asarray(True))
+    params, grads, updates = (jax.tree.map(jnp.zeros_like, params) for _ in range(3))
+    return Period(params, grads, updates, jnp.zeros((), _trees.scalar_dtype(params)), jnp.asarray(True))
 
 
 def extend(period: Period, step: Period, position: Array) -> Period:
@@ -35,7 +35,7 @@ def extend(period: Period, step: Period, position: Array) -> Period:
         return jnp.where(position == 0, new, old + (new - old) / (position + 1).astype(old.dtype))
 
     usable = step.usable & (period.usable | (position == 0))
-    return Period(*jax.tree.map(mean, period[:-1], step[:-1]), usable)
+    return Period._make((*jax.tree.map(mean, period[:-1], step[:-1]), usable))
 
 
 def record(
@@ -50,7 +50,7 @@ def record(
         lambda g, u: jnp.where(by_gradient & (u != 0), g, u), period.grads, period.updates
     )
     scale = _trees.binary_scale(residual)
-    scaled = jax.tree.map(lambda leaf: _trees.divide(leaf, scale), residual)
+    scaled = _trees.divide(residual, scale)
     slot = window.slot_of(number, len(ledger.steps))
     recent, products = window.record(recent, slot, period.params, scaled)
     usable = period.usable & (products[slot] > 0)

@@ -1,6 +1,5 @@
 """The map behind `minimize`, solved afresh whenever its step has to shrink."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcaa import _trees
-from jaxcaa._methods.method import Outcome, Report
+from jaxcaa._methods.method import Report
 from jaxcaa._solve import monitor, step_size
 from jaxcaa._solve.loop import Evaluation, iterate
 from jaxcaa._solve.monitor import Monitor
@@ -105,7 +104,9 @@ def _watch_step(
     """End the round if a plain step was too long. Extrapolations have their own guard."""
     shorter = step_size.shortened(search.step, search.last, evaluation.details)
     may_retry = (status == monitor.RUNNING) | (status == Status.NONFINITE.code)
-    retry = may_retry & ~search.fresh & ~report.extrapolated & (shorter < search.step) & (shorter > 0)
+    retry = (
+        may_retry & ~search.fresh & ~report.extrapolated & (shorter < search.step) & (shorter > 0)
+    )
     last = _trees.select(report.kept & ~retry, evaluation.details, search.last)
     search = _Search(jnp.where(retry, shorter, search.step), last, jnp.asarray(False))
     return search, jnp.where(retry, _NEEDS_NEW_STEP, status)

@@ -46,11 +46,14 @@ def _differentiate(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
     moving = {i: leaves[i] for i in changes}
 
     def apply(x: PyTree, moving: dict[int, Array]) -> tuple[PyTree, Any]:
-        moved = jax.tree.unflatten(structure, [moving.get(i, leaf) for i, leaf in enumerate(leaves)])
+        moved = jax.tree.unflatten(
+            structure, [moving.get(i, leaf) for i, leaf in enumerate(leaves)]
+        )
         return moved.apply(x, solution.step_size)
 
     x = solution.value
     _, dF = jax.jvp(lambda moving: apply(x, moving)[0], (moving,), (changes,))
+    dF = _tied(dF, next(iter(changes.values())))
     _, jacobian = jax.linearize(lambda x: apply(x, moving)[0], x)
     solve_linear = functools.partial(
         _solve_linear, options=options.for_derivative(), at_solution=_is_solved(solution.status)
@@ -69,6 +72,12 @@ solve.defjvp(_differentiate, symbolic_zeros=True)
 
 def _is_change(tangent: Any) -> bool:
     return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+
+
+def _tied(tree: PyTree, tangent: Array) -> PyTree:
+    """`tree`, with every leaf depending on `tangent` in form, as transposing the solve requires."""
+    link = jnp.sum(tangent).real
+    return jax.tree.map(lambda leaf: jnp.where(False, link.astype(leaf.dtype), leaf), tree)
 
 
 def _is_solved(status: Status) -> Array:

@@ -26,7 +26,8 @@ class Monitor(NamedTuple):
     best: PyTree
     best_aux: Any
     best_norm: Array
-    best_at: Array
+    record_norm: Array  # the lowest since the residual peaked
+    record_at: Array
     first_norm: Array  # NaN until known
     first_level: Array
     peak_norm: Array
@@ -61,7 +62,8 @@ def start(x0: PyTree, aux_shapes: Any, options: Options, valid: Array | bool = T
         best=x0,
         best_aux=jax.tree.map(jnp.zeros_like, aux_shapes),
         best_norm=unknown,
-        best_at=jnp.int32(0),
+        record_norm=unknown,
+        record_at=jnp.int32(0),
         first_norm=unknown,
         first_level=unknown,
         peak_norm=jnp.zeros((), dtype),
@@ -112,13 +114,19 @@ def observe(
     converged = eligible & (norm <= tolerance)
     better = seen.running & (is_first | converged | (eligible & (norm < seen.best_norm)))
 
-    floor = jnp.maximum(jnp.maximum(level, first_level), _trees.coarsest_eps(x) * peak_norm)
-    overdue = num_evals - seen.best_at > _STALL_PATIENCE + num_evals // 4
+    is_record = (
+        is_first | (norm > seen.peak_norm) & report.kept | (norm < seen.record_norm) & eligible
+    )
+    record_at = jnp.where(is_record, num_evals, seen.record_at)
+    overdue = num_evals - record_at > _STALL_PATIENCE + num_evals // 4
+    # Unless it began there, a residual that never fell is drifting, not lost in rounding.
+    noise = _STALL_FACTOR * jnp.maximum(level, _trees.coarsest_eps(x) * first_norm)
+    noise = jnp.maximum(jnp.minimum(noise, peak_norm / 8), _STALL_FACTOR * first_level)
     endings = (
         (converged, Status.CONVERGED),
         (report.failed, Status.NONFINITE),
         (report.kept & ~resolved, Status.DIVERGED),
-        (eligible & ~better & overdue & (norm <= _STALL_FACTOR * floor), Status.STALLED),
+        (eligible & overdue & (norm <= noise), Status.STALLED),
         (num_evals >= jnp.asarray(options.max_evals, jnp.int32), Status.MAX_EVALS),
     )
     status = jnp.int32(RUNNING)
@@ -131,7 +139,8 @@ def observe(
         best=_trees.select(better, x, seen.best),
         best_aux=_trees.select(better, aux, seen.best_aux),
         best_norm=jnp.where(better, norm, seen.best_norm),
-        best_at=jnp.where(better, num_evals, seen.best_at),
+        record_norm=jnp.where(is_record, norm, seen.record_norm),
+        record_at=record_at,
         first_norm=first_norm,
         first_level=first_level,
         peak_norm=peak_norm,
@@ -140,7 +149,7 @@ def observe(
 
 
 def rounding_level(x: PyTree, scale: Array) -> Array:
-    """`2 eps |x|`, each leaf at its own `eps`; half that for 16-bit leaves, which have few to spare.
+    """`2 eps |x|`, each leaf at its own `eps`; half that in 16 bits, with few to spare.
 
     Squares are taken relative to `scale`, a residual, so that they only overflow or underflow
     where the comparison with a residual is beyond doubt.

@@ -71,7 +71,13 @@ class Options:
 
 
 def checked_options(
-    method: Method, rtol: Any, atol: Any, max_evals: Any, adjoint: Adjoint, trace: bool, progress: bool
+    method: Method,
+    rtol: Any,
+    atol: Any,
+    max_evals: Any,
+    adjoint: Adjoint,
+    trace: bool,
+    progress: bool,
 ) -> Options:
     _require_limits(method, rtol, atol, max_evals)
     require_instance("adjoint", adjoint, Adjoint, "jaxcaa.Adjoint()")

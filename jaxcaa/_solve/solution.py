@@ -67,7 +67,9 @@ class Solution:
             lines["step_size"] = _spread(self.step_size, ".3g")
         batch = getattr(self.num_evals, "shape", ())
         heading = f"Solution, batch of shape {batch}" if batch else "Solution"
-        rows = [f"  {name:<15}" + text.replace("\n", "\n" + " " * 17) for name, text in lines.items()]
+        rows = [
+            f"  {name:<15}" + text.replace("\n", "\n" + " " * 17) for name, text in lines.items()
+        ]
         return "\n".join([heading, *rows])
 
 

@@ -30,7 +30,7 @@ jax.tree_util.register_static(_Static)
 
 
 def hide_static(tree: PyTree) -> PyTree:
-    """Leave arrays and floats for `jit` to trace. Functions, integers and the rest key its cache."""
+    """Leave arrays and floats for `jit` to trace. All other leaves key its cache."""
 
     def hide(leaf: Any) -> Any:
         if isinstance(leaf, np.ndarray | np.generic):

@@ -47,10 +47,12 @@ def shortened(step_size: Array, last: Sample, new: Sample) -> Array:
     """A shorter step if the plain step from `last` to `new` was too long; else `step_size`."""
     move = _trees.subtract(new.x, last.x)
     length = _trees.norm(move)
-    heading = jax.tree.map(lambda leaf: _trees.divide(leaf, length), move)
+    heading = _trees.divide(move, length)
     turn = _trees.inner(_trees.subtract(new.gradient, last.gradient), heading)
     stiffness = step_size * turn / length
-    model = length * (_trees.inner(last.gradient, heading) + _MAX_STIFFNESS / 2 * length / step_size)
+    model = length * (
+        _trees.inner(last.gradient, heading) + _MAX_STIFFNESS / 2 * length / step_size
+    )
     above_model = new.value > objective_limit(last.value, _trees.coarsest_eps(new.x)) + model
     # Values drown in rounding long before gradients do, so they need the gradients' support.
     too_long = (stiffness > _MAX_STIFFNESS) | (above_model & (stiffness > _MAX_STIFFNESS / 2))

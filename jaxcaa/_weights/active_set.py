@@ -7,7 +7,14 @@ from jax import Array
 
 from jaxcaa._batching import first_largest, while_in_lanes
 from jaxcaa._weights import feasible
-from jaxcaa._weights.face import FaceMinimum, image_of, minimize_on_face, noise, slopes_of, squared_length
+from jaxcaa._weights.face import (
+    FaceMinimum,
+    image_of,
+    minimize_on_face,
+    noise,
+    slopes_of,
+    squared_length,
+)
 
 # On nearly dependent residuals one entry may gain nothing until a second joins it.
 _FRUITLESS_FACES = 3

@@ -37,4 +37,6 @@ def weights_on_face(
         face = minimize_on_face(columns, start, signs, tight)
         squared_norm = squared_length(face.residual)
         vanishes = squared_norm <= noise(columns, c)
-    return face.point, scale * jnp.where(vanishes, 0, 1) * jnp.sqrt(jnp.where(vanishes, 1, squared_norm))
+    return face.point, scale * jnp.where(vanishes, 0, 1) * jnp.sqrt(
+        jnp.where(vanishes, 1, squared_norm)
+    )

@@ -56,9 +56,9 @@ def minimize_on_face(columns: Array, c: Array, signs: Array, tight: Array) -> Fa
     on_bridge = ((signs < 0) & ~bridge)[:, None]
 
     # A row holds weights and then their image. The last row is the point.
-    ends = [mask.astype(c.dtype) for mask in (bridge, anchor)]
-    weights = (index[:, None] == index).astype(c.dtype) - jnp.where(on_bridge, *ends)
-    images = columns - jnp.where(on_bridge, *(image_of(columns, end) for end in ends))
+    low, high = bridge.astype(c.dtype), anchor.astype(c.dtype)
+    weights = (index[:, None] == index).astype(c.dtype) - jnp.where(on_bridge, low, high)
+    images = columns - jnp.where(on_bridge, image_of(columns, low), image_of(columns, high))
     point = jnp.concatenate([c, image_of(columns, c)])
     tableau = jnp.concatenate([jnp.concatenate([weights, images], 1), point[None]])
     # A moving row is final once it has been the pivot. The others follow to the end.

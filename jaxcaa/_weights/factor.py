@@ -25,10 +25,10 @@ def triangular_factor(stacks: Sequence[Array]) -> tuple[Array, Array]:
         pivot = jnp.where(usable, products[j], jnp.inf)
         ratios = jnp.where(index > j, products / pivot, 0)
         rest = [
-            stack - _trees.along_stack(ratios, stack) * stack[j][None]  #
+            stack - _trees.along_stack(ratios, stack) * stack[j][None]
             for stack in rest
         ]
         return rest, jnp.where(index >= j, products / jnp.sqrt(pivot), 0)
 
-    _, rows = jax.lax.scan(orthogonalise, [_trees.divide(s, scale) for s in stacks], index)
+    _, rows = jax.lax.scan(orthogonalise, _trees.divide(list(stacks), scale), index)
     return rows.T, scale

@@ -31,6 +31,7 @@ def frank_wolfe(
         v = transfer(v, u)
         return steps + 1, u - v, u, v
 
+    state: State
     state = jnp.zeros_like(max_steps), start, jnp.maximum(start, 0), jnp.maximum(-start, 0)
     steps, c, *_ = while_in_lanes(
         lambda s: (s[0] < max_steps) & _gap_exceeds(columns, s[1], C, tolerance), step, state
@@ -52,6 +53,7 @@ def projected_gradient(
         age = jnp.where(jnp.sum((ahead - new) * (new - c), 0) > 0, 0, age + 1)
         return steps + 1, new, new + age / (age + 3) * (new - c), age
 
+    state: State
     state = jnp.zeros_like(max_steps), start, start, jnp.zeros_like(C)
     steps, c, *_ = while_in_lanes(
         lambda s: (s[0] < max_steps) & _gap_exceeds(columns, s[1], C, tolerance), step, state

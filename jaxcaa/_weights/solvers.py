@@ -50,7 +50,9 @@ class Solver:
         start = feasible.scale_to_boundary(free, C, only_if=tight)
         # Stop a little early, so that the certificate, with its allowance for rounding, holds too.
         tolerance = 0.9 * self._tolerance(columns, float(jnp.finfo(C.dtype).eps) ** (2 / 3))
-        c, steps = method(columns, start, C, tolerance, jnp.where(tight, jnp.int32(self.max_steps), 0))
+        c, steps = method(
+            columns, start, C, tolerance, jnp.where(tight, jnp.int32(self.max_steps), 0)
+        )
         tight &= feasible.l1_norm(c) >= C * (1 - jnp.sqrt(jnp.finfo(C.dtype).eps))
         c = feasible.scale_to_boundary(c, C, only_if=tight)
         return Candidate(c, jnp.where(tight, jnp.sign(c), 1), tight, image_of(columns, c), steps)

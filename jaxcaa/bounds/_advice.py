@@ -115,7 +115,7 @@ def _best_excess(known: Knots, penalty: Penalty) -> tuple[Array, Array]:
     net_slope = (right.gain - left.gain) / jnp.where(width > 0, width, 1) - penalty.linear
     curved = penalty.quadratic > 0
     stationary = net_slope / jnp.where(curved, 2 * penalty.quadratic, 1) - 1
-    stationary = jnp.where(curved, stationary, jnp.where(net_slope > 0, jnp.inf, -jnp.inf))
+    stationary = jnp.where(curved, stationary, jnp.where(net_slope > 0, right.excess, 0))
     candidates = jnp.clip(stationary, left.excess, right.excess)
     share = (candidates - left.excess) / jnp.where(width > 0, width, 1)
     margins = (1 - share) * left.gain + share * right.gain - penalty(1 + candidates)

@@ -52,8 +52,7 @@ def checked(function: Callable[P, T]) -> Callable[P, T]:
 
         def mask(leaf: jax.Array) -> jax.Array:
             where = jnp.expand_dims(valid, range(valid.ndim, leaf.ndim))
-            # A product, so that derivatives are NaN too.
-            return leaf & where if leaf.dtype == bool else leaf * jnp.where(where, 1, jnp.nan)
+            return leaf & where if leaf.dtype == bool else nan_unless(where, leaf)
 
         return jax.tree.map(mask, result)
 
@@ -71,12 +70,21 @@ def checked(function: Callable[P, T]) -> Callable[P, T]:
             given[name] = require_size(name, given[name], _LEAST_SIZES[name])
         for name, value in reals.items():
             holds, wanted = _RANGES[name]
-            require(name, value, lambda v, holds=holds: holds(v.astype(_float_type(reals))), wanted)
+            require(name, value, functools.partial(_holds_in, _float_type(reals), holds), wanted)
         if {"mu", "L"} <= reals.keys():
             require("mu / L", reals["mu"] / reals["L"], lambda ratio: ratio < 1, "below 1")
         return masked(**given)
 
     return check_and_call
+
+
+def nan_unless(valid: jax.Array, value: jax.Array) -> jax.Array:
+    # A product, so that derivatives are NaN too.
+    return value * jnp.where(valid, jnp.ones((), value.dtype), jnp.nan)
+
+
+def _holds_in(dtype: Any, holds: Callable[[Any], Any], value: np.ndarray) -> Any:
+    return holds(value.astype(dtype))
 
 
 def _float_type(reals: dict[str, Any]) -> Any:

@@ -59,13 +59,16 @@ def optimal_polynomial(C: Real, rho: Real, k: int) -> OptimalPolynomial:
     certified = _certify(*jax.lax.stop_gradient((C, rho)), k)
     poison = _without_derivative(C, rho)
     return OptimalPolynomial(
-        certified.coefficients + poison[..., None], certified.lower + poison, certified.upper + poison
+        certified.coefficients + poison[..., None],
+        certified.lower + poison,
+        certified.upper + poison,
     )
 
 
 def _solve(C: Array, rho: Array, k: int) -> _exchange.Optimum:
     require_size("k", k, 1, _MAX_DEGREE)
-    optimum = in_lanes(functools.partial(_exchange.solve, k=k))(C.ravel(), rho.ravel())
+    solve = jax.vmap(in_lanes(functools.partial(_exchange.solve, k=k)), out_axes=-1)
+    optimum = solve(C.ravel(), rho.ravel())
     return jax.tree.map(lambda leaf: leaf.reshape(leaf.shape[:-1] + C.shape), optimum)
 
 
@@ -129,8 +132,14 @@ def _upper(c: Array, rho: Array, k: int) -> Array:
     cells, degrees = _CERTIFICATE_CELLS_PER_DEGREE * k, np.arange(k + 1)
     half = math.pi / cells / 2
     angles = np.outer(degrees, np.linspace(0, np.pi, cells + 1))
-    tables = np.cos(angles), -degrees[:, None] * np.sin(angles), -degrees[:, None] ** 2 * np.cos(angles)
-    value, slope, bend = (jnp.matmul(series, t.astype(c.dtype), precision="highest") for t in tables)
+    tables = (
+        np.cos(angles),
+        -degrees[:, None] * np.sin(angles),
+        -(degrees[:, None] ** 2) * np.cos(angles),
+    )
+    value, slope, bend = (
+        jnp.matmul(series, t.astype(c.dtype), precision="highest") for t in tables
+    )
 
     def size_at(offset: Array | float) -> Array:
         return jnp.abs(value + offset * slope + offset**2 / 2 * bend)
@@ -138,5 +147,9 @@ def _upper(c: Array, rho: Array, k: int) -> Array:
     vertex = jnp.clip(-slope / jnp.where(bend == 0, 1, bend), -half, half)
     peak = jnp.max(jnp.maximum(size_at(vertex), jnp.maximum(size_at(-half), size_at(half))), -1)
     # The second term also covers p(1), which is 1 only to the rounding error of the sum.
-    rounding = (k + 2) * jnp.finfo(c.dtype).eps * (jnp.sum(jnp.abs(terms), -1) + peak * jnp.sum(jnp.abs(c), 0))
+    rounding = (
+        (k + 2)
+        * jnp.finfo(c.dtype).eps
+        * (jnp.sum(jnp.abs(terms), -1) + peak * jnp.sum(jnp.abs(c), 0))
+    )
     return (peak + rounding) / (1 - (k * half) ** 3 / 6)

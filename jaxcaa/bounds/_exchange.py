@@ -10,6 +10,7 @@ The dual simplex method holds `k + 1` of them tight, and swaps in the most viola
 at the Chebyshev polynomial, and `t` is a lower bound all the way. Arrays may carry lanes.
 """
 
+import contextlib
 from typing import NamedTuple
 
 import jax
@@ -70,8 +71,10 @@ class Optimum(NamedTuple):
 
 
 def solve(C: Array, rho: Array, k: int) -> Optimum:
-    with jax.enable_x64(C.dtype == jnp.float64 or k > _FLOAT32_DEGREE):
-        basis = _optimal_basis(C.astype(float), rho.astype(float), k)
+    wide = k > _FLOAT32_DEGREE
+    with jax.enable_x64(True) if wide else contextlib.nullcontext():
+        dtype = jnp.float64 if wide else C.dtype
+        basis = _optimal_basis(C.astype(dtype), rho.astype(dtype), k)
         solution = basis.solution()
         t = jnp.where(basis.done, solution[-1], jnp.nan)
         parts = solution[:-1], t, basis.multipliers()[1:], basis.points[1:], basis.signs[1:]

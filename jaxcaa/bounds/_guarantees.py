@@ -38,7 +38,14 @@ def linear_rate(C: Array, rho: Array, k: int, M: int | None, exact: bool) -> Arr
 
 @checked
 def cycle_rate(
-    C: Real, rho: Real, k: int, alpha: Real, *, rtol: Real = 0.0, M: int | None = None, exact: bool = False
+    C: Real,
+    rho: Real,
+    k: int,
+    alpha: Real,
+    *,
+    rtol: Real = 0.0,
+    M: int | None = None,
+    exact: bool = False,
 ) -> Array:
     """The most that `|F(x_e) - x_e| / |F(x_0) - x_0|` can be for `jaxcaa.extrapolate`.
 

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxcaa._checks import require
-from jaxcaa.bounds._arguments import checked
+from jaxcaa.bounds._arguments import checked, nan_unless
 from jaxcaa.bounds._chebyshev import Real, excess, landmarks, log_rate
 from jaxcaa.bounds._roots import root
 
@@ -88,8 +88,8 @@ def rate_near_star(C: Real, rho: Real, k: int) -> Array:
 
 @checked
 def _rate_near_one(C: Real, rho: Real, k: int) -> Array:
-    inside = C <= landmarks(rho, k).C_0 * (1 + _slack(C, k))
-    return (rho**k - (C - 1) / 2 * (1 - rho**k)) * jnp.where(inside, 1, jnp.nan)
+    inside = landmarks(rho, k).C_0 * (1 + _slack(C, k)) >= C
+    return nan_unless(inside, rho**k - (C - 1) / 2 * (1 - rho**k))
 
 
 @checked
@@ -97,8 +97,8 @@ def _rate_near_star(C: Real, rho: Real, k: int) -> Array:
     marks = landmarks(rho, k)
     wanted = jnp.minimum(C, marks.C_star) - 1
     eps = root(lambda eps: excess(rho, k, eps) - wanted, marks.eps_tilde, jnp.zeros_like(rho))
-    rate = jnp.where(C < marks.C_star, jnp.exp(log_rate(rho, k, eps)), marks.rho_star)
-    return rate * jnp.where(C >= marks.C_tilde * (1 - _slack(C, k)), 1, jnp.nan)
+    rate = jnp.where(marks.C_star > C, jnp.exp(log_rate(rho, k, eps)), marks.rho_star)
+    return nan_unless(marks.C_tilde * (1 - _slack(C, k)) <= C, rate)
 
 
 def _slack(C: Array, k: int) -> float:

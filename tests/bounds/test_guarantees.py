@@ -40,7 +40,9 @@ def test_one_cycle_on_perturbed_maps(seed, rho, share, C):
         alpha = share * float(bounds.thresholds(rho, K).alpha_0)
         args = basis * rng.uniform(0, rho - alpha, 40) @ basis.T, alpha, rng.standard_normal(40)
         x0 = rng.standard_normal(40)
-        assert measured_rate(perturbed, x0, C, args) <= bounds.cycle_rate(C, rho, K, alpha, exact=True)
+        assert measured_rate(perturbed, x0, C, args) <= bounds.cycle_rate(
+            C, rho, K, alpha, exact=True
+        )
         rough = measured_rate(perturbed, x0, C, args, solver=jaxcaa.FrankWolfe(rtol=0.02))
         assert rough <= bounds.cycle_rate(C, rho, K, alpha, rtol=0.02)
         assert C > 2 or bounds.cycle_rate(C, rho, K, alpha) < rho**K
@@ -52,7 +54,7 @@ def test_a_linear_map_nearly_attains_the_bound(x64):
     lagrange = np.linalg.solve(np.vander(spectrum).T, np.ones(K + 1))
     x0 = np.sqrt(np.abs(lagrange)) / (1 - spectrum)
     rate = measured_rate(lambda x: spectrum * x, x0, 400.0, ())
-    assert rate == pytest.approx(bounds.cycle_rate(400.0, 0.9, K, 0.0), rel=1e-6)
+    assert rate == pytest.approx(float(bounds.cycle_rate(400.0, 0.9, K, 0.0)), rel=1e-6)
 
 
 @pytest.mark.parametrize("C", [3.0, 30.0])
@@ -67,7 +69,9 @@ def test_gradient_steps_over_many_cycles(x64, C):
         assert measured_rate(gradient_step, scale * x0, C, args) <= bound
         assert (bound < (1 - mu) ** K) == (scale < 1)
     method, budget = jaxcaa.Restarted(K, C), cycles * (K + 1) + 1
-    sol = jaxcaa.fixed_point(gradient_step, x0, args, method=method, rtol=0, atol=0, max_evals=budget, trace=True)
+    sol = jaxcaa.fixed_point(
+        gradient_step, x0, args, method=method, rtol=0, atol=0, max_evals=budget, trace=True
+    )
     measured = np.fmin.accumulate(sol.trace.residual_norm)[:: K + 1]
     assert (measured <= bounds.guarded_bound(C, mu, 1.0, eta, norm, K, cycles) * (1 + 1e-12)).all()
 
@@ -90,7 +94,9 @@ def test_thresholds_against_the_papers_formulas(x64, rho, k):
         rates = [r**k / (2 - r**k), 1 / mpmath.chebyt(k, 1 / r), 1 / mpmath.chebyt(k, 2 / r - 1)]
         Cs = [(2 + r**k) / (2 - r**k), rates[1] * abs(mpmath.chebyt(k, 1j / r))]
         Cs.append(rates[2] * abs(mpmath.chebyt(k, -2 / r - 1)))
-        raw = [[(r**k - x) / 3 / (k * C) ** p for x, C in zip(rates, Cs, strict=True)] for p in (1, 2)]
+        raw = [
+            [(r**k - x) / 3 / (k * C) ** p for x, C in zip(rates, Cs, strict=True)] for p in (1, 2)
+        ]
         expected = [float(min(value, row[0])) for row in raw for value in row]
     np.testing.assert_allclose(bounds.thresholds(rho, k), expected, 1e-11)
 

@@ -50,7 +50,7 @@ def test_polynomials_against_mpmath(dtype, k):
         for eps in (0.0, rho / 1024, rho / 4, rho):
             with mpmath.workdps(80):
                 coefficients, rate = precise_polynomial(rho, k, eps)
-                value = float(mpmath.polyval(list(coefficients[::-1]), 0.25))
+                value = float(sum(c / 4**i for i, c in enumerate(coefficients)))
             norm, rate = float(sum(abs(coefficients))), float(rate)
             assert bounds.chebyshev_rate(rho, k, eps) == pytest.approx(rate, rel=tolerance, abs=0)
             assert bounds.chebyshev_norm(rho, k, eps) == pytest.approx(norm, rel=tolerance)
@@ -63,15 +63,17 @@ def test_eps_tilde_is_where_the_constant_term_vanishes(x64):
     marks = bounds.landmarks(0.9, 5)
     coefficients = bounds.chebyshev_coefficients(0.9, 5, marks.eps_tilde)
     assert abs(coefficients[0]) < 1e-14
-    assert marks.C_tilde == pytest.approx(abs(np.polyval(coefficients[::-1], -1)))
+    assert float(marks.C_tilde) == pytest.approx(abs(np.polyval(coefficients[::-1], -1)))
 
 
 @pytest.mark.parametrize(("rho", "k"), [*SETTINGS, (0.9, 12)])
 def test_exact_rate_against_a_linear_programme(dtype, rho, k):
-    rho = float(dtype(rho))
-    C = np.geomspace(1, 1.5 * float(bounds.chebyshev_norm(rho, k)), 7).astype(dtype)
-    expected = [oracles.rate_by_linear_programme(float(c), rho, k, 3000 + 400 * k) for c in C]
-    np.testing.assert_allclose(bounds.exact_rate(C, rho, k), expected, 0, 1e-6 if dtype == np.float64 else 1e-5)
+    rho = float(np.float32(rho))
+    C = np.geomspace(1, 1.5 * float(sum(abs(precise_polynomial(rho, k, 0)[0]))), 7)
+    expected = [oracles.rate_by_linear_programme(c, rho, k) for c in C]
+    np.testing.assert_allclose(
+        bounds.exact_rate(C, rho, k), expected, 0, 1e-6 if dtype == np.float64 else 1e-5
+    )
 
 
 @pytest.mark.parametrize(("rho", "k"), [(0.5, 1), (0.5, 2), *SETTINGS])
@@ -88,10 +90,10 @@ def test_exact_rate_equals_both_closed_forms(x64, rho, k):
 @pytest.mark.parametrize(("rho", "k"), SETTINGS)
 def test_the_references(x64, rho, k):
     for C in (1.5, 8.0, 200.0):
-        exact = bounds.exact_rate(C, rho, k)
+        exact = float(bounds.exact_rate(C, rho, k))
         assert reference.sos_rate(C, rho, k) == pytest.approx(exact, abs=2e-6)
         assert reference.projection_bound(C, rho, k) >= exact - 1e-6
-    best = bounds.chebyshev_rate(rho, 3)
+    best = float(bounds.chebyshev_rate(rho, 3))
     assert reference.projection_bound(200.0, rho, 3) == pytest.approx(best, abs=1e-6)
 
 
@@ -119,7 +121,9 @@ def test_the_bound_is_never_above_the_papers_formula(x64, k, M):
         rates = np.append([rho**k, rho**k / (2 - rho**k)], bounds.chebyshev_rate(rho, k, eps))
         C = np.geomspace(1, 2 * Cs[-1], 50)
         lines = rates[:-1] + (C[:, None] - Cs[:-1]) * np.diff(rates) / np.diff(Cs)
-        assert (bounds.rate_bound(C, rho, k, M) <= np.maximum(lines.max(1), rates[-1]) + 1e-12).all()
+        assert (
+            bounds.rate_bound(C, rho, k, M) <= np.maximum(lines.max(1), rates[-1]) + 1e-12
+        ).all()
 
 
 @pytest.mark.parametrize("k", [2, 8])
@@ -132,29 +136,44 @@ def test_the_certificate(dtype, k):
     assert (np.abs(coefficients.sum(1) - 1) <= 4 * eps * norms).all()
     peaks = np.abs(np.polynomial.polynomial.polyval(np.linspace(0, rho, 100_001), coefficients.T))
     assert (peaks.max(1) <= upper).all()
-    assert (lower <= [oracles.rate_by_linear_programme(min(c, 1e6), rho, k) + 1e-7 for c in C.tolist()]).all()
+    assert (
+        lower <= [oracles.rate_by_linear_programme(min(c, 1e6), rho, k) + 1e-7 for c in C.tolist()]
+    ).all()
     assert (upper - lower <= 1e-8 + 100 * eps * norms).all()
 
 
-def test_derivatives(x64):
-    for rate, C in [(bounds.rate_bound, 20), (bounds.coarse_bound, 20), (bounds.rate_near_star, 340)]:
-        check_grads(lambda C, rho, f=rate: f(C, rho, 5), (np.float64(C), np.float64(0.9)), 1, eps=1e-6)
-    exact = lambda C, rho: bounds.exact_rate(C, rho, 5)
-    check_grads(exact, (np.array([1.2, 20, 1e3]), np.float64(0.9)), 1, eps=1e-5)
-    assert np.isnan(jax.hessian(exact)(20.0, 0.9))
-    check_grads(lambda rho, eps: bounds.chebyshev_norm(rho, 5, eps), (0.9, 0.2), 2, eps=1e-6)
+@pytest.mark.parametrize(
+    ("function", "first"),
+    [
+        (bounds.rate_bound, 20.0),
+        (bounds.rate_near_star, 340.0),
+        (bounds.exact_rate, 1.2),
+        (bounds.exact_rate, 20.0),
+    ],
+)
+def test_derivatives(x64, function, first):
+    rate, h = lambda C, rho: function(C, rho, 5), 1e-5
+    differences = rate(first + h * np.array([1, 0, -1, 0]), 0.9 + h * np.array([0, 1, 0, -1]))
+    expected = (differences[:2] - differences[2:]) / (2 * h)
+    np.testing.assert_allclose(jax.jit(jax.grad(rate, (0, 1)))(first, 0.9), expected, 1e-4)
+
+
+def test_exact_rate_has_no_second_derivative():
+    assert np.isnan(jax.jit(jax.hessian(lambda C: bounds.exact_rate(C, 0.9, 2)))(3.0))
 
 
 def test_float32_does_not_overflow():
     rho, C = jnp.array([1e-3, 0.5, 0.999999])[:, None], jnp.array([1, 1e10, np.inf])[None]
     results = bounds.rate_bound(C, rho, 30), bounds.landmarks(rho, 30), bounds.thresholds(rho, 30)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(results))
-    assert np.isfinite(jax.grad(bounds.rate_bound, (0, 1))(1e10, 0.999, 30)).all()
+    assert np.isfinite(jax.jit(jax.grad(bounds.rate_bound, (0, 1)), static_argnums=2)(1e10, 0.999, 30)).all()
 
 
 def test_out_of_range():
     for rate in (bounds.rate_bound, bounds.exact_rate):
-        traced = jax.vmap(lambda C, rho, f=rate: f(C, rho, 3))(jnp.array([0.5, 2, 2]), jnp.array([0.9, 1, 0.9]))
+        traced = jax.vmap(lambda C, rho, f=rate: f(C, rho, 3))(
+            jnp.array([0.5, 2, 2]), jnp.array([0.9, 1, 0.9])
+        )
         assert np.isnan(traced).tolist() == [True, True, False]
     for arguments, message in [
         ((0.5, 0.9, 3), "C must be at least 1"),

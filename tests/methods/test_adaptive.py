@@ -12,7 +12,9 @@ from jaxcaa import Outcome
 def evaluations(make, rtol):
     """Through ask and tell, padded to one size so that the method compiles once."""
     fn, x0 = make()
-    flat_fn = jax.jit(lambda x: jnp.pad(fn(x[: x0.size].reshape(x0.shape)).ravel(), (0, 1600 - x0.size)))
+    flat_fn = jax.jit(
+        lambda x: jnp.pad(fn(x[: x0.size].reshape(x0.shape)).ravel(), (0, 1600 - x0.size))
+    )
     method, x = jaxcaa.Adaptive(), np.pad(np.ravel(x0), (0, 1600 - x0.size))
     state, norms = method.init(x), []
     while len(norms) < 5000:
@@ -50,7 +52,10 @@ def test_damping_and_the_cap(dtype, close):
 def test_the_objective_keeps_extrapolations_in_its_domain(dtype, close, method):
     # Extrapolation overshoots the fixed point 1, into the region that the objective rules out.
     fn = lambda x: x - 0.1 * jnp.tanh(x - 1)
-    for outside, outcome in ((jnp.nan, Outcome.REJECTED_NONFINITE), (1e3, Outcome.REJECTED_OBJECTIVE)):
+    for outside, outcome in (
+        (jnp.nan, Outcome.REJECTED_NONFINITE),
+        (1e3, Outcome.REJECTED_OBJECTIVE),
+    ):
         objective = lambda x, outside: jnp.where(x > 0.999, (x - 1) ** 2, outside)
         sol = jaxcaa.fixed_point(
             lambda x, _: fn(x), 2.0, (outside,), method=method, objective=objective, trace=True
@@ -78,6 +83,7 @@ def test_recovers_when_a_kept_extrapolation_leads_out_of_the_domain(dtype, close
 def test_large_problems_keep_their_evaluation_count_in_float32():
     def count(n):
         rates = jnp.linspace(0, 0.99, n)
-        return jaxcaa.fixed_point(lambda x, a: a * x + 1, 0 * rates, (rates,), rtol=1e-4).num_evals
+        sol = jaxcaa.fixed_point(lambda x, a: a * x + 1, 0 * rates, (rates,), rtol=1e-4)
+        return int(sol.num_evals)
 
     assert count(1_000_000) <= 1.3 * count(1000)

@@ -8,7 +8,9 @@ import pytest
 import jaxcaa
 
 METHODS = [jaxcaa.Adaptive(), jaxcaa.Adaptive(2), jaxcaa.Restarted(3, 20.0), jaxcaa.Plain()]
-pytestmark = pytest.mark.parametrize("method", METHODS, ids=["default", "short", "restarted", "plain"])
+pytestmark = pytest.mark.parametrize(
+    "method", METHODS, ids=["default", "short", "restarted", "plain"]
+)
 RATES = np.linspace(0.1, 0.8, 7)
 
 
@@ -19,7 +21,9 @@ def test_complex_pytree_with_a_trace(dtype, close, method):
         jax.debug.callback(lambda: calls.append(1))
         return {"a": RATES.astype(dtype) * x["a"] + 1, "z": 0.5j * x["z"] + 1}
 
-    sol = jaxcaa.fixed_point(fn, {"a": np.zeros(7), "z": 0j}, method=method, trace=True, max_evals=200)
+    sol = jaxcaa.fixed_point(
+        fn, {"a": np.zeros(7), "z": 0j}, method=method, trace=True, max_evals=200
+    )
     assert sol.converged
     close(sol.value["a"], 1 / (1 - RATES))
     close(sol.value["z"], 0.8 + 0.4j)

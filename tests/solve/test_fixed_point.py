@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -18,15 +19,26 @@ def layer(x, weights, bias, scale, bend):
     with jax.numpy_dtype_promotion("standard"):
         z = weights @ jnp.concatenate([x["head"], x["tail"].ravel()]) + scale * bias
         z = (1 - bend) * z + bend * jnp.clip(z, -scale, 3 * scale)
-        return {"head": z[:4].astype(x["head"].dtype), "tail": z[4:].reshape(2, 4).astype(x["tail"].dtype)}
+        return {
+            "head": z[:4].astype(x["head"].dtype),
+            "tail": z[4:].reshape(2, 4).astype(x["tail"].dtype),
+        }
 
 
 def random_problem(seed, rho, scale, bend, dtypes):
     rng = np.random.default_rng(seed)
     left, right = np.linalg.qr(rng.standard_normal((2, N, N)))[0]
-    weights = left * rho * rng.uniform(size=N) ** rng.choice([0, 0.05, 1]) @ (right if seed % 2 else left.T)
+    weights = (
+        left
+        * rho
+        * rng.uniform(size=N) ** rng.choice([0, 0.05, 1])
+        @ (right if seed % 2 else left.T)
+    )
     start = scale * rng.standard_normal(N) * rng.choice([0, 1, 100])
-    x0 = {"head": jnp.asarray(start[:4], dtypes[0]), "tail": jnp.asarray(start[4:].reshape(2, 4), dtypes[1])}
+    x0 = {
+        "head": jnp.asarray(start[:4], dtypes[0]),
+        "tail": jnp.asarray(start[4:].reshape(2, 4), dtypes[1]),
+    }
     return x0, (weights, rng.standard_normal(N), scale, bend)
 
 
@@ -52,10 +64,10 @@ def test_converged_is_never_a_lie(dtypes, seed, rho, exponent, bend, rtol, max_e
     with jax.enable_x64("float64" in dtypes):
         x0, args = random_problem(seed, rho, 10.0**exponent, bend, dtypes)
         sol = fixed_point(layer, x0, args, rtol=rtol, max_evals=max_evals)
-        first, last = (np.linalg.norm(flat(layer(x, *args)) - flat(x)) for x in (x0, sol.value))
+        first, last = (scipy.linalg.norm(flat(layer(x, *args)) - flat(x)) for x in (x0, sol.value))
         spacings = [float(jnp.finfo(leaf.dtype).eps) * flat(leaf) for leaf in sol.value.values()]
     # The map is evaluated anew here, perhaps in another order, which costs a rounding error.
-    rounding = np.linalg.norm(np.concatenate(spacings))
+    rounding = scipy.linalg.norm(np.concatenate(spacings))
     assert np.isfinite(flat(sol.value)).all()
     assert sol.num_evals <= max_evals
     assert float(sol.residual_norm) == pytest.approx(last, rel=1e-4, abs=2 * rounding)
@@ -87,7 +99,9 @@ def test_a_solve_at_rounding_level_stops_and_says_so(dtype):
 
 def test_a_failed_solve_keeps_its_best_point(dtype, close):
     fn = lambda x: (jnp.array([-30.0, 0.9]) * x + jnp.array([1e-3, 1]), x.sum())
-    sol = fixed_point(fn, jnp.zeros(2), method=jaxcaa.Plain(), has_aux=True, trace=True, max_evals=8)
+    sol = fixed_point(
+        fn, jnp.zeros(2), method=jaxcaa.Plain(), has_aux=True, trace=True, max_evals=8
+    )
     assert sol.status == Status.MAX_EVALS
     assert sol.residual_norm == sol.trace.residual_norm.min() < sol.trace.residual_norm[-1]
     close(np.linalg.norm(fn(sol.value)[0] - sol.value), sol.residual_norm)
@@ -95,7 +109,9 @@ def test_a_failed_solve_keeps_its_best_point(dtype, close):
 
 
 def test_absolute_and_relative_tolerances_add():
-    solve = lambda rtol, atol: fixed_point(lambda x: x / 2, 2.0, method=jaxcaa.Plain(), rtol=rtol, atol=atol)
+    solve = lambda rtol, atol: fixed_point(
+        lambda x: x / 2, 2.0, method=jaxcaa.Plain(), rtol=rtol, atol=atol
+    )
     assert solve(0.07, 0.06).residual_norm == 0.125
 
 

@@ -95,6 +95,11 @@ def test_escape_from_very_near_a_repelling_point(dtype, close):
     close(sol.value, 1)
 
 
+def test_a_fall_after_a_blow_up_is_not_taken_for_zero():
+    fn = lambda x: jnp.where(jnp.abs(x) > 1e25, 0.5, 10 * x)
+    assert fixed_point(fn, 1.0, max_evals=200).status == Status.MAX_EVALS
+
+
 def test_overshooting_map(dtype, close):
     close(fixed_point(affine, jnp.zeros(3), (jnp.array([-3, 0.5, 0.9]), 1.0)).value, [0.25, 2, 10])
 
@@ -110,7 +115,9 @@ def test_auxiliary_output(dtype, close):
 
 
 def test_repeatability(dtype):
-    first, second = (fixed_point(affine, jnp.zeros(3), (jnp.array([0.3, 0.9, 0.99]), 1.0)) for _ in "12")
+    first, second = (
+        fixed_point(affine, jnp.zeros(3), (jnp.array([0.3, 0.9, 0.99]), 1.0)) for _ in "12"
+    )
     jax.tree.map(np.testing.assert_array_equal, first, second)
 
 
@@ -119,7 +126,11 @@ def halve_and_add(tree):
 
 
 def test_what_people_type(dtype):
-    nested = {"a": {"b": np.arange(3), "none": None}, "empty": np.zeros((0, 2)), "list": [True, 1.5]}
+    nested = {
+        "a": {"b": np.arange(3), "none": None},
+        "empty": np.zeros((0, 2)),
+        "list": [True, 1.5],
+    }
     mixed = np.zeros(2, "float32"), np.zeros(2, dtype)
     for x0, dtypes in [
         (0.5, [dtype]),
@@ -154,7 +165,10 @@ def test_what_people_type(dtype):
         (lambda: fixed_point(jnp.cos, 1.0, jnp.ones(2)), "args must be a tuple"),
         (lambda: fixed_point(jnp.cos, 1.0, has_aux=True), "must return a pair"),
         (lambda: fixed_point(jnp.cos, {"w": "one"}), r"x0\['w'\] must be a number"),
-        (lambda: fixed_point(lambda x: {"w": jnp.ones(2)}, {"w": 1.0}), r"\['w'\] must have the shape"),
+        (
+            lambda: fixed_point(lambda x: {"w": jnp.ones(2)}, {"w": 1.0}),
+            r"\['w'\] must have the shape",
+        ),
         (lambda: fixed_point(lambda x: (x, x), 1.0), "must have the structure"),
         (lambda: fixed_point(lambda x: 1j + 0 * x.astype("complex64"), 1.0), "Make x0 complex"),
         (lambda: fixed_point(jnp.cos, jnp.ones(2), objective=jnp.sin), "must be a real scalar"),
@@ -168,6 +182,8 @@ def test_mistakes(mistake, message):
 
 def test_traced_mistakes_give_a_status_or_nan():
     for make in (lambda C: jaxcaa.Restarted(2, C), lambda C: jaxcaa.Adaptive(max_C=C)):
-        sol = jax.vmap(lambda C, make=make: fixed_point(jnp.cos, 1.0, method=make(C)))(jnp.array([0.5, 2]))
+        sol = jax.vmap(lambda C, make=make: fixed_point(jnp.cos, 1.0, method=make(C)))(
+            jnp.array([0.5, 2])
+        )
         assert list(sol.status) == [Status.INVALID_ARGUMENT, Status.CONVERGED]
     assert np.isnan(jax.jit(lambda C: jaxcaa.extrapolate(jnp.cos, 1.0, 2, C))(0.5))

@@ -50,7 +50,9 @@ def test_a_singular_jacobian_has_no_gradient(dtype):
 
 def test_a_masked_failure_leaves_the_batch_its_gradient(dtype, close):
     def loss(b):
-        sol = jax.vmap(lambda a: fixed_point(lambda x: a * x + b, 0.0, max_evals=50))(jnp.array([0.5, 1]))
+        sol = jax.vmap(lambda a: fixed_point(lambda x: a * x + b, 0.0, max_evals=50))(
+            jnp.array([0.5, 1])
+        )
         return jnp.where(sol.converged, sol.value, 0).sum()
 
     close(jax.grad(loss)(1.0), 2)
@@ -58,7 +60,10 @@ def test_a_masked_failure_leaves_the_batch_its_gradient(dtype, close):
 
 def test_integer_and_key_arguments(dtype, close):
     def fn(x, theta, count, key, index):
-        return theta * x + count.astype(x.dtype) + jax.random.uniform(key, (2,))[index], (x**2, count)
+        return theta * x + count.astype(x.dtype) + jax.random.uniform(key, (2,))[index], (
+            x**2,
+            count,
+        )
 
     def total(theta, count, key):
         sol = fixed_point(fn, 0.0, (theta, count, key, 1), has_aux=True)
@@ -86,7 +91,9 @@ def test_complex_pytree_against_finite_differences(x64, lenient):
     def fn(x, theta):
         return {"z": theta * jnp.conj(x["z"]) / 2 + x["r"], "r": jnp.cos(jnp.abs(x["z"]).sum()) / 3}
 
-    value = jax.jit(lambda t: fixed_point(fn, {"z": np.ones(2, complex), "r": 0.0}, (t,), rtol=1e-14).value)
+    value = jax.jit(
+        lambda t: fixed_point(fn, {"z": np.ones(2, complex), "r": 0.0}, (t,), rtol=1e-14).value
+    )
     check_grads(value, (np.array([0.3 + 0.8j, -0.5j]),), order=1)
 
 

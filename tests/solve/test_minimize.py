@@ -13,7 +13,7 @@ B = A @ np.array([2, -1, 0, 0, 3, 0, -2, 0]) + 0.1 * RNG.standard_normal(40)
 
 
 def squares(x, scale):
-    return scale * jnp.mean((jnp.asarray(A) @ x - jnp.asarray(B)) ** 2) / 2
+    return scale * jnp.mean((A.astype(x.dtype) @ x - B.astype(x.dtype)) ** 2) / 2
 
 
 def test_finds_a_step_at_any_scale(dtype, close):
@@ -22,7 +22,9 @@ def test_finds_a_step_at_any_scale(dtype, close):
         assert sol.converged
         assert sol.num_evals < 80
         close(sol.value, np.linalg.lstsq(A, B)[0])
-        first, last = (np.linalg.norm(A.T @ (A @ x - B)) for x in (np.zeros(8), np.asarray(sol.value)))
+        first, last = (
+            np.linalg.norm(A.T @ (A @ x - B)) for x in (np.zeros(8), np.asarray(sol.value))
+        )
         assert last <= 2e-5 * first
 
 
@@ -30,7 +32,11 @@ def test_finds_a_step_at_any_scale(dtype, close):
 def test_lasso_has_exact_zeros(dtype, close, step_size):
     prox = lambda x, step, penalty: jnp.sign(x) * jnp.maximum(jnp.abs(x) - step * penalty, 0)
     solve = lambda p: jaxcaa.minimize(
-        lambda x, _: squares(x, 1), jnp.zeros(8), (p,), prox=prox, step_size=step_size and float(step_size)
+        lambda x, _: squares(x, 1),
+        jnp.zeros(8),
+        (p,),
+        prox=prox,
+        step_size=step_size and float(step_size),
     )
     path = jax.vmap(solve)(jnp.array([0.02, 0.3]))
     assert path.converged.all()

@@ -23,7 +23,9 @@ def test_agrees_with_cvxpylayers(x64, lenient, C, active):
 
 def test_two_orders_against_finite_differences(x64):
     solve = jax.jit(lambda R, C: jaxcaa.mixing_weights(R, C)[:2])
-    check_grads(solve, (R + 0.1j * R[::-1], np.float64(2.5)), order=2, eps=1e-6, atol=1e-4, rtol=1e-4)
+    check_grads(
+        solve, (R + 0.1j * R[::-1], np.float64(2.5)), order=2, eps=1e-6, atol=1e-4, rtol=1e-4
+    )
 
 
 def test_closed_forms_at_the_edges(dtype, close):

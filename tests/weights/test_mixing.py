@@ -33,7 +33,7 @@ def test_optimal_to_rounding_error_on_krylov_matrices(x64, m):
             rounding = np.finfo(float).eps * np.abs(c).sum() * np.linalg.norm(R, axis=0).max()
             assert error <= 4 * m * rounding
             assert max(error, float(weights.residual_norm) - optimum) <= float(weights.gap)
-            assert C == np.inf or weights.gap <= 1e-10 * C
+            assert np.inf == C or weights.gap <= 1e-10 * C
 
 
 @each_solver
@@ -52,8 +52,12 @@ def test_gap_never_understates_the_error(dtype, solver):
 def test_agrees_with_cvxpylayers(x64, lenient, solver):
     layer, rng = reference.mixing_layer(12, 5), np.random.default_rng(0)
     for C in (1.0, 1.2, 1.6, 50.0):
-        R = jnp.asarray(rng.standard_normal((12, 5)) + 2 * rng.standard_normal((12, 1)) * np.arange(1, 6))
-        np.testing.assert_allclose(jaxcaa.mixing_weights(R, C, solver=solver).c, layer(R, C), atol=2e-5)
+        R = jnp.asarray(
+            rng.standard_normal((12, 5)) + 2 * rng.standard_normal((12, 1)) * np.arange(1, 6)
+        )
+        np.testing.assert_allclose(
+            jaxcaa.mixing_weights(R, C, solver=solver).c, layer(R, C), atol=2e-5
+        )
 
 
 @each_solver
@@ -84,7 +88,9 @@ def test_ties_go_to_the_newest(dtype, close, solver):
 def test_low_rank_against_every_face(x64, n, rank):
     rng = np.random.default_rng(n + rank)
     for C in np.repeat([1.0, 1.5, 4.0, 30.0, np.inf], 4):
-        R = rng.standard_normal((n, rank)) @ rng.standard_normal((rank, 5)) + 3 * rng.standard_normal((n, 1))
+        R = rng.standard_normal((n, rank)) @ rng.standard_normal(
+            (rank, 5)
+        ) + 3 * rng.standard_normal((n, 1))
         weights = jaxcaa.mixing_weights(R, C)
         assert_feasible(np.asarray(weights.c), C)
         best = np.linalg.norm(R @ oracles.weights_by_enumeration(R, C))

@@ -1,0 +1,31 @@
+site_name: jaxcaa
+site_description: Constrained Anderson acceleration in pure JAX
+theme:
+  name: material
+  font: false
+nav:
+  - index.md
+  - methods.md
+  - differentiation.md
+  - optax.md
+  - batching.md
+  - theory.md
+  - performance.md
+  - migration.md
+  - api.md
+  - architecture.md
+markdown_extensions:
+  - pymdownx.superfences
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            heading_level: 3
+            docstring_options:
+              warn_missing_types: false
+              warn_unknown_params: false
