@@ -1,6 +1,7 @@
 """What `vmap` should do with our loops, where its own rule is slow."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -10,8 +11,9 @@ from jax import Array
 
 State = TypeVar("State")
 
-# On a CPU, a group of this many stays in the first cache, and waits only for its own slowest.
-_CPU_LANES = 32
+# On a CPU, lanes go in groups that stay in the first cache, and wait only for their own slowest.
+_MOST_LANES = 32
+_NUMBERS_PER_GROUP = 2048
 
 
 @jax.custom_batching.custom_vmap
@@ -53,23 +55,25 @@ def in_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
 
         batch = jax.tree.map(with_batch, list(arguments), list(batched))
         on_mesh = any(not jax.typeof(leaf).sharding.mesh.empty for leaf in jax.tree.leaves(batch))
-        if size <= _CPU_LANES or on_mesh:
+        numbers = max(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(batch))
+        lanes = min(max(_NUMBERS_PER_GROUP // numbers // 4 * 4, 4), _MOST_LANES)
+        if size <= lanes or on_mesh:
             result = at_once(batch)
         else:
-            by_groups = functools.partial(_in_groups, at_once, size)
+            by_groups = functools.partial(_in_groups, at_once, size, lanes)
             result = jax.lax.platform_dependent(batch, cpu=by_groups, default=at_once)
         return result, jax.tree.map(lambda _: True, result)
 
     return batchable
 
 
-def _in_groups(function: Callable[[Any], Any], size: int, batch: Any) -> Any:
+def _in_groups(function: Callable[[Any], Any], size: int, lanes: int, batch: Any) -> Any:
     """Apply `function` to one group of members after another. The last is filled with repeats."""
-    groups = -(-size // _CPU_LANES)
+    groups = -(-size // lanes)
 
     def split(leaf: Array) -> Array:
-        filler = jnp.broadcast_to(leaf[-1:], (groups * _CPU_LANES - size, *leaf.shape[1:]))
-        return jnp.concatenate([leaf, filler]).reshape(groups, _CPU_LANES, *leaf.shape[1:])
+        filler = jnp.broadcast_to(leaf[-1:], (groups * lanes - size, *leaf.shape[1:]))
+        return jnp.concatenate([leaf, filler]).reshape(groups, lanes, *leaf.shape[1:])
 
     results = jax.lax.map(function, jax.tree.map(split, batch))
     return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2)[:size], results)

@@ -58,8 +58,8 @@ def _solve(C: float, rho: float, k: int, towards_chebyshev: bool) -> tuple[float
     problem, p = _programme(require_size("k", k, 1))
     powers, centre = float(rho) ** np.arange(k + 1), np.zeros(k + 1)
     if towards_chebyshev:
-        best = Chebyshev.basis(k, [0, float(rho)]).convert(kind=Polynomial)
-        centre = np.asarray(best.coef / np.sum(best.coef), float) * powers
+        best: Any = Chebyshev.basis(k, [0, float(rho)]).convert(kind=Polynomial)
+        centre = best.coef / best(1) * powers
     for name, value in (("C", float(C)), ("powers", powers), ("centre", centre)):
         problem.param_dict[name].value = value
     value = problem.solve(solver=cp.CLARABEL)

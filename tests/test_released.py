@@ -1,9 +1,9 @@
 """The two promises: released signatures keep working, and released states keep opening."""
 
-import dataclasses
 import enum
 import importlib
 import inspect
+import re
 from pathlib import Path
 
 import jax
@@ -19,26 +19,16 @@ RATES = np.linspace(0, 0.99, 30, dtype="float32")
 
 
 def describe(name, item):
+    """The signature without annotations, and for a class its own public attributes."""
     if isinstance(item, enum.EnumType):
         return [f"{name}.{member.name} = {member.value}" for member in item]
-    signature = inspect.signature(item)
-    bare = [p.replace(annotation=p.empty) for p in signature.parameters.values()]
-    lines = [
-        f"{name}{inspect.Signature(bare)}".replace("<function max_norm", "<max_norm").split(
-            " at 0x"
-        )[0]
-    ]
-    if inspect.isclass(item) and not issubclass(item, tuple):
-        fields = (
-            {f.name for f in dataclasses.fields(item)} if dataclasses.is_dataclass(item) else set()
-        )
-        for attribute, value in vars(item).items():
-            if not attribute.startswith("_") and attribute not in fields:
-                lines += (
-                    describe(f"{name}.{attribute}", value)
-                    if inspect.isfunction(value) and item is jaxcaa.Method
-                    else [f"{name}.{attribute}"]
-                )
+    bare = [p.replace(annotation=p.empty) for p in inspect.signature(item).parameters.values()]
+    lines = [name + re.sub(r" at 0x\w+", "", str(inspect.Signature(bare)))]
+    if inspect.isclass(item):
+        for attribute in sorted(vars(item).keys() - {p.name for p in bare}):
+            if not attribute.startswith("_"):
+                value, path = getattr(item, attribute), f"{name}.{attribute}"
+                lines += describe(path, value) if inspect.isfunction(value) else [path]
     return lines
 
 

@@ -70,6 +70,13 @@ def test_a_batch_sharded_over_devices(kind):
         np.testing.assert_allclose(rates * jnp.tanh(x) + 0.1, x, atol=1e-5)
 
 
+def test_a_problem_for_each_device_under_shard_map():
+    mesh, spec = jax.make_mesh((4,), ("batch",), (AxisType.Auto,)), jax.P("batch")
+    each = jax.shard_map(solve, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
+    x = jax.jit(each)(RATES)
+    np.testing.assert_allclose(RATES * np.tanh(x) + 0.1, x, atol=1e-5)
+
+
 def test_two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -25,7 +25,9 @@ class Period(NamedTuple):
 def empty_period(params: PyTree) -> Period:
     # Separate arrays, so that the state can be donated.
     params, grads, updates = (jax.tree.map(jnp.zeros_like, params) for _ in range(3))
-    return Period(params, grads, updates, jnp.zeros((), _trees.scalar_dtype(params)), jnp.asarray(True))
+    return Period(
+        params, grads, updates, jnp.zeros((), _trees.scalar_dtype(params)), jnp.asarray(True)
+    )
 
 
 def extend(period: Period, step: Period, position: Array) -> Period:

@@ -24,10 +24,7 @@ def triangular_factor(stacks: Sequence[Array]) -> tuple[Array, Array]:
         usable = products[j] > limits.tiny / limits.eps
         pivot = jnp.where(usable, products[j], jnp.inf)
         ratios = jnp.where(index > j, products / pivot, 0)
-        rest = [
-            stack - _trees.along_stack(ratios, stack) * stack[j][None]
-            for stack in rest
-        ]
+        rest = [stack - _trees.along_stack(ratios, stack) * stack[j][None] for stack in rest]
         return rest, jnp.where(index >= j, products / jnp.sqrt(pivot), 0)
 
     _, rows = jax.lax.scan(orthogonalise, _trees.divide(list(stacks), scale), index)

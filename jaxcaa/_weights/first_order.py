@@ -7,7 +7,7 @@ from jaxcaa._batching import first_largest, while_in_lanes
 from jaxcaa._weights import feasible
 from jaxcaa._weights.face import image_of, slopes_of, squared_length
 
-State = tuple[Array, ...]  # steps, c, and then whatever the method keeps
+State = tuple[Array, Array, Array, Array]  # steps, c, and two more that the method keeps
 
 
 def frank_wolfe(
@@ -31,7 +31,6 @@ def frank_wolfe(
         v = transfer(v, u)
         return steps + 1, u - v, u, v
 
-    state: State
     state = jnp.zeros_like(max_steps), start, jnp.maximum(start, 0), jnp.maximum(-start, 0)
     steps, c, *_ = while_in_lanes(
         lambda s: (s[0] < max_steps) & _gap_exceeds(columns, s[1], C, tolerance), step, state
@@ -53,7 +52,6 @@ def projected_gradient(
         age = jnp.where(jnp.sum((ahead - new) * (new - c), 0) > 0, 0, age + 1)
         return steps + 1, new, new + age / (age + 3) * (new - c), age
 
-    state: State
     state = jnp.zeros_like(max_steps), start, start, jnp.zeros_like(C)
     steps, c, *_ = while_in_lanes(
         lambda s: (s[0] < max_steps) & _gap_exceeds(columns, s[1], C, tolerance), step, state

@@ -51,7 +51,7 @@ def advise(
         >>> import jaxcaa
         >>> advice = jaxcaa.bounds.advise(5, rho=0.9, alpha=1e-4)
         >>> print(f"C = {advice.C:.1f}: {advice.rate:.3f} against {advice.plain_rate:.3f}")
-        C = 28.6: 0.199 against 0.590
+        C = 38.2: 0.193 against 0.590
         >>> method = jaxcaa.Restarted(5, advice.C)
     """
     rho, penalty = _model(k, rho, alpha, mu, L, eta, grad_norm)

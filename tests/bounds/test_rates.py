@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from jax.test_util import check_grads
 
 from jaxcaa import bounds, reference
 from tests import oracles
@@ -166,7 +165,9 @@ def test_float32_does_not_overflow():
     rho, C = jnp.array([1e-3, 0.5, 0.999999])[:, None], jnp.array([1, 1e10, np.inf])[None]
     results = bounds.rate_bound(C, rho, 30), bounds.landmarks(rho, 30), bounds.thresholds(rho, 30)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(results))
-    assert np.isfinite(jax.jit(jax.grad(bounds.rate_bound, (0, 1)), static_argnums=2)(1e10, 0.999, 30)).all()
+    assert np.isfinite(
+        jax.jit(jax.grad(bounds.rate_bound, (0, 1)), static_argnums=2)(1e10, 0.999, 30)
+    ).all()
 
 
 def test_out_of_range():

@@ -123,6 +123,12 @@ def test_nested_vmap_matches_a_loop(x64, solver):
     np.testing.assert_allclose(grid, [[solve(R, C) for C in Cs] for R in Rs], atol=1e-7)
 
 
+def test_a_batch_of_several_groups_matches_a_loop(x64):
+    R, Cs = oracles.krylov(30, 7, 0.999, 0), np.geomspace(1, 1e3, 75)
+    batch = jax.vmap(jaxcaa.mixing_weights, (None, 0))(R, Cs)
+    np.testing.assert_allclose(batch.c, [jaxcaa.mixing_weights(R, C).c for C in Cs], atol=1e-6)
+
+
 def test_bad_input():
     R = np.eye(3, dtype="float32")
     assert np.isnan(jax.jit(jaxcaa.mixing_weights)(R, 0.5).c).all()
