@@ -26,15 +26,15 @@ __all__ = ["mixing_layer", "projection_bound", "sos_rate"]
 def sos_rate(C: float, rho: float, k: int) -> float:
     """`bounds.exact_rate` by the paper's sum-of-squares programme, solved by Clarabel.
 
-    It is good to about 1e-6 while `C` is below 1e3, and loses digits from there.
+    It is good to about 1e-6 up to `k = 8`.
     """
     return _solve(C, rho, k, towards_chebyshev=False)[0]
 
 
 def projection_bound(C: float, rho: float, k: int) -> float:
     """The paper's naive bound: `max |q|` on `[0, rho]` for the feasible `q` nearest to `p_*`."""
-    nearest = Polynomial(_solve(C, rho, k, towards_chebyshev=True)[1])
-    peaks = np.clip(np.append(nearest.deriv().roots().real, [0, rho]), 0, rho)
+    nearest = Chebyshev(_solve(C, rho, k, towards_chebyshev=True)[1])
+    peaks = np.clip(np.append(nearest.deriv().roots().real, [-1, 1]), -1, 1)
     return float(np.abs(nearest(peaks)).max())
 
 
@@ -53,37 +53,43 @@ def mixing_layer(n: int, m: int) -> Callable[[jax.Array, Any], jax.Array]:
 
 
 def _solve(C: float, rho: float, k: int, towards_chebyshev: bool) -> tuple[float, np.ndarray]:
-    require_scalar("C", C, lambda C: (C >= 1) & (np.inf > C), "finite and at least 1")
+    """The optimal value, and the polynomial as a Chebyshev series on `[0, rho]`."""
+    require_scalar("C", C, lambda C: (C >= 1) & (C < np.inf), "finite and at least 1")
     require_scalar("rho", rho, lambda rho: (rho > 0) & (rho < 1), "in (0, 1)")
-    problem, p = _programme(require_size("k", k, 1))
-    powers, centre = float(rho) ** np.arange(k + 1), np.zeros(k + 1)
-    if towards_chebyshev:
-        best: Any = Chebyshev.basis(k, [0, float(rho)]).convert(kind=Polynomial)
-        centre = best.coef / best(1) * powers
-    for name, value in (("C", float(C)), ("powers", powers), ("centre", centre)):
+    problem, series = _programme(require_size("k", k, 1))
+    at_one = np.polynomial.chebyshev.chebvander(2 / float(rho) - 1, k)[0]
+    values = {
+        "at_one": at_one,
+        "per_C": float(rho) ** -np.arange(k + 1.0) / float(C),
+        "centre": np.eye(k + 1)[k] / at_one[k] * towards_chebyshev,
+    }
+    for name, value in values.items():
         problem.param_dict[name].value = value
     value = problem.solve(solver=cp.CLARABEL)
-    if p.value is None:
+    if series.value is None:
         raise RuntimeError(f"Clarabel ended as {problem.status} at C = {C}, rho = {rho}, k = {k}.")
-    return float(value), p.value
+    return float(value), series.value
 
 
 @functools.cache
 def _programme(k: int) -> tuple[Any, Any]:
-    """Minimise `t` with `|p - centre| <= t` on `[0, rho]`, which is `x = rho y^2 / (1 + y^2)`."""
-    C, powers, centre = (
-        cp.Parameter(shape, name)
-        for shape, name in (((), "C"), (k + 1, "powers"), (k + 1, "centre"))
-    )
-    p, t = cp.Variable(k + 1), cp.Variable()
+    """Minimise `t` with `|p - centre| <= t` on `[0, rho]`, which is `x = rho y^2 / (1 + y^2)`.
+
+    The unknown is a Chebyshev series: in monomials, an open solver fails once `C` is large.
+    """
+    at_one, per_C, centre = (cp.Parameter(k + 1, name) for name in ("at_one", "per_C", "centre"))
+    series, t = cp.Variable(k + 1), cp.Variable()
+    in_powers = np.zeros((k + 1, k + 1))  # of x / rho
+    for j in range(k + 1):
+        in_powers[: j + 1, j] = Chebyshev.basis(j, [0, 1]).convert(kind=Polynomial).coef
     square = Polynomial([0, 0, 1])
     # Column i is (1 + y^2)^k (x / rho)^i, as a polynomial in y.
     lift = np.array([(square**i * (1 + square) ** (k - i)).coef for i in range(k + 1)]).T
     degrees = np.add.outer(np.arange(k + 1), np.arange(k + 1)).ravel()
     collect = (np.arange(2 * k + 1)[:, None] == degrees).astype(float)
-    constraints = [cp.sum(p) == 1, cp.norm1(p) <= C]
+    constraints = [at_one @ series == 1, cp.norm1(cp.multiply(per_C, in_powers @ series)) <= 1]
     for sign in (1, -1):
         gram = cp.Variable((k + 1, k + 1), PSD=True)
-        slack = t * lift[:, 0] + sign * lift @ (cp.multiply(powers, p) - centre)
+        slack = t * lift[:, 0] + sign * (lift @ in_powers) @ (series - centre)
         constraints.append(collect @ cp.vec(gram, order="C") == slack)
-    return cp.Problem(cp.Minimize(t), constraints), p
+    return cp.Problem(cp.Minimize(t), constraints), series

@@ -83,7 +83,7 @@ def landmarks(rho: Real, k: int) -> Landmarks:
 
 def log_rate(rho: Array, k: int, eps: Real) -> Array:
     """`-log T_k(y)` at `y = (2 + eps - rho) / (rho + eps)`, accurate as `rho` nears 0 or 1."""
-    angle = 2 * k * jnp.arcsinh(jnp.sqrt(1 - rho) / jnp.sqrt(rho + eps))
+    angle = k * _angle(rho, eps)
     near_one = jnp.log1p(2 * jnp.sinh(jnp.minimum(angle, 2) / 2) ** 2)
     return -jnp.where(angle < 1, near_one, angle + jnp.log1p(jnp.exp(-2 * angle)) - math.log(2))
 
@@ -101,15 +101,19 @@ def coefficients(rho: Array, k: int, eps: Real) -> Array:
 
 def _recur(one: Array, times_x: Callable[[Array], Array], rho: Array, k: int, eps: Real) -> Array:
     """Chebyshev's recurrence, with every degree scaled to `p(1) = 1` so that nothing overflows."""
-    centre, reach = (rho - eps) / 2, (rho + eps) / 2
-    spread = (reach / (1 - centre)) ** 2
+    centre, decay = (rho - eps) / 2, -2 * _angle(rho, eps)
 
     def advance(p: Array) -> Array:
         return (times_x(p) - centre * p) / (1 - centre)
 
-    def raise_degree(_: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        previous, current, weight = state
-        surplus = spread * weight / (4 - spread * weight)
-        return current, (1 + surplus) * advance(current) - surplus * previous, 1 + surplus
+    def raise_degree(pair: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], None]:
+        # T_{j-1} / T_{j+1} at x = 1. By its own recurrence it would gather rounding errors.
+        ratio = (jnp.exp(decay) + jnp.exp(j * decay)) / (1 + jnp.exp((j + 1) * decay))
+        return (pair[1], (1 + ratio) * advance(pair[1]) - ratio * pair[0]), None
 
-    return jax.lax.fori_loop(1, k, raise_degree, (one, advance(one), jnp.full_like(spread, 2)))[1]
+    return jax.lax.scan(raise_degree, (one, advance(one)), jnp.arange(1, k, dtype=rho.dtype))[0][1]
+
+
+def _angle(rho: Array, eps: Real) -> Array:
+    """The hyperbolic angle whose cosine is the argument of `T_k` at `x = 1`."""
+    return 2 * jnp.arcsinh(jnp.sqrt(1 - rho) / jnp.sqrt(rho + eps))

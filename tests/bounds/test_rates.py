@@ -44,7 +44,7 @@ def precise_polynomial(rho, k, eps):
 
 @pytest.mark.parametrize("k", [1, 2, 7, 30])
 def test_polynomials_against_mpmath(dtype, k):
-    tolerance = 300 * np.finfo(dtype).eps
+    tolerance = 300 * float(np.finfo(dtype).eps)
     for rho in map(float, np.array([0.3, 0.9, 1 - (1e-9 if dtype == np.float64 else 1e-6)], dtype)):
         for eps in (0.0, rho / 1024, rho / 4, rho):
             with mpmath.workdps(80):
@@ -88,7 +88,7 @@ def test_exact_rate_equals_both_closed_forms(x64, rho, k):
 
 @pytest.mark.parametrize(("rho", "k"), SETTINGS)
 def test_the_references(x64, rho, k):
-    for C in (1.5, 8.0, 200.0):
+    for C in (1.5, 8.0, 200.0, 1e4):
         exact = float(bounds.exact_rate(C, rho, k))
         assert reference.sos_rate(C, rho, k) == pytest.approx(exact, abs=2e-6)
         assert reference.projection_bound(C, rho, k) >= exact - 1e-6

@@ -29,7 +29,7 @@ def test_complex_pytree_with_a_trace(dtype, close, method):
     close(sol.value["z"], 0.8 + 0.4j)
     jax.effects_barrier()
     used = np.asarray(sol.trace.outcome) != jaxcaa.Outcome.UNUSED
-    assert len(calls) == sol.num_evals == used.sum()
+    assert len(calls) == int(sol.num_evals) == used.sum()
     assert sol.trace.residual_norm[len(calls) - 1] == sol.residual_norm
     assert (sol.trace.weight_norm <= sol.trace.C * 1.0001)[used].all()
 
