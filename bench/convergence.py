@@ -16,6 +16,7 @@ from bench.peers import MAX_EVALS, RTOL, Result
 from bench.problems import PROBLEMS
 
 UNSOLVED = 10_000
+SINGLE = "jaxcaa, float32", "rtol=1e-4"
 ALL_PROBLEMS = PROBLEMS | MORE_PROBLEMS
 # Where fixed points come in families, compare what they have in common.
 INVARIANTS = {
@@ -26,7 +27,7 @@ INVARIANTS = {
 
 
 def ours(fn: Any, x0: jax.Array, method: jaxcaa.Method, rtol: float = RTOL) -> Result:
-    sol = jaxcaa.fixed_point(fn, x0, method=method, rtol=rtol, max_evals=MAX_EVALS)
+    sol = jaxcaa.fixed_point(fn, x0, method=method, rtol=rtol, atol=0, max_evals=MAX_EVALS)
     first, last = (jnp.linalg.norm(fn(x) - x) for x in (x0, sol.value))
     # Checked anew, with 5% for the map's own rounding in float32.
     if sol.converged and not last <= 1.05 * rtol * first:
@@ -105,23 +106,26 @@ def draw_profile(counts: dict[str, list[int]]) -> None:
     figure.savefig(report.DOCS / "figures" / "profile.png", dpi=100)
 
 
+def measure(name: str) -> dict[tuple[str, str], tuple[int, str]]:
+    """The count and the table's cell for every solver and setting, on one problem."""
+    make = ALL_PROBLEMS[name]
+    with jax.enable_x64(True):
+        wanted = wanted_fixed_point(*make())
+        scores = {key: score(name, run, wanted) for key, run in all_runs(*make()).items()}
+    with jax.enable_x64(False):
+        _, count, converged = ours(*make(), jaxcaa.Adaptive(), rtol=1e-4)
+    scores[SINGLE] = (int(count), str(count)) if converged else (UNSOLVED, "-")
+    report.progress(f"{name}: {scores['jaxcaa', 'defaults'][1]}, float32 {scores[SINGLE][1]}")
+    jax.clear_caches()
+    return scores
+
+
 def main() -> None:
     scores: dict[tuple[str, str], dict[str, tuple[int, str]]] = {}
-    single = {}
-    for name, make in ALL_PROBLEMS.items():
-        with jax.enable_x64(True):
-            wanted = wanted_fixed_point(*make())
-            for key, result in all_runs(*make()).items():
-                scores.setdefault(key, {})[name] = score(name, result, wanted)
-        with jax.enable_x64(False):
-            result = ours(*make(), jaxcaa.Adaptive(), rtol=1e-4)
-        single[name] = (
-            (int(result.num_evals), str(result.num_evals)) if result.converged else (UNSOLVED, "-")
-        )
-        report.progress(
-            f"{name}: {scores['jaxcaa', 'defaults'][name][1]}, float32 {single[name][1]}"
-        )
-        jax.clear_caches()
+    for name in ALL_PROBLEMS:
+        for key, result in measure(name).items():
+            scores.setdefault(key, {})[name] = result
+    single = scores.pop(SINGLE)
 
     def mean(results: dict[str, tuple[int, str]], names: Any) -> float:
         return report.geometric_mean(results[name][0] for name in names)
@@ -135,7 +139,7 @@ def main() -> None:
     draw_profile(
         {solver: [count for count, _ in column.values()] for solver, column in columns.items()}
     )
-    columns["jaxcaa, float32"], best["jaxcaa, float32"] = single, ("", "rtol=1e-4")
+    columns[SINGLE[0]], best[SINGLE[0]] = single, SINGLE
 
     summary = []
     for solver, column in columns.items():

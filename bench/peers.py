@@ -16,7 +16,7 @@ with warnings.catch_warnings(action="ignore"):
 
 RTOL, MAX_EVALS = 1e-8, 5000
 # The best of the grid in convergence.py, which says so if that changes.
-JAXOPT_BEST = {"history_size": 10, "ridge": 1e-20, "mixing_frequency": 5}
+JAXOPT_BEST = {"history_size": 5, "ridge": 1e-20, "mixing_frequency": 2}
 
 
 class Result(NamedTuple):

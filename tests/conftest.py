@@ -1,9 +1,15 @@
+import os
+
 import jax
 import matplotlib
 import numpy as np
 import pytest
 from hypothesis import settings
 
+# The suite is nearly all compilation, and these take a third off it.
+if jax.__version__.startswith("0.10."):
+    flags = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
+    os.environ.setdefault("XLA_FLAGS", flags)
 matplotlib.use("Agg")
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_dtype_promotion", "strict")

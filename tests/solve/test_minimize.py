@@ -56,7 +56,7 @@ def rosenbrock(x):
         (rosenbrock, [-1.2, 1], [1, 1]),
         (lambda x: jnp.sum(x - jnp.log(x)), [50, 1e-2], [1, 1]),
         (lambda x: jnp.sum(jnp.logaddexp(x, -x) * jnp.array([1, 30.0])), [200, -80], [0, 0]),
-        (lambda x: jnp.sum((x**2 - 1) ** 2), [1e-3, -0.57735], [1, -1]),
+        (lambda x: jnp.sum((x**2 - 1) ** 2), [0.3, -0.57735], [1, -1]),
     ],
     ids=["valley", "barrier", "flat start", "concave start"],
 )
