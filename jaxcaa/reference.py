@@ -84,7 +84,7 @@ def _programme(k: int) -> tuple[Any, Any]:
         in_powers[: j + 1, j] = Chebyshev.basis(j, [0, 1]).convert(kind=Polynomial).coef
     square = Polynomial([0, 0, 1])
     # Column i is (1 + y^2)^k (x / rho)^i, as a polynomial in y.
-    lift = np.array([(square**i * (1 + square) ** (k - i)).coef for i in range(k + 1)]).T
+    lift: Any = np.array([(square**i * (1 + square) ** (k - i)).coef for i in range(k + 1)]).T
     degrees = np.add.outer(np.arange(k + 1), np.arange(k + 1)).ravel()
     collect = (np.arange(2 * k + 1)[:, None] == degrees).astype(float)
     constraints = [at_one @ series == 1, cp.norm1(cp.multiply(per_C, in_powers @ series)) <= 1]
