@@ -86,6 +86,8 @@ def test_exact_rate_equals_both_closed_forms(x64, rho, k):
         np.testing.assert_allclose(actual, bounds.chebyshev_rate(rho, k, eps), 1e-9)
 
 
+# Clarabel doubts its last digits at the largest C; the assertions say how many we need.
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize(("rho", "k"), SETTINGS)
 def test_the_references(x64, rho, k):
     for C in (1.5, 8.0, 200.0, 1e4):
