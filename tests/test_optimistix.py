@@ -10,7 +10,7 @@ from jaxcaa.optimistix import Anderson
 pytestmark = pytest.mark.usefixtures("lenient")
 
 
-@pytest.mark.parametrize("method", [jaxcaa.Adaptive(), jaxcaa.Restarted(4, 1e3)])
+@pytest.mark.parametrize("method", [jaxcaa.Adaptive(), jaxcaa.Restarted(3, np.inf)])
 def test_solves_and_differentiates(dtype, method):
     def solve(rates):
         fn = lambda y, rates: ({"y": rates * y["y"] + 1}, y["y"].sum())
