@@ -65,7 +65,8 @@ RUNS = {
     "adaptive": method_run(jaxcaa.Adaptive()),
     "restarted": method_run(jaxcaa.Restarted(3, 10.0)),
     "plain": method_run(jaxcaa.Plain()),
-    "accelerate": optimiser_run(jaxcaa.accelerate(optax.sgd(0.3, momentum=0.5), every=2)),
+    # A small memory keeps the weights well conditioned, so rounding cannot change the next steps.
+    "accelerate": optimiser_run(jaxcaa.accelerate(optax.sgd(0.3, 0.5), every=2, memory=3)),
 }
 
 
