@@ -9,6 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcaa._one_kernel import one_kernel
+from jaxcaa._placement import on_mesh
+
 State = TypeVar("State")
 
 # On a CPU, lanes go in groups that stay in the first cache, and wait only for their own slowest.
@@ -31,7 +34,7 @@ def _max_over_members(size: int, _batched: Any, value: Array) -> tuple[Array, bo
     return max_in_batch(jnp.max(value) if size else jnp.zeros((), value.dtype)), False
 
 
-def in_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
+def in_lanes(function: Callable[..., Any], numbers: int = 0) -> Callable[..., Any]:
     """Let `vmap` call `function` once, with the batch on trailing axes ("lanes").
 
     On matrices as small as ours only the batch is long enough to vectorise over, and `vmap`
@@ -42,7 +45,7 @@ def in_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
     def batchable(*arguments: Any) -> Any:
         with jax.numpy_rank_promotion("allow"):
             # `jit` keeps constants inside, where an outer `cond` cannot batch them.
-            return jax.jit(function)(*arguments)
+            return jax.jit(one_kernel(function))(*arguments)
 
     @batchable.def_vmap
     def move_batch_last(size: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:
@@ -54,10 +57,9 @@ def in_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
             return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), result)
 
         batch = jax.tree.map(with_batch, list(arguments), list(batched))
-        on_mesh = any(not jax.typeof(leaf).sharding.mesh.empty for leaf in jax.tree.leaves(batch))
-        numbers = max(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(batch))
-        lanes = min(max(_NUMBERS_PER_GROUP // numbers // 4 * 4, 4), _MOST_LANES)
-        if size <= lanes or on_mesh:
+        most = numbers or 2 * max(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(batch))
+        lanes = min(max(4095 // most // 4 * 4, 4), _MOST_LANES)
+        if size <= lanes or on_mesh(batch):
             result = at_once(batch)
         else:
             by_groups = functools.partial(_in_groups, at_once, size, lanes)

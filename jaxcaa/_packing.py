@@ -38,15 +38,18 @@ def packer(like: PyTree) -> tuple[Callable[[PyTree], Any], Callable[[Any], PyTre
     return pack, unpack
 
 
-def packed_cond(condition: jax.Array, if_true: Any, if_false: Any, like: PyTree) -> PyTree:
-    pack, unpack = packer(like)
+def packed_cond(condition: jax.Array, if_true: Any, if_false: Any) -> PyTree:
+    """`if_false` is traced twice, so it should be the shorter."""
+    pack, unpack = packer(jax.eval_shape(if_false))
     return unpack(jax.lax.cond(condition, lambda: pack(if_true()), lambda: pack(if_false())))
 
 
 def _vector(scalars: list[jax.Array]) -> jax.Array:
     """`jnp.stack`, in a form that XLA fuses with what computes the scalars."""
-    index = np.arange(len(scalars))
+    index = jax.lax.iota(np.int32, len(scalars))
     vector = jnp.broadcast_to(scalars[0], index.shape)
     for place, scalar in enumerate(scalars[1:], 1):
-        vector = jnp.where(index == place, scalar, vector)
+        vector = jax.lax.select(
+            jax.lax.eq(index, np.int32(place)), jax.lax.broadcast(scalar, index.shape), vector
+        )
     return vector

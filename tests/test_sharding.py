@@ -18,6 +18,11 @@ RATES = np.linspace(0.1, 0.95, 64 * 32, dtype="float32").reshape(64, 32)
 each_axis_type = pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit], ids=str)
 
 
+@pytest.fixture(autouse=True)
+def one_device():
+    """Overrides the fixture that hides the other devices."""
+
+
 def exchanged_sizes(executable):
     """The size of every array that a collective operation returns."""
     kinds = "all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter"

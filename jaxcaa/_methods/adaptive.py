@@ -11,7 +11,7 @@ from jaxcaa import _trees
 from jaxcaa._batching import max_in_batch
 from jaxcaa._checks import require, require_scalar, require_size
 from jaxcaa._methods import control, history, window
-from jaxcaa._methods.control import Control, Decision, Proposal
+from jaxcaa._methods.control import Control, Proposal
 from jaxcaa._methods.guard import Guard
 from jaxcaa._methods.method import Method, Outcome, Report, first_outcome
 from jaxcaa._packing import packed_cond
@@ -79,46 +79,66 @@ class Adaptive(Method):
             window=window.empty_window(x0, self.memory),
         )
 
-    def _advance(
+    def _first_plan(self, x0: PyTree) -> Array:
+        return jnp.int32(self.memory)
+
+    def _tell(
         self, state: AdaptiveState, x: PyTree, fx: PyTree, objective: Array | None
-    ) -> tuple[PyTree, AdaptiveState, Report]:
+    ) -> tuple[Array, AdaptiveState, Report]:
+        """The plan is the slot of the image to go on from, short of an extrapolation."""
         scale = _residual_scale(state.control.guard, x, fx)
-        scaled = _scaled_residual(x, fx, scale)
-        slot = window.slot_of(state.step, self.memory)
-        recent, products = window.record(state.window, slot, self._damp(x, fx), scaled)
+        slot, scaled = window.slot_of(state.step, self.memory), _scaled_residual(x, fx, scale)
+        if window.is_long(state.window):
+            recent = window.write(state.window, slot, self._damp(x, fx), scaled)
+            # Only the norm is needed yet. XLA would store a residual that both lines shared.
+            again = _scaled_residual(*jax.lax.optimization_barrier((x, fx, scale)))
+            products = jnp.full(self.memory, _trees.inner(again, again))
+        else:
+            recent, products = window.record(state.window, slot, self._damp(x, fx), scaled)
         limits, eps = self._limits(scale.dtype), _trees.coarsest_eps(x)
-        decision = control.decide(
+        after, report, source = control.decide(
             state.control, state.proposal, state.step, scale, products, objective, limits, eps
         )
-        plain = control.plain_step(scale.dtype)
-        x_next, proposal = packed_cond(
-            state.step & 1 == 1,
-            lambda: self._extrapolate(recent.images, slot, x, fx, decision),
-            lambda: (history.read(recent.images, decision.source), plain),
-            like=(x, plain),
-        )
-        state = AdaptiveState(state.step + 1, decision.control, proposal, recent)
-        return x_next, state, decision.report
+        return source, AdaptiveState(state.step + 1, after, state.proposal, recent), report
+
+    def _ask(self, state: AdaptiveState, plan: Array) -> tuple[PyTree, AdaptiveState]:
+        ledger = state.control.ledger
+
+        def extrapolate() -> tuple[PyTree, Proposal, Array]:
+            whole = window.with_all_products(ledger, state.window, state.step - 1)
+            return *self._extrapolate(state, whole, plan), whole.products
+
+        def go_on() -> tuple[PyTree, Proposal, Array]:
+            plain = control.plain_step(ledger.scales.dtype)
+            return history.read(state.window.images, plan), plain, ledger.products
+
+        due = (state.step > 0) & (state.step & 1 == 0)
+        x_next, proposal, products = packed_cond(due, extrapolate, go_on)
+        after = state.control._replace(ledger=ledger._replace(products=products))
+        return x_next, state._replace(control=after, proposal=proposal)
 
     def _damp(self, x: PyTree, fx: PyTree) -> PyTree:
         def damp(start: Array, image: Array) -> Array:
             start, image = _trees.widen(start), _trees.widen(image)
-            return image - (1 - jnp.asarray(self.damping, image.dtype)) * (image - start)
+            held_back = 1 - jnp.asarray(self.damping, image.dtype)
+            # Without damping, `x` need not be read.
+            return jnp.where(held_back == 0, image, image - held_back * (image - start))
 
         return jax.tree.map(damp, x, fx)
 
     def _extrapolate(
-        self, images: PyTree, slot: Array, x: PyTree, fx: PyTree, decision: Decision
+        self, state: AdaptiveState, ledger: window.Ledger, source: Array
     ) -> tuple[PyTree, Proposal]:
-        """The mix of the window, whose newest entry is in `slot`, or else a plain step."""
-        norm, C, ledger = decision.report.residual_norm, decision.control.C, decision.control.ledger
-        heading = _scaled_residual(x, fx, norm)
-        mix = window.best_mix(ledger, norm, C, _trees.coarsest_eps(heading))
+        """The mix of the window, or else a plain step from the image in slot `source`."""
+        images, slot = state.window.images, window.slot_of(state.step - 1, self.memory)
+        norm, eps = state.control.guard.residual_norm, _trees.coarsest_eps(state.window.residuals)
+        mix = window.best_mix(ledger, norm, state.control.C, eps)
         x_e = history.mix(images, mix.c, slot)
-        taken = wanted = decision.may_extrapolate & (mix.squared_residual < 1)
+        taken = wanted = control.may_extrapolate(state.control, slot) & (mix.squared_residual < 1)
         if not self.allow_repelling:
             # The solution of a contraction always lies on the side that the residual points to.
-            taken &= _trees.inner(_trees.subtract(x_e, x), heading) > 0
+            beyond_image = window.headway(state.window, slot, norm / ledger.scales[slot], x_e)
+            taken &= beyond_image + jnp.asarray(self.damping, norm.dtype) * norm > 0
         proposal = Proposal(
             first_outcome((taken, Outcome.ACCEPTED), (wanted, Outcome.SKIPPED)),
             jnp.where(taken, feasible.l1_norm(mix.c), 1),
@@ -126,9 +146,7 @@ class Adaptive(Method):
             mix.tight.astype(jnp.int32),
         )
         # With a select, XLA would compute the mix twice.
-        return jax.lax.cond(
-            taken, lambda: x_e, lambda: history.read(images, decision.source)
-        ), proposal
+        return jax.lax.cond(taken, lambda: x_e, lambda: history.read(images, source)), proposal
 
 
 def _scaled_residual(x: PyTree, fx: PyTree, scale: Array) -> PyTree:

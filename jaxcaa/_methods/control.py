@@ -36,13 +36,6 @@ class Control(NamedTuple):
     ledger: window.Ledger
 
 
-class Decision(NamedTuple):
-    control: Control
-    report: Report
-    source: Array  # the slot of the image to go on from, short of an extrapolation
-    may_extrapolate: Array
-
-
 def plain_step(dtype: DTypeLike) -> Proposal:
     one = jnp.ones((), dtype)
     return Proposal(jnp.int32(Outcome.PLAIN), one, one, jnp.int32(0))
@@ -63,8 +56,11 @@ def decide(
     objective: Array | None,
     limits: tuple[Array, Array],
     eps: float,
-) -> Decision:
-    """Take in the evaluation at `proposal`, whose residual is known by `scale` and `products`."""
+) -> tuple[Control, Report, Array]:
+    """Take in the evaluation at `proposal`, whose residual is known by `scale` and `products`.
+
+    Also returns the slot of the image to go on from, short of an extrapolation.
+    """
     memory = len(products)
     slot = window.slot_of(step, memory)
     norm = scale * jnp.sqrt(products[slot])
@@ -97,7 +93,11 @@ def decide(
         guard=_trees.select(kept, moved_on, stayed),
         ledger=window.forget_before(ledger, horizon),
     )
-    return Decision(control, report, source, kept & (setbacks < _LAST_SETBACK))
+    return control, report, source
+
+
+def may_extrapolate(control: Control, newest_slot: Array) -> Array:
+    return window.holds(control.ledger, newest_slot) & (control.setbacks < _LAST_SETBACK)
 
 
 def _judge(

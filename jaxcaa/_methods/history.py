@@ -46,7 +46,7 @@ def mix(stacks: PyTree, c: Array, centre: Array | int) -> PyTree:
         def term(i: int) -> Array:
             offset = _trees.widen(stack[i]) - origin
             # Zero weight alone would not cancel the NaN of a rejected point.
-            return weights[i] * jnp.where((c[i] == 0) & ~jnp.isfinite(offset), 0, offset)
+            return weights[i] * jnp.where(c[i] == 0, 0, offset)
 
         return (origin + functools.reduce(operator.add, map(term, range(len(c))))).astype(
             stack.dtype

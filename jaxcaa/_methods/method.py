@@ -91,10 +91,24 @@ class Method:
     def _start(self, x0: PyTree) -> Any:
         raise NotImplementedError
 
+    def _tell(
+        self, state: Any, x: PyTree, fx: PyTree, objective: Array | None
+    ) -> tuple[Any, Any, Report]:
+        """Take in an evaluation. Returns a plan for the next point: by default, that point."""
+        raise NotImplementedError
+
+    def _ask(self, state: Any, plan: Any) -> tuple[PyTree, Any]:
+        """Carry out a plan. A loop that starts with this need not carry, and copy, `x`."""
+        return plan, state
+
+    def _first_plan(self, x0: PyTree) -> Any:
+        return x0
+
     def _advance(
         self, state: Any, x: PyTree, fx: PyTree, objective: Array | None
     ) -> tuple[PyTree, Any, Report]:
-        raise NotImplementedError
+        plan, state, report = self._tell(state, x, fx, objective)
+        return *self._ask(state, plan), report
 
     def _in_range(self) -> Array:
         """Whether the settings, which may be traced, are valid."""

@@ -22,7 +22,7 @@ class Plain(Method):
     def _start(self, x0: PyTree) -> PlainState:
         return PlainState(jnp.int32(0))
 
-    def _advance(
+    def _tell(
         self, state: PlainState, x: PyTree, fx: PyTree, objective: Array | None
     ) -> tuple[PyTree, PlainState, Report]:
         norm = _trees.norm(_trees.subtract(fx, x))

@@ -78,7 +78,7 @@ class Restarted(Method):
             weight_norm=jnp.ones((), dtype),
         )
 
-    def _advance(
+    def _tell(
         self, state: RestartedState, x: PyTree, fx: PyTree, objective: Array | None
     ) -> tuple[PyTree, RestartedState, Report]:
         position = state.step % (self.k + 1)

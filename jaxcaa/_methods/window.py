@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxcaa import _trees
-from jaxcaa._methods import history
+from jaxcaa._methods import history, long_history
 from jaxcaa._trees import PyTree
 from jaxcaa._weights.gram import Mix, weights_from_gram
 
@@ -47,27 +47,72 @@ def slot_of(step: Array, memory: int) -> Array:
     """
     short = (memory - 1) // 4 * 2
     if not short:
-        return step % memory
+        return _modulo(step, memory)
     turn, in_long_ring = (step >> 2 << 1) + (step & 1), (step & 2) == 0
-    return jnp.where(in_long_ring, turn % (memory - short), memory - short + turn % short)
+    long = memory - short
+    return jnp.where(in_long_ring, _modulo(turn, long), long + _modulo(turn, short))
+
+
+def _modulo(count: Array, size: int) -> Array:
+    """`%`, without its branches for a negative count."""
+    return jax.lax.rem(count, np.int32(size))
 
 
 def record(window: Window, slot: Array, image: PyTree, scaled: PyTree) -> tuple[Window, Array]:
     """Write one evaluation, and return the products of its scaled residual with all of them."""
-    residuals = history.write(window.residuals, slot, scaled)
-    products = _trees.stacked_products(jax.tree.leaves(residuals), jax.tree.leaves(scaled))
-    return Window(history.write(window.images, slot, image), residuals), products
+    window = write(window, slot, image, scaled)
+    return window, _trees.stacked_products(*map(jax.tree.leaves, (window.residuals, scaled)))
+
+
+def write(window: Window, slot: Array, image: PyTree, scaled: PyTree) -> Window:
+    return Window._make(history.write(window, slot, Window(image, scaled)))
+
+
+def is_long(window: Window) -> bool:
+    return long_history.applies_to(jax.tree.leaves(window.residuals))
+
+
+def headway(window: Window, slot: Array, length: Array, point: PyTree) -> Array:
+    """How far `point` is beyond an image, along its residual, whose scaled norm is `length`."""
+    image, scaled = history.read(window, slot)
+    sides = _trees.subtract(point, image), _trees.divide(scaled, length)
+    return (long_history.inner if is_long(window) else _trees.inner)(*map(jax.tree.leaves, sides))
 
 
 def enter(ledger: Ledger, step: Array, scale: Array, products: Array, kept: Array) -> Ledger:
     memory = len(ledger.steps)
     here = jnp.arange(memory, dtype=jnp.int32) == slot_of(step, memory)
-    with_row = jnp.where(here[:, None], products[None], ledger.products)
     return Ledger(
         scales=jnp.where(here, scale, ledger.scales),
-        products=jnp.where(here[None], products[:, None], with_row),
+        products=_with_products(ledger.products, slot_of(step, memory), products),
         steps=jnp.where(here, jnp.where(kept, step, _EMPTY), ledger.steps),
     )
+
+
+def _with_products(matrix: Array, slot: Array, products: Array) -> Array:
+    for axis in (0, 1):
+        matrix = jax.lax.dynamic_update_index_in_dim(
+            matrix, products, slot, axis, allow_negative_indices=False
+        )
+    return matrix
+
+
+def with_all_products(ledger: Ledger, window: Window, step: Array) -> Ledger:
+    """A long window puts off the products of `step` and the step before, to share one pass."""
+    if not is_long(window):
+        return ledger
+    slots = [slot_of(recent, len(ledger.steps)) for recent in (step - 1, step)]
+    matrix, rows = (
+        ledger.products,
+        long_history.products_with(jax.tree.leaves(window.residuals), slots),
+    )
+    for slot, row in zip(slots, rows, strict=True):
+        matrix = _with_products(matrix, slot, row)
+    return ledger._replace(products=matrix)
+
+
+def holds(ledger: Ledger, slot: Array) -> Array:
+    return history.read(ledger.steps, slot) != _EMPTY
 
 
 def forget_before(ledger: Ledger, step: Array) -> Ledger:

@@ -10,8 +10,10 @@ from jax import Array
 from jaxcaa import _trees
 from jaxcaa._batching import max_in_batch
 from jaxcaa._methods.method import Report
+from jaxcaa._one_kernel import one_kernel
 from jaxcaa._packing import packer
 from jaxcaa._solve import monitor
+from jaxcaa._solve.flattening import flattener
 from jaxcaa._solve.monitor import Monitor
 from jaxcaa._solve.options import Options
 from jaxcaa._solve.progress import ProgressPrinter
@@ -24,6 +26,13 @@ class Evaluation(NamedTuple):
     aux: Any = None
     objective: Array | None = None
     details: Any = None  # for the watcher
+
+
+class _Carry(NamedTuple):
+    plan: Any
+    state: Any
+    seen: Monitor
+    memo: Any
 
 
 # (memo, evaluation, report, status) -> (memo, status): it may end the loop early.
@@ -42,11 +51,11 @@ def iterate(
 ) -> tuple[Monitor, Any]:
     """Run until the monitor stops. With `images_only`, an extrapolation is never the result."""
     method, show = options.method, ProgressPrinter()
+    flatten, restore = flattener(x0)
 
-    def step(carry: Any) -> Any:
-        x, state, before, memo = carry
-        evaluation = evaluate(x)
-        x_next, state, report = method._advance(state, x, evaluation.fx, evaluation.objective)
+    def take_in(carry: _Carry, x: PyTree, evaluation: Evaluation) -> _Carry:
+        _, state, before, memo = carry
+        plan, state, report = method._tell(state, x, evaluation.fx, evaluation.objective)
         eligible = ~report.extrapolated if images_only else jnp.asarray(True)
         if evaluation.objective is not None:
             eligible &= jnp.isfinite(evaluation.objective)
@@ -57,20 +66,47 @@ def iterate(
             after = after._replace(status=jnp.where(before.running, status, after.status))
         if options.progress:
             show(after)
-        return x_next, state, after, memo
+        return _Carry(plan, state, after, memo)
 
-    # The step count stays out of the pack, where `vmap` would batch it along with the rest.
-    state = method._start(x0)
-    pack, unpack = packer((x0, state._replace(step=None), seen, memo))
+    def run(x0: PyTree, seen: Monitor, memo: Any) -> tuple[Monitor, Any]:
+        x0, seen = flatten(x0), seen._replace(best=flatten(seen.best))
+        start = _Carry(method._first_plan(x0), method._start(x0), seen, memo)
+        pack, unpack = _carry_packer(start)
 
-    def packed_step(carry: Any) -> Any:
-        x, state, seen, memo = unpack(carry[1])
-        x, state, seen, memo = step((x, state._replace(step=carry[0]), seen, memo))
-        return state.step, pack((x, state._replace(step=None), seen, memo))
+        @one_kernel
+        def ask(packed: Any) -> tuple[PyTree, Any]:
+            carry = unpack(packed)
+            x, state = method._ask(carry.state, carry.plan)
+            return x, pack(carry._replace(state=state))
 
-    carry = state.step, pack((x0, state._replace(step=None), seen, memo))
-    _, end = jax.lax.while_loop(lambda c: max_in_batch(unpack(c[1])[2].running), packed_step, carry)
-    return unpack(end)[2:]
+        @one_kernel
+        def tell(packed: Any, x: PyTree, evaluation: Evaluation) -> Any:
+            return pack(take_in(unpack(packed), x, evaluation))
+
+        def step(packed: Any) -> Any:
+            x, packed = ask(packed)
+            evaluation = evaluate(restore(x))
+            return tell(packed, x, evaluation._replace(fx=flatten(evaluation.fx)))
+
+        end = unpack(
+            jax.lax.while_loop(lambda c: max_in_batch(unpack(c).seen.running), step, pack(start))
+        )
+        return end.seen._replace(best=restore(end.seen.best)), end.memo
+
+    return one_kernel(run)(x0, seen, memo)
+
+
+def _carry_packer(like: _Carry) -> tuple[Callable[[_Carry], Any], Callable[[Any], _Carry]]:
+    """The step count stays out of the pack, where `vmap` would batch it along with the rest."""
+
+    def with_step(carry: _Carry, step: Array | None) -> _Carry:
+        return carry._replace(state=carry.state._replace(step=step))
+
+    pack, unpack = packer(with_step(like, None))
+    return (
+        lambda carry: (carry.state.step, pack(with_step(carry, None))),
+        lambda packed: with_step(unpack(packed[1]), packed[0]),
+    )
 
 
 def trace_objective(objective: Any, x0: PyTree, args: tuple[Any, ...]) -> Any:

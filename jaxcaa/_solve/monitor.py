@@ -136,7 +136,7 @@ def observe(
     return Monitor(
         status=jnp.where(seen.running, status, seen.status),
         num_evals=jnp.where(seen.running, num_evals, seen.num_evals),
-        best=_trees.select(better, x, seen.best),
+        best=jax.lax.cond(better, lambda: x, lambda: seen.best),
         best_aux=_trees.select(better, aux, seen.best_aux),
         best_norm=jnp.where(better, norm, seen.best_norm),
         record_norm=jnp.where(is_record, norm, seen.record_norm),

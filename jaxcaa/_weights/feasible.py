@@ -12,7 +12,7 @@ from jaxcaa._batching import row_index
 
 def masses(C: Array) -> Array:
     """Of the positive part and of the negative part, along a new first axis."""
-    return (C + _both_signs(C)) / 2
+    return (C + both_signs(C)) / 2
 
 
 def l1_norm(c: Array) -> Array:
@@ -26,7 +26,7 @@ def is_inside(c: Array, C: Array) -> Array:
 
 def scale_to_boundary(c: Array, C: Array, only_if: Array) -> Array:
     """Give the positive and the negative entries of `c` their full mass; or else a sum of one."""
-    parts = jnp.sum(jnp.maximum(_both_signs(c) * c, 0), 1)
+    parts = jnp.sum(jnp.maximum(both_signs(c) * c, 0), 1)
     # Near 1 / eps, the sum of the weights is itself rounding error.
     total = jnp.where(jnp.abs(parts[0] - parts[1] - 1) < 0.5, parts[0] - parts[1], 1)
     factors = jnp.where(only_if, masses(C), 1) / jnp.where(only_if & (parts > 0), parts, total)
@@ -54,5 +54,5 @@ def _onto_simplex(point: Array, mass: Array) -> Array:
     return jnp.where(mass > 0, jnp.maximum(point - threshold, 0), 0)
 
 
-def _both_signs(like: Array) -> np.ndarray:
+def both_signs(like: Array) -> np.ndarray:
     return np.array([1, -1], like.dtype).reshape(2, *(1,) * like.ndim)

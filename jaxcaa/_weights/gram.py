@@ -1,10 +1,11 @@
 """Nearly optimal weights from a Gram matrix, in a few cheap pivots.
 
 `Adaptive` checks every extrapolation, so it needs its weights fast and feasible, not exact. One
-elimination of the optimality conditions gives a face's minimum and the price of every entry off
-the face, with hardly a reduction: few kernels to compile and to launch. Arrays may carry lanes.
+factorisation of the optimality conditions gives a face's minimum and the slope of every entry off
+the face. Arrays may carry lanes.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -12,11 +13,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcaa._batching import in_lanes, while_in_lanes
+from jaxcaa._batching import in_lanes, row_index, while_in_lanes
+from jaxcaa._placement import on_mesh
 from jaxcaa._weights import feasible
 
 # More pivots than these saved no evaluations.
 _MAX_PIVOTS = 6
+
+_entry = functools.partial(
+    jax.lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False
+)
+_with_entry = functools.partial(
+    jax.lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False
+)
 
 
 class Mix(NamedTuple):
@@ -26,41 +35,43 @@ class Mix(NamedTuple):
 
 
 class _Search(NamedTuple):
-    """Vectors have three spare entries, which line them up with the bordered system."""
-
     c: Array
     signs: Array
     least: Array  # c^T G c at the best feasible face minimum
     faces: Array  # how many were solved, negated once that is enough
 
 
-@in_lanes
 def weights_from_gram(gram: Array, allowed: Array, C: Array) -> Mix:
     """Mix the `allowed` entries, on which `gram` must be positive definite."""
-    m, lanes = len(allowed), ((0, 0),) * C.ndim
-    padded, allowed = jnp.pad(gram, ((0, 3), (0, 3), *lanes)), jnp.pad(allowed, ((0, 3), *lanes))
+    return in_lanes(_search, numbers=2 * (len(gram) + 2) ** 2)(gram, allowed, C)
+
+
+def _search(gram: Array, allowed: Array, C: Array) -> Mix:
+    m, lanes = len(gram), (1,) * C.ndim
+    size = m + 2
+    blank = np.eye(size, 2 * size, size, gram.dtype).reshape(size, 2 * size, *lanes)
+    tableau = _paste(jnp.broadcast_to(blank, (size, 2 * size, *C.shape)), gram, 0)
     masses = feasible.masses(C)
 
     def pivot(state: _Search) -> _Search:
         signs, free = state.signs, state.faces == 0
         sums = jnp.where(free, 1, masses[0]), jnp.where(free, 0, -masses[1])
-        solution, curvatures = _solve_face(padded, signs, sums)
-        target = jnp.where(signs == 0, 0, solution)
-        slopes, low, high = -solution, -solution[m], -solution[m + 1]
+        slopes, solution = _solve_face(tableau, signs, sums)
+        target, low, high = solution[:m], -solution[m], -solution[m + 1]
 
         wrong = jnp.sum(jnp.maximum(-signs * target, 0), 0)
         blocked = wrong > jnp.where(free, masses[1], 0)
         value = low * sums[0] + high * sums[1]
         improves = ~blocked & (value < state.least)
         has_negatives = masses[1] > 0
-        pull = jnp.maximum(low - slopes, jnp.where(has_negatives, slopes - high, 0))
-        gains = jnp.where(allowed & (signs == 0) & (pull > 0), pull**2 / jnp.abs(curvatures), 0)
-        best_gain = jnp.max(gains, 0)
+        pulls = jnp.maximum(low - slopes, jnp.where(has_negatives, slopes - high, 0))
+        pulls = jnp.where(allowed & (signs == 0), pulls, 0)
+        strongest = jnp.max(pulls, 0)
 
-        # Entries of the wrong sign all leave; with none, the most promising entry joins.
+        # Entries of the wrong sign all leave; with none, the steepest entry joins.
         kept = jnp.where((signs * target > 0) | (free & has_negatives), target, 0)
-        joins = ~blocked & (gains == best_gain) & (gains > 0)
-        goes_on = (blocked | (improves & (best_gain > 0))) & (state.faces < _MAX_PIVOTS)
+        joins = ~blocked & (pulls == strongest) & (pulls > 0)
+        goes_on = (blocked | (improves & (strongest > 0))) & (state.faces < _MAX_PIVOTS)
         return _Search(
             c=jnp.where(improves | jnp.isinf(state.least), kept, state.c),
             signs=jnp.sign(jnp.where(joins, low - slopes, kept)),
@@ -72,29 +83,53 @@ def weights_from_gram(gram: Array, allowed: Array, C: Array) -> Mix:
     start = _Search(jnp.zeros_like(signs), signs, jnp.full_like(C, jnp.inf), jnp.zeros_like(C))
     end = while_in_lanes(lambda state: state.faces >= 0, pivot, start)
     tight = end.faces < -1
-    c = feasible.scale_to_boundary(end.c[:m], C, only_if=tight)
-    return Mix(c, jnp.sum(c * jnp.sum(gram * c, 1), 0), tight)
+    c = feasible.scale_to_boundary(end.c, C, only_if=tight)
+    return Mix(c, jnp.sum(c * _combine(c, gram), 0), tight)
 
 
-def _solve_face(padded: Array, signs: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
-    """Gauss-Jordan on `[G E; E^T 0] z = [0; sums]`, where `E` marks the two signs.
+def _solve_face(tableau: Array, signs: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+    """Solve `K z = [0; sums]` on the face, where `K = [G E; E^T 0]` and `E` marks the two signs.
 
-    Rows off the face are carried along but never pivoted on. There, `-z` ends as the slope, and
-    the diagonal as the curvature.
+    With `K = L D L^T`, the rows of `[K I]` become those of `[D L^T, L^-1]`, one after another,
+    from the upper triangle of `K`. Rows off the face are never pivoted on. Returns `G c`, valid
+    off the face, and `z`.
     """
-    m = len(signs) - 3
-    rows, columns = np.indices((m + 3, m + 3) + (1,) * (signs.ndim - 1), np.int32)[:2]
-    border = np.select([columns == m, columns == m + 1], [1, -1]).astype(signs.dtype)
-    border = (border * signs[:, None] > 0) | (border.swapaxes(0, 1) * signs > 0)
-    system = jnp.where(border, 1, padded)
-    for row, total in enumerate(sums, m):
-        system = jnp.where((rows == row) & (columns == m + 2), total, system)
+    m, size = len(signs), len(tableau)
+    border = (feasible.both_signs(signs).swapaxes(0, 1) * signs[:, None] > 0).astype(signs.dtype)
+    index = row_index(tableau[:, 0])
 
-    def eliminate(j: Array, system: Array) -> Array:
-        pivot = system[j, j]
-        usable = ((signs[j] != 0) | (j >= m)) & (pivot != 0)
-        scaled = jnp.where(rows == j, system, -system[:, j][:, None] * system[j]) / pivot
-        return jnp.where(usable, jnp.where(rows == j, 0, system) + scaled, system)
+    def reduce_row(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows, inverse_pivots = carry
+        row = _combine(jnp.where(index == j, 1, -_entry(rows, j, 1) * inverse_pivots), rows)
+        pivot = _entry(row, j)
+        usable = ((_entry(signs, j) != 0) | (j >= m)) & (pivot != 0)
+        inverse = jnp.where(usable, 1 / pivot, 0)
+        return _with_entry(rows, row, j), _with_entry(inverse_pivots, inverse, j)
 
-    system = jax.lax.fori_loop(0, m + 2, eliminate, system)
-    return system[:, m + 2], jnp.sum(jnp.where(rows == columns, system, 0), 0)
+    rows = _paste(tableau, border, m)
+    rows, inverse_pivots = jax.lax.fori_loop(
+        0, size, reduce_row, (rows, jnp.zeros_like(rows[:, 0]))
+    )
+    forward = rows[:, -2] * sums[0] + rows[:, -1] * sums[1]
+    both = _combine(forward * inverse_pivots, rows)
+    return both[:m], both[size:]
+
+
+def _paste(matrix: Array, block: Array, column: int) -> Array:
+    """Put `block` where `matrix` has zeros, in its first rows."""
+    if on_mesh((matrix, block)):
+        # An update in place needs the two to be sharded alike.
+        margins = [
+            (0, len(matrix) - len(block)),
+            (column, matrix.shape[1] - block.shape[1] - column),
+        ]
+        return matrix + jnp.pad(block, margins + [(0, 0)] * (block.ndim - 2))
+    corner = (0, column) + (0,) * (matrix.ndim - 2)
+    return jax.lax.dynamic_update_slice(matrix, block, corner, allow_negative_indices=False)
+
+
+def _combine(weights: Array, rows: Array) -> Array:
+    # XLA vectorises short rows only in a product with a vector, and lanes only in a sum.
+    if weights.ndim == 1:
+        return jnp.dot(weights, rows, precision="highest")
+    return jnp.sum(weights[:, None] * rows, 0)
