@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 DOCS = Path(__file__).parent.parent / "docs"
+_LONGEST_TURN = 1.0
 
 
 class Compiled(NamedTuple):
@@ -28,15 +29,23 @@ def compiled(function: Callable[..., Any], *arguments: Any) -> Compiled:
 
 
 def best_times(runs: Sequence[Callable[[], Any]], seconds: float = 1.0) -> list[float]:
-    """The fastest of at least three rounds. Runs take turns, to share the machine's noise."""
+    """The fastest of at least three rounds. Runs take equal turns, to share the machine's noise."""
+    turn = min(max(_mean_time(run, 0) for run in runs) + seconds / 200, _LONGEST_TURN)
     times: list[list[float]] = [[] for _ in runs]
     deadline = time.perf_counter() + seconds
     while len(times[0]) < 3 or time.perf_counter() < deadline:
         for run, record in zip(runs, times, strict=True):
-            start = time.perf_counter()
-            run()
-            record.append(time.perf_counter() - start)
+            record.append(_mean_time(run, turn))
     return [min(record) for record in times]
+
+
+def _mean_time(run: Callable[[], Any], seconds: float) -> float:
+    """Timed alone, a short run would start cold, and could slip between two disturbances."""
+    start, calls = time.perf_counter(), 0
+    while not calls or (time.perf_counter() - start) * (calls + 0.5) < seconds * calls:
+        run()
+        calls += 1
+    return (time.perf_counter() - start) / calls
 
 
 def geometric_mean(values: Iterable[float]) -> float:

@@ -45,7 +45,7 @@ def rows_for(m: int) -> list[list[Any]]:
         "qpax": (other.run, f"{other.compile_seconds:.1f}"),
         "cvxpylayers": (lambda: layer(R[:CVXPY_SAMPLE], C[:CVXPY_SAMPLE]), ""),
     }
-    times = report.best_times([run for run, _ in runs.values()], 5)
+    times = report.best_times([run for run, _ in runs.values()], 20)
     weights, rows = ours.run(), []
     for (name, (run, compile_seconds)), seconds in zip(runs.items(), times, strict=True):
         c = run()

@@ -1,22 +1,18 @@
 """What `vmap` should do with our loops, where its own rule is slow."""
 
-import functools
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcaa._one_kernel import one_kernel
+from jaxcaa._one_kernel import LIBRARY_SIZE, one_kernel
 from jaxcaa._placement import on_mesh
-
-State = TypeVar("State")
 
 # On a CPU, lanes go in groups that stay in the first cache, and wait only for their own slowest.
 _MOST_LANES = 32
-_NUMBERS_PER_GROUP = 2048
 
 
 @jax.custom_batching.custom_vmap
@@ -34,72 +30,96 @@ def _max_over_members(size: int, _batched: Any, value: Array) -> tuple[Array, bo
     return max_in_batch(jnp.max(value) if size else jnp.zeros((), value.dtype)), False
 
 
-def in_lanes(function: Callable[..., Any], numbers: int = 0) -> Callable[..., Any]:
-    """Let `vmap` call `function` once, with the batch on trailing axes ("lanes").
+def one_by_one(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Let `vmap` on a CPU take small members in turn, so that none waits or leaves the cache."""
+
+    def together(batch: Any) -> Any:
+        return jax.vmap(function)(*batch)
+
+    def rule(batchable: Callable[..., Any], size: int, batch: Any) -> Any:
+        def in_turn(batch: Any) -> Any:
+            return jax.lax.map(lambda member: batchable(*member), batch)
+
+        if on_mesh(batch) or _largest_member(batch) >= LIBRARY_SIZE:
+            return together(batch)
+        return jax.lax.platform_dependent(batch, cpu=one_kernel(in_turn), default=together)
+
+    return _with_rule(function, rule)
+
+
+def in_lanes(
+    function: Callable[..., Any], summed: int, order_by: int | None = None
+) -> Callable[..., Any]:
+    """Let `vmap` call `function` with the batch on trailing axes ("lanes").
 
     On matrices as small as ours only the batch is long enough to vectorise over, and `vmap`
-    would put it first.
+    would put it first. `summed` is the size of the largest array that one member sums over.
+    Members that are alike in the scalar argument number `order_by` should take alike long.
     """
+    lanes = min(max((LIBRARY_SIZE - 1) // summed // 4 * 4, 4), _MOST_LANES)
+
+    def with_broadcasting(*arguments: Any) -> Any:
+        with jax.numpy_rank_promotion("allow"):
+            return function(*arguments)
+
+    def rule(batchable: Callable[..., Any], size: int, batch: Any) -> Any:
+        def at_once(batch: Any) -> Any:
+            result = batchable(*jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), batch))
+            return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), result)
+
+        def by_groups(batch: Any) -> Any:
+            order = jnp.arange(size, dtype=jnp.int32)
+            if order_by is not None and batch[order_by].ndim == 1:
+                order = _rough_order(batch[order_by])
+            return _in_groups(at_once, order, lanes, batch)
+
+        if size <= lanes or on_mesh(batch):
+            return at_once(batch)
+        return jax.lax.platform_dependent(batch, cpu=by_groups, default=at_once)
+
+    return _with_rule(with_broadcasting, rule)
+
+
+def _with_rule(function: Callable[..., Any], rule: Callable[..., Any]) -> Callable[..., Any]:
+    """`rule(batchable, size, batch)` gets every argument batched along its first axis."""
 
     @jax.custom_batching.custom_vmap
     def batchable(*arguments: Any) -> Any:
-        with jax.numpy_rank_promotion("allow"):
-            # `jit` keeps constants inside, where an outer `cond` cannot batch them.
-            return jax.jit(one_kernel(function))(*arguments)
+        # `jit` keeps constants inside, where an outer `cond` cannot batch them.
+        return jax.jit(one_kernel(function))(*arguments)
 
     @batchable.def_vmap
-    def move_batch_last(size: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:
+    def apply_rule(size: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:
         def with_batch(leaf: Array, is_batched: bool) -> Array:
             return leaf if is_batched else jnp.broadcast_to(leaf, (size, *jnp.shape(leaf)))
 
-        def at_once(arguments: Any) -> Any:
-            result = batchable(*jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), arguments))
-            return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), result)
-
-        batch = jax.tree.map(with_batch, list(arguments), list(batched))
-        most = numbers or 2 * max(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(batch))
-        lanes = min(max(4095 // most // 4 * 4, 4), _MOST_LANES)
-        if size <= lanes or on_mesh(batch):
-            result = at_once(batch)
-        else:
-            by_groups = functools.partial(_in_groups, at_once, size, lanes)
-            result = jax.lax.platform_dependent(batch, cpu=by_groups, default=at_once)
+        result = rule(batchable, size, jax.tree.map(with_batch, list(arguments), list(batched)))
         return result, jax.tree.map(lambda _: True, result)
 
     return batchable
 
 
-def _in_groups(function: Callable[[Any], Any], size: int, lanes: int, batch: Any) -> Any:
+def _largest_member(batch: Any) -> int:
+    return max(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(batch))
+
+
+def _rough_order(keys: Array) -> Array:
+    """Of positive numbers. With each index in the low bits of its key, the sort is far faster."""
+    spare = (len(keys) - 1).bit_length()
+    bits = jax.lax.bitcast_convert_type(keys.astype(jnp.float32), jnp.int32) >> spare << spare
+    return jnp.sort(bits | jnp.arange(len(keys), dtype=jnp.int32)) & (2**spare - 1)
+
+
+def _in_groups(function: Callable[[Any], Any], order: Array, lanes: int, batch: Any) -> Any:
     """Apply `function` to one group of members after another. The last is filled with repeats."""
-    groups = -(-size // lanes)
+    groups = jnp.pad(order, (0, -len(order) % lanes), "edge").reshape(-1, lanes)
+    places = jnp.zeros_like(order).at[order].set(jnp.arange(len(order), dtype=order.dtype))
 
-    def split(leaf: Array) -> Array:
-        filler = jnp.broadcast_to(leaf[-1:], (groups * lanes - size, *leaf.shape[1:]))
-        return jnp.concatenate([leaf, filler]).reshape(groups, lanes, *leaf.shape[1:])
+    def take(tree: Any, members: Array) -> Any:
+        return jax.tree.map(lambda leaf: leaf.at[members].get(mode="promise_in_bounds"), tree)
 
-    results = jax.lax.map(function, jax.tree.map(split, batch))
-    return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2)[:size], results)
+    @one_kernel
+    def apply_to(groups: Array) -> Any:
+        return jax.lax.map(lambda members: function(take(batch, members)), groups)
 
-
-def while_in_lanes(
-    running: Callable[[State], Array], step: Callable[[State], State], state: State
-) -> State:
-    """A while loop that leaves each lane as it was when its own condition failed."""
-
-    def step_running_lanes(state: State) -> State:
-        return jax.tree.map(functools.partial(jnp.where, running(state)), step(state), state)
-
-    body = step_running_lanes if jnp.ndim(running(state)) else step
-    return jax.lax.while_loop(lambda state: jnp.any(running(state)), body, state)
-
-
-def row_index(like: Array) -> Array:
-    """The index along the first axis, shaped to broadcast against `like`."""
-    return jax.lax.broadcasted_iota(jnp.int32, (len(like),) + (1,) * (like.ndim - 1), 0)
-
-
-def first_largest(values: Array) -> Array:
-    """A mask of the first largest entry along the first axis."""
-    # Two plain reductions vectorise across lanes; argmax does not.
-    index = row_index(values)
-    return index == jnp.min(jnp.where(values == jnp.max(values, 0), index, len(values)), 0)
+    return take(jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), apply_to(groups)), places)

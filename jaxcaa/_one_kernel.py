@@ -30,10 +30,11 @@ _REDUCTIONS = {f"reduce_{name}" for name in ("and", "max", "min", "or", "prod", 
 _ALWAYS_IN_LINE = """
     abs add add_any and atan2 bitcast_convert_type broadcast_in_dim ceil clamp closed_call complex
     concatenate cond conj convert_element_type copy cos custom_jvp_call custom_vmap_call div
-    dynamic_slice dynamic_update_slice eq erf exp expm1 floor ge gt imag integer_pow iota is_finite
-    jaxcaa_one_kernel jit le log log1p logistic lt max min mul ne neg not or pad platform_index pow
-    real rem reshape rev rsqrt scan select_n shift_left shift_right_arithmetic sign sin slice split
-    sqrt square squeeze stack stop_gradient sub tanh transpose unstack while xor
+    dynamic_slice dynamic_update_slice eq erf exp expm1 floor gather ge gt imag integer_pow iota
+    is_finite jaxcaa_one_kernel jit le log log1p logistic lt max min mul ne neg not or pad
+    platform_index pow real rem reshape rev rsqrt scan select_n shift_left shift_right_arithmetic
+    sign sin slice split sqrt square squeeze stack stop_gradient sub tanh transpose unstack while
+    xor
 """
 
 

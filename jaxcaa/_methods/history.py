@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcaa import _trees
+from jaxcaa._lanes import entry, with_entry
 from jaxcaa._trees import PyTree
 
 
@@ -16,19 +17,11 @@ def filled(x: PyTree, size: int) -> PyTree:
 
 
 def write(stacks: PyTree, slot: Array, x: PyTree) -> PyTree:
-    def write_leaf(stack: Array, leaf: Array) -> Array:
-        return jax.lax.dynamic_update_index_in_dim(
-            stack, leaf.astype(stack.dtype), slot, 0, allow_negative_indices=False
-        )
-
-    return jax.tree.map(write_leaf, stacks, x)
+    return jax.tree.map(lambda stack, leaf: with_entry(stack, slot, leaf), stacks, x)
 
 
 def read(stacks: PyTree, slot: Array | int) -> PyTree:
-    def read_leaf(stack: Array) -> Array:
-        return jax.lax.dynamic_index_in_dim(stack, slot, 0, False, allow_negative_indices=False)
-
-    return jax.tree.map(read_leaf, stacks)
+    return jax.tree.map(lambda stack: entry(stack, slot), stacks)
 
 
 def mix(stacks: PyTree, c: Array, centre: Array | int) -> PyTree:

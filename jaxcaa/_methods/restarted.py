@@ -27,7 +27,8 @@ def require_cycle(k: int, C: ArrayLike, solver: Solver) -> None:
 def extrapolate_iterates(iterates: PyTree, C: ArrayLike, solver: Solver) -> tuple[PyTree, Array]:
     """From the stacked `x_0 ... x_{k+1}`, return `x_e = sum_i c_i x_i` and `c`."""
     stacks = jax.tree.leaves(iterates)
-    c = weights_of_stacks([_trees.subtract(s[:-1], s[1:]) for s in stacks], C, solver).c
+    residuals = [_trees.subtract(stack[:-1], stack[1:]) for stack in stacks]
+    c = weights_of_stacks(residuals, _trees.binary_scale(residuals), C, solver).c
     return history.mix(iterates, c, len(c) - 1), c
 
 

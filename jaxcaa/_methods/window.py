@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxcaa import _trees
+from jaxcaa._lanes import entry, with_entry
 from jaxcaa._methods import history, long_history
 from jaxcaa._trees import PyTree
 from jaxcaa._weights.gram import Mix, weights_from_gram
@@ -90,11 +91,7 @@ def enter(ledger: Ledger, step: Array, scale: Array, products: Array, kept: Arra
 
 
 def _with_products(matrix: Array, slot: Array, products: Array) -> Array:
-    for axis in (0, 1):
-        matrix = jax.lax.dynamic_update_index_in_dim(
-            matrix, products, slot, axis, allow_negative_indices=False
-        )
-    return matrix
+    return with_entry(with_entry(matrix, slot, products), slot, products, axis=1)
 
 
 def with_all_products(ledger: Ledger, window: Window, step: Array) -> Ledger:
@@ -112,7 +109,7 @@ def with_all_products(ledger: Ledger, window: Window, step: Array) -> Ledger:
 
 
 def holds(ledger: Ledger, slot: Array) -> Array:
-    return history.read(ledger.steps, slot) != _EMPTY
+    return entry(ledger.steps, slot) != _EMPTY
 
 
 def forget_before(ledger: Ledger, step: Array) -> Ledger:

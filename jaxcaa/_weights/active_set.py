@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcaa._batching import first_largest, while_in_lanes
+from jaxcaa._lanes import first_largest, while_in_lanes
 from jaxcaa._weights import feasible
 from jaxcaa._weights.face import (
     FaceMinimum,
@@ -30,6 +30,13 @@ class Pivoting(NamedTuple):
     residual: Array  # of the last face minimum
 
 
+class _WiderFace(NamedTuple):
+    signs: Array
+    tight: Array
+    minimum: Array
+    gap: Array  # Frank-Wolfe's, on the narrower face, times |R c|
+
+
 def solve_by_pivoting(
     columns: Array, free: FaceMinimum, C: Array, tolerance: Array, max_steps: int
 ) -> Pivoting:
@@ -48,33 +55,42 @@ def solve_by_pivoting(
 
     def pivot(state: Pivoting) -> Pivoting:
         face = minimize_on_face(columns, state.c, state.signs, state.tight)
-        c, signs, tight, blocked = _walk(state, face.point, C)
-        wider_signs, wider_tight, gap = _widen(state, face, C)
+        crosses, overruns = _violations(state, face.point, C)
+        blocked = jnp.any(crosses, 0) | overruns
+        wider = _widen(state, columns, face, C)
         squared_norm = squared_length(face.residual)
-        improved = squared_norm < state.squared_norm
-        patience = jnp.where(improved, _FRUITLESS_FACES, state.patience - 1)
-        done = ~(gap > tolerance * jnp.sqrt(squared_norm))
+        improved = ~blocked & (squared_norm < state.squared_norm)
+        done = ~(wider.gap > tolerance * jnp.sqrt(squared_norm))
         done |= squared_norm <= noise(columns, face.point)
-        return Pivoting(
-            c=c,
-            signs=jnp.where(blocked | done, signs, wider_signs),
-            tight=jnp.where(blocked | done, tight, wider_tight),
-            squared_norm=jnp.where(~blocked & improved, squared_norm, state.squared_norm),
-            patience=jnp.where(blocked, state.patience, jnp.where(done, 0, patience)),
+        patience = jnp.where(done, 0, jnp.where(improved, _FRUITLESS_FACES, state.patience - 1))
+        widens = ~blocked & ~done
+        state = Pivoting(
+            c=jnp.where(blocked, state.c, face.point),
+            signs=jnp.where(widens, wider.signs, state.signs),
+            tight=jnp.where(widens, wider.tight, state.tight),
+            squared_norm=jnp.where(improved, squared_norm, state.squared_norm),
+            patience=jnp.where(blocked, state.patience, patience),
             steps=state.steps + 1,
             residual=face.residual,
         )
+        # Setting out for the wider face's minimum at once saves solving a face that is blocked.
+        return _walk(state, jnp.where(widens & improved, wider.minimum, face.point), C)
 
     return while_in_lanes(lambda s: (s.patience > 0) & (s.steps < max_steps), pivot, start)
 
 
-def _walk(state: Pivoting, target: Array, C: Array) -> tuple[Array, Array, Array, Array]:
+def _violations(state: Pivoting, target: Array, C: Array) -> tuple[Array, Array]:
+    """Which entries of `target` have the wrong sign, and whether it is beyond the bound."""
+    signed = state.signs * target
+    return signed < 0, ~state.tight & (jnp.sum(signed, 0) > C)
+
+
+def _walk(state: Pivoting, target: Array, C: Array) -> Pivoting:
     """Move towards `target` until an entry reaches zero or `|c|_1` reaches `C`."""
     c, signs = state.c, state.signs
-    crosses = signs * target < 0
+    crosses, overruns = _violations(state, target, C)
     reach = jnp.where(crosses, c / jnp.where(crosses, c - target, 1), 2)
     norm, target_norm = jnp.sum(signs * c, 0), jnp.sum(signs * target, 0)
-    overruns = ~state.tight & (target_norm > C)
     reach_bound = jnp.where(overruns, (C - norm) / (target_norm - norm), 2)
     length = jnp.minimum(jnp.min(reach, 0), reach_bound)
     blocked = length < 2
@@ -88,11 +104,11 @@ def _walk(state: Pivoting, target: Array, C: Array) -> tuple[Array, Array, Array
     tight = state.tight | (overruns & (reach_bound <= length))
     # Rescaling also keeps rounding errors from adding up over the pivots.
     moved = feasible.scale_to_boundary(moved, C, only_if=tight)
-    return moved, jnp.where(leaves, 0, signs), tight, blocked
+    return state._replace(c=moved, signs=jnp.where(leaves, 0, signs), tight=tight)
 
 
-def _widen(state: Pivoting, face: FaceMinimum, C: Array) -> tuple[Array, Array, Array]:
-    """Add the steepest way off the face. Also returns the Frank-Wolfe gap times `|R c|`."""
+def _widen(state: Pivoting, columns: Array, face: FaceMinimum, C: Array) -> _WiderFace:
+    """Add the steepest way off the face."""
     outside, slopes = state.signs == 0, slopes_of(face.images, face.residual)
     bridge = (face.bridge & state.tight).astype(C.dtype)
     bridge_slope = jnp.sum(bridge * slopes, 0)
@@ -100,10 +116,12 @@ def _widen(state: Pivoting, face: FaceMinimum, C: Array) -> tuple[Array, Array, 
     as_negative = jnp.where(outside & (C > 1), slopes - bridge_slope, 0)
     best_positive, best_negative = jnp.max(as_positive, 0), jnp.max(as_negative, 0)
 
-    # Ranking by slope per length, which is the gain on offer, halves the worst pivot count.
-    tiny = jnp.finfo(C.dtype).tiny
-    as_positive /= jnp.sqrt(jnp.sum(face.images**2, 1) + tiny)
-    as_negative /= jnp.sqrt(jnp.sum((face.images - image_of(face.images, bridge)) ** 2, 1) + tiny)
+    # Ranking by squared slope per squared length, the gain on offer, halves the worst pivot count.
+    def gain(slope: Array, images: Array) -> Array:
+        return jnp.abs(slope) * (slope / (jnp.sum(images**2, 1) + jnp.finfo(C.dtype).tiny))
+
+    as_positive = gain(as_positive, face.images)
+    as_negative = gain(as_negative, face.images - image_of(face.images, bridge))
     gains = jnp.maximum(as_positive, as_negative)
 
     # A falling bridge means that a smaller |c|_1 is better, so the bound lets go.
@@ -112,4 +130,14 @@ def _widen(state: Pivoting, face: FaceMinimum, C: Array) -> tuple[Array, Array, 
     signs = jnp.where(enters, jnp.where(as_positive >= as_negative, 1, -1), state.signs)
     positive, negative = feasible.masses(C)
     gap = positive * jnp.maximum(best_positive, -bridge_slope) + negative * best_negative
-    return signs, state.tight & ~releases, gap
+
+    # The way off is orthogonal to the face, so the wider minimum lies straight along it.
+    uses_bridge = releases | jnp.any(enters & (signs < 0), 0)
+    way = enters.astype(C.dtype) - jnp.where(uses_bridge, bridge, 0)
+    direction, curvature = (
+        image_of(face.directions, way),
+        squared_length(image_of(face.images, way)),
+    )
+    curvature = jnp.where(curvature > noise(columns, direction), curvature, jnp.inf)
+    minimum = face.point - jnp.sum(way * slopes, 0) / curvature * direction
+    return _WiderFace(signs, state.tight & ~releases, minimum, gap)

@@ -1,9 +1,10 @@
 """A bound on how far `|R c|` is above the optimum, which allows for rounding."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcaa._batching import row_index
+from jaxcaa._lanes import entry, row_index
 from jaxcaa._weights import feasible
 from jaxcaa._weights.face import FaceMinimum, image_of, slopes_of, squared_length
 
@@ -25,7 +26,13 @@ def certified_gap(
     # The optimum's residual is no longer than ours, which confines it even at C = inf. An exact
     # repeat of an earlier column adds nothing, so the optimum may be taken not to use it.
     index = row_index(c)
-    repeats = jnp.all(columns[:, None] == columns, 2) & (index < index[:, None])
+    distances = jax.lax.fori_loop(
+        0,
+        len(c),
+        lambda k, total: total + jnp.abs(entry(columns, k, 1)[:, None] - entry(columns, k, 1)),
+        jnp.zeros_like(columns),
+    )
+    repeats = (distances == 0) & (index < index[:, None])
     counted = ~jnp.any(repeats, 1) & (index > 0)
     stretch = jnp.sum(jnp.abs(weights), 1) ** 2 / squared_lengths
     stretch = jnp.sqrt(jnp.sum(jnp.where(counted, stretch, 0), 0))

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcaa._batching import first_largest, row_index
+from jaxcaa._lanes import entry, first_largest, row_index
 
 
 class FaceMinimum(NamedTuple):
@@ -44,6 +44,11 @@ def noise(columns: Array, weights: Array) -> Array:
     return (4 * jnp.finfo(weights.dtype).eps) ** 2 * jnp.sum(weights**2 * squared_norms, 0)
 
 
+def most_negative(c: Array, signs: Array) -> Array:
+    """A mask of the lowest entry among those of negative sign, if there are any."""
+    return first_largest(jnp.where(signs < 0, -c, -1)) & (signs < 0)
+
+
 def minimize_on_face(columns: Array, c: Array, signs: Array, tight: Array) -> FaceMinimum:
     """From `c`, move the entries whose sign is not 0; where `tight`, keep `|c|_1` as it is.
 
@@ -51,7 +56,7 @@ def minimize_on_face(columns: Array, c: Array, signs: Array, tight: Array) -> Fa
     """
     m, index = len(c), row_index(c)
     anchor = first_largest(c)
-    bridge = first_largest(jnp.where(signs < 0, -c, -1)) & (signs < 0)
+    bridge = most_negative(c, signs)
     moves = (signs != 0) & ~anchor & ~(bridge & tight)
     on_bridge = ((signs < 0) & ~bridge)[:, None]
 
@@ -62,13 +67,18 @@ def minimize_on_face(columns: Array, c: Array, signs: Array, tight: Array) -> Fa
     point = jnp.concatenate([c, image_of(columns, c)])
     tableau = jnp.concatenate([jnp.concatenate([weights, images], 1), point[None]])
     # A moving row is final once it has been the pivot. The others follow to the end.
-    final_from = jnp.concatenate([jnp.where(moves, index, m), jnp.full_like(moves[:1], m, "int32")])
+    final_from = jnp.where(moves, index.astype(c.dtype), m)
+    final_from = jnp.concatenate([final_from, jnp.full_like(final_from[:1], m)])
 
     def eliminate(j: Array, tableau: Array) -> Array:
-        products = slopes_of(tableau[:, m:], tableau[j, m:])
-        usable = moves[j] & (products[j] > noise(columns, tableau[j, :m]))
-        ratios = jnp.where(usable & (j < final_from), products, 0)
-        return tableau - (ratios / jnp.where(usable, products[j], 1))[:, None] * tableau[j]
+        # As a sum, the row gets a buffer of its own, so that the update can be in place.
+        pair = jax.lax.dynamic_slice_in_dim(tableau, j, 2, allow_negative_indices=False)
+        row = jnp.sum(jnp.where(row_index(pair) == 0, pair, 0), 0)
+        products = slopes_of(tableau[:, m:], row[m:])
+        pivot = entry(products, j)
+        usable = (entry(final_from, j) < m) & (pivot > noise(columns, row[:m]))
+        ratios = jnp.where(j.astype(c.dtype) < final_from, products, 0)
+        return tableau - (ratios / jnp.where(usable, pivot, jnp.inf))[:, None] * row
 
     end = jax.lax.fori_loop(0, m, eliminate, tableau)
     return FaceMinimum(end[m, :m], end[m, m:], end[:m, :m], end[:m, m:], bridge)

@@ -1,31 +1,30 @@
 """Reduce tall residuals to a square factor `T` with `|T c| = |R c|`."""
 
-from collections.abc import Sequence
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcaa import _trees
+from jaxcaa._batching import one_by_one
+from jaxcaa._lanes import entry
 
 
-def triangular_factor(stacks: Sequence[Array]) -> tuple[Array, Array]:
-    """Modified Gram-Schmidt on residuals stacked along the first axis of every leaf.
+@one_by_one
+def triangular_factor(stacks: list[Array]) -> Array:
+    """Modified Gram-Schmidt on residuals of order one, stacked along the first axis of every leaf.
 
-    Returns the columns of `T / scale`, stacked alike, and `scale`. Its triangular factor is as
-    accurate as Householder's, and it needs neither LAPACK nor a ravelled copy of the leaves.
+    Returns the columns of `T`, stacked alike. It is as accurate as Householder's factor, and it
+    needs neither LAPACK nor a ravelled copy of the leaves.
     """
-    scale = _trees.binary_scale(stacks)
-    index = jnp.arange(len(stacks[0]))
-    limits = jnp.finfo(scale.dtype)
+    index, limits = jnp.arange(len(stacks[0])), jnp.finfo(_trees.scalar_dtype(stacks))
 
     def orthogonalise(rest: list[Array], j: Array) -> tuple[list[Array], Array]:
-        products = _trees.stacked_products(rest, [stack[j] for stack in rest])
-        usable = products[j] > limits.tiny / limits.eps
-        pivot = jnp.where(usable, products[j], jnp.inf)
+        products = _trees.stacked_products(rest, [entry(stack, j) for stack in rest])
+        pivot = entry(products, j)
+        pivot = jnp.where(pivot > limits.tiny / limits.eps, pivot, jnp.inf)
         ratios = jnp.where(index > j, products / pivot, 0)
-        rest = [stack - _trees.along_stack(ratios, stack) * stack[j][None] for stack in rest]
+        rest = [stack - _trees.along_stack(ratios, stack) * entry(stack, j)[None] for stack in rest]
         return rest, jnp.where(index >= j, products / jnp.sqrt(pivot), 0)
 
-    _, rows = jax.lax.scan(orthogonalise, _trees.divide(list(stacks), scale), index)
-    return rows.T, scale
+    # Two steps at a time go to and fro between two buffers, with no copy.
+    return jax.lax.scan(orthogonalise, stacks, index, unroll=2)[1].T

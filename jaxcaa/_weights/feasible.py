@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcaa._batching import row_index
+from jaxcaa._lanes import row_index
 
 
 def masses(C: Array) -> Array:
@@ -26,7 +26,7 @@ def is_inside(c: Array, C: Array) -> Array:
 
 def scale_to_boundary(c: Array, C: Array, only_if: Array) -> Array:
     """Give the positive and the negative entries of `c` their full mass; or else a sum of one."""
-    parts = jnp.sum(jnp.maximum(both_signs(c) * c, 0), 1)
+    parts = jnp.sum(jnp.maximum(both_signs(c) * c[None], 0), 1)
     # Near 1 / eps, the sum of the weights is itself rounding error.
     total = jnp.where(jnp.abs(parts[0] - parts[1] - 1) < 0.5, parts[0] - parts[1], 1)
     factors = jnp.where(only_if, masses(C), 1) / jnp.where(only_if & (parts > 0), parts, total)

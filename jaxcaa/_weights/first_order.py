@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcaa._batching import first_largest, while_in_lanes
+from jaxcaa._lanes import first_largest, while_in_lanes
 from jaxcaa._weights import feasible
 from jaxcaa._weights.face import image_of, slopes_of, squared_length
 

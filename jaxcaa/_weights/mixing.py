@@ -74,30 +74,40 @@ def require_subproblem(C: ArrayLike, solver: Solver) -> None:
 
 @jax.jit
 def _weights_of_matrix(R: Array, C: ArrayLike, solver: Solver) -> MixingWeights:
-    return weights_of_stacks([R.T], C, solver)
+    # XLA would copy R.T to find its scale.
+    return weights_of_stacks([R.T], _trees.binary_scale(R), C, solver)
 
 
-def weights_of_stacks(stacks: Sequence[Array], C: ArrayLike, solver: Solver) -> MixingWeights:
-    """`mixing_weights` for leaves that each stack the residuals, oldest first."""
-    # The solvers prefer the first of equals, so the newest goes first.
-    stacks = [_trees.widen(stack)[::-1] for stack in stacks]
+def weights_of_stacks(
+    stacks: Sequence[Array], scale: Array, C: ArrayLike, solver: Solver
+) -> MixingWeights:
+    """`mixing_weights` for leaves that each stack the residuals, oldest first, given their scale."""
+    stacks = [_trees.widen(stack) for stack in stacks]
     C = jnp.asarray(C, _trees.scalar_dtype(stacks))
-    weights, _ = _solve(stacks, C, solver)
+    weights, _ = _solve(stacks, C, solver, jax.lax.stop_gradient(scale))
     return weights._replace(c=weights.c[::-1])
 
 
 @jax.custom_jvp
-def _solve(stacks: list[Array], C: Array, solver: Solver) -> tuple[MixingWeights, Any]:
-    columns, scale = triangular_factor(stacks)
-    size = sum(stack.size for stack in stacks) / len(columns)
+def _solve(
+    stacks: list[Array], C: Array, solver: Solver, scale: Array
+) -> tuple[MixingWeights, Any]:
+    columns = triangular_factor(_trees.divide(_newest_first(stacks), scale))
+    m = len(columns)
+    size = sum(stack.size for stack in stacks) / m
     coarseness = _trees.coarsest_eps(stacks) / float(jnp.finfo(C.dtype).eps)
-    ulps = (4 + len(columns) + math.sqrt(size) / 4) * coarseness
-    solve = in_lanes(functools.partial(_solve_factored, ulps=ulps))
+    ulps = (4 + m + math.sqrt(size) / 4) * coarseness
+    solve = in_lanes(functools.partial(_solve_factored, ulps=ulps), m * (m + 1), order_by=1)
     found, norm, gap = solve(columns, C, solver)
 
     valid = (C >= 1) & solver._in_range() & jnp.isfinite(scale)
     c, norm, gap = (jnp.where(valid, x, jnp.nan) for x in (found.c, scale * norm, scale * gap))
     return MixingWeights(c, norm, gap, found.steps), (found.signs, found.tight)
+
+
+def _newest_first(stacks: list[Array]) -> list[Array]:
+    """The solvers prefer the first of equals."""
+    return [stack[::-1] for stack in stacks]
 
 
 def _solve_factored(columns: Array, C: Array, solver: Solver, ulps: float) -> Any:
@@ -109,7 +119,11 @@ def _solve_factored(columns: Array, C: Array, solver: Solver, ulps: float) -> An
 @_solve.defjvp
 def _differentiate(primals: Any, tangents: Any) -> Any:
     result = weights, (signs, tight) = _solve(*primals)
-    on_face = functools.partial(weights_on_face, c=weights.c, signs=signs, tight=tight)
+    scale = primals[-1]
+
+    def on_face(stacks: list[Array], C: Array) -> tuple[Array, Array]:
+        return weights_on_face(_newest_first(stacks), scale, C, weights.c, signs, tight)
+
     _, (c, norm) = jax.jvp(on_face, primals[:2], tangents[:2])
     zeros, face_zeros = jax.custom_derivatives.zero_from_primal(result)
     return result, (zeros._replace(c=c, residual_norm=norm), face_zeros)
