@@ -1,55 +1,58 @@
-"""Carry a loop's scalars in one vector for each dtype.
+"""Carry a loop's scalars in one vector.
 
-XLA makes a kernel and a copy for every array that a loop carries. On a cheap map, compiling and
-launching those for two dozen scalars costs more than all the arithmetic.
+XLA makes a kernel and a copy for every array that a loop carries, and each kernel repeats the work
+that it shares with the others. On a cheap map, two dozen of them cost more than all the arithmetic.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
 from jaxcaa._trees import PyTree
 
-
-def packer(like: PyTree) -> tuple[Callable[[PyTree], Any], Callable[[Any], PyTree]]:
-    """`pack` and `unpack`, for pytrees with the structure and types of `like`."""
-    leaves, structure = jax.tree.flatten(like)
-    groups: dict[Any, list[int]] = {}
-    for i, leaf in enumerate(leaves):
-        if leaf.ndim == 0 and leaf.dtype in (jnp.int32, jnp.float32, jnp.float64):
-            groups.setdefault(leaf.dtype, []).append(i)
-    packed = {i for group in groups.values() for i in group}
-
-    def pack(tree: PyTree) -> Any:
-        leaves = jax.tree.leaves(tree)
-        vectors = [_vector([leaves[i] for i in group]) for group in groups.values()]
-        return vectors, [None if i in packed else leaf for i, leaf in enumerate(leaves)]
-
-    def unpack(bundle: Any) -> PyTree:
-        vectors, leaves = bundle[0], list(bundle[1])
-        for vector, group in zip(vectors, groups.values(), strict=True):
-            for place, i in enumerate(group):
-                leaves[i] = vector[place]
-        return jax.tree.unflatten(structure, leaves)
-
-    return pack, unpack
+Packed = tuple[Array, list[Array | None]]
 
 
-def packed_cond(condition: jax.Array, if_true: Any, if_false: Any) -> PyTree:
-    """`if_false` is traced twice, so it should be the shorter."""
-    pack, unpack = packer(jax.eval_shape(if_false))
-    return unpack(jax.lax.cond(condition, lambda: pack(if_true()), lambda: pack(if_false())))
+class Packer:
+    """For pytrees with the structure and types of `like`. No derivative passes through a pack."""
+
+    def __init__(self, like: PyTree, real: Any) -> None:
+        """Scalars of dtype `real`, and those of int32, are held as integers of that width."""
+        leaves, self._structure = jax.tree.flatten(like)
+        self._bits = np.dtype(f"int{jnp.finfo(real).bits}")
+        self._scalars = {
+            i: leaf.dtype
+            for i, leaf in enumerate(leaves)
+            if not leaf.ndim and leaf.dtype in (np.int32, real)
+        }
+
+    def pack(self, tree: PyTree) -> Packed:
+        return self._merge(lax.full([len(self._scalars)], 0, self._bits), None, tree)
+
+    def unpack(self, packed: Packed) -> PyTree:
+        leaves = list(packed[1])
+        for (i, dtype), bits in zip(self._scalars.items(), jnp.unstack(packed[0]), strict=True):
+            leaves[i] = _recast(bits, dtype)
+        return jax.tree.unflatten(self._structure, leaves)
+
+    def update(self, packed: Packed, before: PyTree, after: PyTree) -> Packed:
+        """`pack(after)`, given that `before` was unpacked from `packed`."""
+        return self._merge(packed[0], jax.tree.leaves(before), after)
+
+    def _merge(self, vector: Array, held: list[Array] | None, tree: PyTree) -> Packed:
+        leaves, index = jax.tree.leaves(tree), lax.iota(np.int32, len(vector))
+        # Unlike `jnp.stack`, selects are fused with what computes the scalars.
+        for place, i in enumerate(self._scalars):
+            if held is None or leaves[i] is not held[i]:
+                bits = lax.broadcast(_recast(leaves[i], self._bits), vector.shape)
+                vector = lax.select(lax.eq(index, np.int32(place)), bits, vector)
+        return vector, [None if i in self._scalars else leaf for i, leaf in enumerate(leaves)]
 
 
-def _vector(scalars: list[jax.Array]) -> jax.Array:
-    """`jnp.stack`, in a form that XLA fuses with what computes the scalars."""
-    index = jax.lax.iota(np.int32, len(scalars))
-    vector = jnp.broadcast_to(scalars[0], index.shape)
-    for place, scalar in enumerate(scalars[1:], 1):
-        vector = jax.lax.select(
-            jax.lax.eq(index, np.int32(place)), jax.lax.broadcast(scalar, index.shape), vector
-        )
-    return vector
+def _recast(scalar: Array, dtype: Any) -> Array:
+    if scalar.dtype.kind == dtype.kind:
+        return lax.convert_element_type(scalar, dtype)
+    return lax.bitcast_convert_type(scalar, dtype)

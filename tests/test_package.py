@@ -12,6 +12,7 @@ import jaxcaa
 
 PACKAGE = Path(jaxcaa.__file__).parent
 HELPERS = {"_trees", "_checks", "_settings", "_batching", "_packing"}
+HELPERS |= {"_kernels", "_lanes", "_placement"}
 ABOVE_METHODS = {"_methods", "_weights"}
 MAY_IMPORT = {
     "_methods": {"_weights"},

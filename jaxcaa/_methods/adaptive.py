@@ -14,7 +14,6 @@ from jaxcaa._methods import control, history, window
 from jaxcaa._methods.control import Control, Proposal
 from jaxcaa._methods.guard import Guard
 from jaxcaa._methods.method import Method, Outcome, Report, first_outcome
-from jaxcaa._packing import packed_cond
 from jaxcaa._settings import keyword, settings, static
 from jaxcaa._trees import PyTree
 from jaxcaa._weights import feasible
@@ -112,8 +111,9 @@ class Adaptive(Method):
             plain = control.plain_step(ledger.scales.dtype)
             return history.read(state.window.images, plan), plain, ledger.products
 
-        due = (state.step > 0) & (state.step & 1 == 0)
-        x_next, proposal, products = packed_cond(due, extrapolate, go_on)
+        # Under `vmap` the false branch sets the sharding, so it must not be that of constants.
+        is_plain = (state.step == 0) | (state.step & 1 == 1)
+        x_next, proposal, products = jax.lax.cond(is_plain, go_on, extrapolate)
         after = state.control._replace(ledger=ledger._replace(products=products))
         return x_next, state._replace(control=after, proposal=proposal)
 

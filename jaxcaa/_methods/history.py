@@ -24,12 +24,13 @@ def read(stacks: PyTree, slot: Array | int) -> PyTree:
     return jax.tree.map(lambda stack: entry(stack, slot), stacks)
 
 
-def mix(stacks: PyTree, c: Array, centre: Array | int) -> PyTree:
+def mix(stacks: PyTree, c: Array, centre: Array | int, *, all_finite: bool = False) -> PyTree:
     """`sum_i c_i stack_i`, over the first `len(c)` vectors, for weights that sum to one.
 
     Taken around the vector in slot `centre`, its rounding error is `|c|_1` times that of the
     steps, not that of the points. Spelled out term by term it is one pass over the stack, and no
-    matmul to lose precision in.
+    matmul to lose precision in. Unless `all_finite`, a vector of zero weight may hold NaN: it is
+    left out, and so is the derivative of its weight.
     """
 
     def mix_leaf(stack: Array) -> Array:
@@ -38,8 +39,7 @@ def mix(stacks: PyTree, c: Array, centre: Array | int) -> PyTree:
 
         def term(i: int) -> Array:
             offset = _trees.widen(stack[i]) - origin
-            # Zero weight alone would not cancel the NaN of a rejected point.
-            return weights[i] * jnp.where(c[i] == 0, 0, offset)
+            return weights[i] * (offset if all_finite else jnp.where(c[i] == 0, 0, offset))
 
         return (origin + functools.reduce(operator.add, map(term, range(len(c))))).astype(
             stack.dtype

@@ -13,9 +13,10 @@ from jax import Array
 
 from jaxcaa import _trees
 from jaxcaa._methods import history
-from jaxcaa._placement import on_one_device
+from jaxcaa._placement import on_one_cpu
 
-LONG = 2**17
+# Elements in one vector of a long history.
+_LONG = 2**17
 # Terms that are added up one after another, which bounds the rounding error.
 _BLOCK = 256
 # Beyond this many, a core runs out of registers.
@@ -23,7 +24,7 @@ _SUMS_AT_ONCE = 10
 
 
 def applies_to(stacks: Sequence[Array]) -> bool:
-    return any(map(_is_long, stacks)) and on_one_device(stacks) and jax.default_backend() == "cpu"
+    return on_one_cpu(stacks) and any(map(_is_long, stacks))
 
 
 def products_with(stacks: Sequence[Array], slots: Sequence[Array]) -> Array:
@@ -50,7 +51,7 @@ def inner(first: Sequence[Array], second: Sequence[Array]) -> Array:
 
 
 def _is_long(stack: Array) -> bool:
-    return stack.size >= LONG * len(stack) and not jnp.iscomplexobj(stack)
+    return stack.size >= _LONG * len(stack) and not jnp.iscomplexobj(stack)
 
 
 def _split(stacks: Sequence[Array]) -> tuple[list[Array], list[Array]]:

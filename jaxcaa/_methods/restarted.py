@@ -29,7 +29,7 @@ def extrapolate_iterates(iterates: PyTree, C: ArrayLike, solver: Solver) -> tupl
     stacks = jax.tree.leaves(iterates)
     residuals = [_trees.subtract(stack[:-1], stack[1:]) for stack in stacks]
     c = weights_of_stacks(residuals, _trees.binary_scale(residuals), C, solver).c
-    return history.mix(iterates, c, len(c) - 1), c
+    return history.mix(iterates, c, len(c) - 1, all_finite=True), c
 
 
 class RestartedState(NamedTuple):

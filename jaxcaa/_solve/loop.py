@@ -9,9 +9,9 @@ from jax import Array
 
 from jaxcaa import _trees
 from jaxcaa._batching import max_in_batch
+from jaxcaa._kernels import one_kernel
 from jaxcaa._methods.method import Report
-from jaxcaa._one_kernel import one_kernel
-from jaxcaa._packing import packer
+from jaxcaa._packing import Packed, Packer
 from jaxcaa._solve import monitor
 from jaxcaa._solve.flattening import flattener
 from jaxcaa._solve.monitor import Monitor
@@ -53,7 +53,11 @@ def iterate(
     method, show = options.method, ProgressPrinter()
     flatten, restore = flattener(x0)
 
-    def take_in(carry: _Carry, x: PyTree, evaluation: Evaluation) -> _Carry:
+    def ask(carry: _Carry) -> tuple[_Carry, PyTree]:
+        x, state = method._ask(carry.state, carry.plan)
+        return carry._replace(state=state), x
+
+    def tell(carry: _Carry, x: PyTree, evaluation: Evaluation) -> tuple[_Carry, None]:
         _, state, before, memo = carry
         plan, state, report = method._tell(state, x, evaluation.fx, evaluation.objective)
         eligible = ~report.extrapolated if images_only else jnp.asarray(True)
@@ -66,47 +70,41 @@ def iterate(
             after = after._replace(status=jnp.where(before.running, status, after.status))
         if options.progress:
             show(after)
-        return _Carry(plan, state, after, memo)
+        return _Carry(plan, state, after, memo), None
 
     def run(x0: PyTree, seen: Monitor, memo: Any) -> tuple[Monitor, Any]:
         x0, seen = flatten(x0), seen._replace(best=flatten(seen.best))
         start = _Carry(method._first_plan(x0), method._start(x0), seen, memo)
-        pack, unpack = _carry_packer(start)
+        packer = Packer(_without_step(start), _trees.scalar_dtype(x0))
 
-        @one_kernel
-        def ask(packed: Any) -> tuple[PyTree, Any]:
-            carry = unpack(packed)
-            x, state = method._ask(carry.state, carry.plan)
-            return x, pack(carry._replace(state=state))
+        def on_packed(function: Callable[..., tuple[_Carry, Any]]) -> Callable[..., Any]:
+            def kernel(step: Array, packed: Packed, *arguments: Any) -> Any:
+                before = packer.unpack(packed)
+                state = before.state._replace(step=step)
+                after, result = function(before._replace(state=state), *arguments)
+                return after.state.step, packer.update(packed, before, _without_step(after)), result
 
-        @one_kernel
-        def tell(packed: Any, x: PyTree, evaluation: Evaluation) -> Any:
-            return pack(take_in(unpack(packed), x, evaluation))
+            return one_kernel(kernel)
 
-        def step(packed: Any) -> Any:
-            x, packed = ask(packed)
+        def step(looped: tuple[Array, Packed]) -> tuple[Array, Packed]:
+            *asked, x = on_packed(ask)(*looped)
             evaluation = evaluate(restore(x))
-            return tell(packed, x, evaluation._replace(fx=flatten(evaluation.fx)))
+            return on_packed(tell)(*asked, x, evaluation._replace(fx=flatten(evaluation.fx)))[:2]
 
-        end = unpack(
-            jax.lax.while_loop(lambda c: max_in_batch(unpack(c).seen.running), step, pack(start))
+        _, packed = jax.lax.while_loop(
+            lambda looped: max_in_batch(packer.unpack(looped[1]).seen.running),
+            step,
+            (start.state.step, packer.pack(_without_step(start))),
         )
+        end = packer.unpack(packed)
         return end.seen._replace(best=restore(end.seen.best)), end.memo
 
     return one_kernel(run)(x0, seen, memo)
 
 
-def _carry_packer(like: _Carry) -> tuple[Callable[[_Carry], Any], Callable[[Any], _Carry]]:
+def _without_step(carry: _Carry) -> _Carry:
     """The step count stays out of the pack, where `vmap` would batch it along with the rest."""
-
-    def with_step(carry: _Carry, step: Array | None) -> _Carry:
-        return carry._replace(state=carry.state._replace(step=step))
-
-    pack, unpack = packer(with_step(like, None))
-    return (
-        lambda carry: (carry.state.step, pack(with_step(carry, None))),
-        lambda packed: with_step(unpack(packed[1]), packed[0]),
-    )
+    return carry._replace(state=carry.state._replace(step=None))
 
 
 def trace_objective(objective: Any, x0: PyTree, args: tuple[Any, ...]) -> Any:

@@ -7,7 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcaa import _trees
+from jaxcaa._lanes import entry, with_entry
 from jaxcaa._methods.method import Outcome, Report
+from jaxcaa._placement import on_one_cpu
 from jaxcaa._solve.options import Options
 from jaxcaa._solve.solution import Solution, Trace
 from jaxcaa._solve.status import Status
@@ -74,11 +76,11 @@ def start(x0: PyTree, aux_shapes: Any, options: Options, valid: Array | bool = T
 def charge(seen: Monitor, num_evals: Array, norm: Array) -> Monitor:
     """Count evaluations spent at the start, whose residual is `norm`, before the loop."""
     one = jnp.ones_like(norm)
-    entry = Trace(norm, one, one, jnp.int32(Outcome.PLAIN))
+    first = Trace(norm, one, one, jnp.int32(Outcome.PLAIN))
     trace = seen.trace
     if trace is not None:
         spent = jnp.arange(len(trace.outcome), dtype=jnp.int32) < num_evals
-        trace = _trees.select(spent, entry, trace)
+        trace = _trees.select(spent, first, trace)
     return seen._replace(num_evals=num_evals, best_norm=norm, trace=trace)
 
 
@@ -136,7 +138,7 @@ def observe(
     return Monitor(
         status=jnp.where(seen.running, status, seen.status),
         num_evals=jnp.where(seen.running, num_evals, seen.num_evals),
-        best=jax.lax.cond(better, lambda: x, lambda: seen.best),
+        best=_replace_if(better, x, seen.best),
         best_aux=_trees.select(better, aux, seen.best_aux),
         best_norm=jnp.where(better, norm, seen.best_norm),
         record_norm=jnp.where(is_record, norm, seen.record_norm),
@@ -165,9 +167,19 @@ def rounding_level(x: PyTree, scale: Array) -> Array:
     return scale * jnp.sqrt(_trees.inner(spacings, spacings))
 
 
+def _replace_if(condition: Array, new: PyTree, old: PyTree) -> PyTree:
+    """A branch saves a pass over memory, but would make an accelerator wait for its host."""
+    if on_one_cpu(new):
+        return jax.lax.cond(condition, lambda: new, lambda: old)
+    return _trees.select(condition, new, old)
+
+
 def _extend_trace(seen: Monitor, report: Report) -> Trace | None:
+    def extend(row: Array, value: Array) -> Array:
+        place = jnp.minimum(seen.num_evals, len(row) - 1)
+        return with_entry(row, place, jnp.where(seen.running, value, entry(row, place)))
+
     if seen.trace is None:
         return None
-    place = jnp.where(seen.running, seen.num_evals, len(seen.trace.outcome))
-    entry = Trace(report.residual_norm, report.C, report.weight_norm, report.outcome)
-    return jax.tree.map(lambda row, new: row.at[place].set(new, mode="drop"), seen.trace, entry)
+    values = Trace(report.residual_norm, report.C, report.weight_norm, report.outcome)
+    return jax.tree.map(extend, seen.trace, values)

@@ -81,7 +81,7 @@ def _weights_of_matrix(R: Array, C: ArrayLike, solver: Solver) -> MixingWeights:
 def weights_of_stacks(
     stacks: Sequence[Array], scale: Array, C: ArrayLike, solver: Solver
 ) -> MixingWeights:
-    """`mixing_weights` for leaves that each stack the residuals, oldest first, given their scale."""
+    """`mixing_weights` for leaves that stack the residuals, oldest first, and for their scale."""
     stacks = [_trees.widen(stack) for stack in stacks]
     C = jnp.asarray(C, _trees.scalar_dtype(stacks))
     weights, _ = _solve(stacks, C, solver, jax.lax.stop_gradient(scale))

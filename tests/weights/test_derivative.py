@@ -46,3 +46,8 @@ def test_extrapolate(x64):
     arguments = np.linspace(0, 1, 6), np.float64(3.0), np.linspace(0.3, 0.99, 6)
     check_grads(jax.jit(x_e), arguments, order=1, eps=1e-6)
     assert np.abs(jax.jacfwd(x_e, 1)(*arguments)).max() > 1e-3
+
+
+def test_extrapolate_responds_to_C_through_a_weight_that_is_zero(dtype, close):
+    # From 1, 1/2 and 1/4, the best mix of the first two is 1/2 - (C - 1) / 4.
+    close(jax.grad(lambda C: jaxcaa.extrapolate(lambda x: x / 2, dtype(1), 1, C))(dtype(1)), -0.25)

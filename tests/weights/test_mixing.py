@@ -124,7 +124,10 @@ def test_nested_vmap_matches_a_loop(x64, solver):
 
 
 def test_a_batch_of_several_groups_matches_a_loop(x64):
-    R, Cs = oracles.krylov(30, 7, 0.999, 0), np.geomspace(1, 1e3, 75)
+    R, Cs = (
+        oracles.krylov(30, 7, 0.999, 0),
+        np.random.default_rng(0).permutation(np.geomspace(1, 1e3, 75)),
+    )
     batch = jax.vmap(jaxcaa.mixing_weights, (None, 0))(R, Cs)
     np.testing.assert_allclose(batch.c, [jaxcaa.mixing_weights(R, C).c for C in Cs], atol=1e-6)
 

@@ -1,0 +1,78 @@
+"""The paths that only change the speed: joined leaves, long histories and symbolic sizes."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxcaa
+from jaxcaa._methods import long_history
+
+
+def affine(x, rates):
+    return jax.tree.map(lambda leaf, rate: rate * leaf + 1, x, rates)
+
+
+def rates_of(*shape):
+    return jnp.linspace(0, 0.9, np.prod(shape, dtype=int)).reshape(shape)
+
+
+@pytest.mark.parametrize("devices", [1, 4])
+def test_leaves_come_back_in_their_places(monkeypatch, devices):
+    monkeypatch.setattr("jaxcaa._placement.device_count", lambda: devices)
+    rates = {
+        "a": rates_of(3, 2),
+        "b": rates_of(70, 70),
+        "c": rates_of(4).astype(complex) * 1j,
+        "d": rates_of(5),
+    }
+    sol = jaxcaa.fixed_point(affine, rates, (rates,), rtol=1e-6)
+    for name, rate in rates.items():
+        np.testing.assert_allclose(sol.value[name], 1 / (1 - rate), 1e-3, strict=True)
+
+
+@pytest.mark.parametrize("length", [2**17, 2**17 + 77])
+def test_products_of_a_long_history(dtype, length):
+    rng = np.random.default_rng(0)
+    stacks = [rng.random((7, length), dtype), rng.random((7, 3, 2), dtype)]
+    whole = np.hstack([stack.reshape(7, -1) for stack in stacks]).astype(float)
+    products = jax.jit(long_history.products_with)(stacks, [5, 0])
+    np.testing.assert_allclose(products, whole[[5, 0]] @ whole.T, 30 * np.finfo(dtype).eps)
+    inner = jax.jit(long_history.inner)(*([stack[i] for stack in stacks] for i in (1, 2)))
+    np.testing.assert_allclose(inner, whole[1] @ whole[2], 30 * np.finfo(dtype).eps)
+
+
+def test_a_long_solve_takes_the_steps_of_a_short_one(x64):
+    """Repeating every unknown scales all products alike, and so changes no weight."""
+
+    def residuals(repeats):
+        # Extrapolations overshoot the fixed point 0, some of them out of the domain.
+        fn = lambda x, a: jnp.where(x > -0.5, x - (1 - a) * jnp.tanh(x), jnp.nan)
+        rates = jnp.tile(jnp.linspace(0.8, 0.95, 7), repeats)
+        method = jaxcaa.Adaptive(memory=3, damping=0.9)
+        trace = jaxcaa.fixed_point(
+            fn, 4 * rates, (rates,), method=method, max_evals=30, trace=True
+        ).trace
+        return trace.residual_norm / np.sqrt(repeats), trace.outcome
+
+    (short, outcomes), (long, long_outcomes) = residuals(1), residuals(20_000)
+    assert {jaxcaa.Outcome.ACCEPTED, jaxcaa.Outcome.REJECTED_NONFINITE} <= set(outcomes.tolist())
+    np.testing.assert_array_equal(long_outcomes, outcomes)
+    np.testing.assert_allclose(long, short, 1e-4)
+
+
+@pytest.mark.parametrize("length", [10**4, 10**6])
+def test_the_history_is_never_copied(length):
+    solve = jax.jit(lambda x, rates: jaxcaa.fixed_point(affine, x, (rates,)).value)
+    vector = jax.ShapeDtypeStruct((length,), jnp.float32)
+    memory = solve.lower(vector, vector).compile().memory_analysis()
+    held = memory.temp_size_in_bytes + memory.output_size_in_bytes + 4 * length
+    assert held <= (2 * 10 + 8) * 4 * length
+
+
+def test_exports_with_symbolic_sizes():
+    solve = jax.vmap(lambda rates: jaxcaa.fixed_point(affine, rates, (rates,)).value)
+    batch = jax.ShapeDtypeStruct(jax.export.symbolic_shape("members, length"), jnp.float32)
+    rates = rates_of(2, 5)
+    result = jax.export.export(jax.jit(solve))(batch).call(rates)
+    np.testing.assert_allclose(result, 1 / (1 - rates), 1e-3)
