@@ -21,40 +21,51 @@ def ours(fn: Any, x0: jax.Array, *args: Any) -> peers.Result:
 SOLVERS = ours, functools.partial(peers.run_jaxopt, **peers.JAXOPT_BEST)
 
 
-def problem_tables() -> list[str]:
-    rows, ratios = [], {}
+def problem_table() -> str:
+    rows, ratios, compile_ratios = [], {}, []
     for name, make in PROBLEMS.items():
         fn, x0 = make()
-        mine, theirs = (report.compiled(functools.partial(solve, fn), x0) for solve in SOLVERS)
-        times = report.best_times([mine.run, theirs.run])
-        both = mine.run().converged and theirs.run().converged
-        if both:
+        runs = [report.compiled(functools.partial(solve, fn), x0) for solve in SOLVERS]
+        times = report.best_times([run.run for run in runs], 3)
+        mine, theirs = (run.run() for run in runs)
+        verdict = "jaxopt fails" if mine.converged else "we fail"
+        if mine.converged and theirs.converged:
             ratios[name] = times[1] / times[0]
-        verdict = (
-            f"{ratios[name]:.2f}x"
-            if both
-            else "jaxopt fails"
-            if mine.run().converged
-            else "we fail"
+            verdict = f"{ratios[name]:.2f}x"
+        compile_ratios.append(runs[0].compile_seconds / runs[1].compile_seconds)
+        rows.append(
+            [
+                name,
+                f"{mine.num_evals} / {theirs.num_evals}",
+                " / ".join(f"{1e3 * seconds:.3f}" for seconds in times),
+                verdict,
+                " / ".join(f"{run.compile_seconds:.1f}" for run in runs),
+            ]
         )
-        compiles = f"{mine.compile_seconds:.1f} / {theirs.compile_seconds:.1f}"
-        rows.append([name, *(f"{1e3 * t:.3g}" for t in times), verdict, compiles])
         report.progress(str(rows[-1]))
-    rows.append(
-        ["**geometric mean**", "", "", f"**{report.geometric_mean(ratios.values()):.2f}x**", ""]
-    )
+    draw(ratios)
+    mean, best = report.geometric_mean, max(ratios, key=ratios.__getitem__)
+    others = mean(ratio for name, ratio in ratios.items() if name != best)
+    rows += [
+        [
+            "**geometric mean**",
+            "",
+            "",
+            f"**{mean(ratios.values()):.2f}x**",
+            f"{mean(compile_ratios):.2f}x",
+        ],
+        [f"without our best, {best}", "", "", f"{others:.2f}x", ""],
+    ]
+    return report.table(["jaxcaa / jaxopt", "evaluations", "ms", "speed-up", "compile, s"], rows)
 
+
+def draw(ratios: dict[str, float]) -> None:
     figure, ax = plt.subplots(figsize=(7, 4), layout="constrained")
     names = sorted(ratios, key=ratios.__getitem__)
     ax.barh(names, [ratios[name] - 1 for name in names], left=1)
     ax.axvline(1, color="black", linewidth=1)
     ax.set(xscale="log", xlabel="time to solution: tuned jaxopt over jaxcaa")
     figure.savefig(report.DOCS / "figures" / "clock.png", dpi=100)
-    return [
-        report.table(
-            ["problem", "jaxcaa, ms", "jaxopt, ms", "speed-up", "compile, s (ours / theirs)"], rows
-        )
-    ]
 
 
 def path_table() -> str:
@@ -66,12 +77,19 @@ def path_table() -> str:
         return w - gradient / (smoothness + ridge)
 
     ridges = jnp.geomspace(1e-4, 1, 1024)
+    solvers = {
+        "jaxcaa": ours,
+        "jaxopt": SOLVERS[1],
+        "jaxopt, history 10, every 5th step": functools.partial(
+            peers.run_jaxopt, history_size=10, ridge=1e-20, mixing_frequency=5
+        ),
+    }
     runs = [
-        report.compiled(jax.vmap(functools.partial(s, step, jnp.zeros(30))), ridges)
-        for s in SOLVERS
+        report.compiled(jax.vmap(functools.partial(solve, step, jnp.zeros(30))), ridges)
+        for solve in solvers.values()
     ]
     times, rows = report.best_times([run.run for run in runs]), []
-    for name, run, seconds in zip(("jaxcaa", "jaxopt"), runs, times, strict=True):
+    for name, run, seconds in zip(solvers, runs, times, strict=True):
         result = run.run()
         counts = result.converged.sum(), result.num_evals.max()
         rows.append(
@@ -90,7 +108,7 @@ def path_table() -> str:
 
 def main() -> None:
     with jax.enable_x64(True):
-        report.publish("clock", *problem_tables(), path_table(), peers=["jaxopt"])
+        report.publish("clock", problem_table(), path_table(), peers=["jaxopt"])
 
 
 if __name__ == "__main__":

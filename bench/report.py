@@ -29,14 +29,14 @@ def compiled(function: Callable[..., Any], *arguments: Any) -> Compiled:
 
 
 def best_times(runs: Sequence[Callable[[], Any]], seconds: float = 1.0) -> list[float]:
-    """The fastest of at least three rounds. Runs take equal turns, to share the machine's noise."""
-    turn = min(max(_mean_time(run, 0) for run in runs) + seconds / 200, _LONGEST_TURN)
-    times: list[list[float]] = [[] for _ in runs]
+    """The fastest round after a warm-up. Runs take equal turns, to share the machine's noise."""
+    times = [[_mean_time(run, 0)] for run in runs]
+    turn = min(max(record[0] for record in times) + seconds / 200, _LONGEST_TURN)
     deadline = time.perf_counter() + seconds
     while len(times[0]) < 3 or time.perf_counter() < deadline:
         for run, record in zip(runs, times, strict=True):
             record.append(_mean_time(run, turn))
-    return [min(record) for record in times]
+    return [min(record[1:]) for record in times]
 
 
 def _mean_time(run: Callable[[], Any], seconds: float) -> float:

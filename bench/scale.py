@@ -52,7 +52,9 @@ def cost_row(n: int, max_evals: int, bytes_per_second: float) -> list[str]:
         report.compiled(functools.partial(s, max_evals=max_evals), *problem(n)) for s in solvers
     ]
     counts = [int(run.run().num_evals) for run in runs]
-    mine, *others = np.divide(report.best_times([run.run for run in runs], 3), counts)
+    mine, *others = np.divide(
+        report.best_times([run.run for run in runs], 20 if n == 10**6 else 3), counts
+    )
     memory, vector = runs[0].executable.memory_analysis(), problem(n)[0].nbytes
     # Beside the solver's own buffers, x0 and the result count; the map's data does not.
     vectors = (memory.temp_size_in_bytes + memory.output_size_in_bytes) / vector + 1
@@ -67,7 +69,9 @@ def compile_row(max_evals: int) -> list[str]:
         report.compiled(functools.partial(solve, max_evals=max_evals), *example)
 
     example = problem(100)
-    mine, other = report.best_times([functools.partial(compile_anew, s) for s in (ours, theirs)])
+    mine, other = report.best_times(
+        [functools.partial(compile_anew, s) for s in (ours, theirs)], 20
+    )
     return [f"{max_evals:,}", f"{mine:.2f}", f"{other:.2f}", f"{mine / other:.2f}x"]
 
 
