@@ -86,14 +86,8 @@ class Adaptive(Method):
     ) -> tuple[Array, AdaptiveState, Report]:
         """The plan is the slot of the image to go on from, short of an extrapolation."""
         scale = _residual_scale(state.control.guard, x, fx)
-        slot, scaled = window.slot_of(state.step, self.memory), _scaled_residual(x, fx, scale)
-        if window.is_long(state.window):
-            recent = window.write(state.window, slot, self._damp(x, fx), scaled)
-            # Only the norm is needed yet. XLA would store a residual that both lines shared.
-            again = _scaled_residual(*jax.lax.optimization_barrier((x, fx, scale)))
-            products = jnp.full(self.memory, _trees.inner(again, again))
-        else:
-            recent, products = window.record(state.window, slot, self._damp(x, fx), scaled)
+        slot = window.slot_of(state.step, self.memory)
+        recent, products = self._record(state.window, slot, x, fx, scale)
         limits, eps = self._limits(scale.dtype), _trees.coarsest_eps(x)
         after, report, source = control.decide(
             state.control, state.proposal, state.step, scale, products, objective, limits, eps
@@ -104,7 +98,7 @@ class Adaptive(Method):
         ledger = state.control.ledger
 
         def extrapolate() -> tuple[PyTree, Proposal, Array]:
-            whole = window.with_all_products(ledger, state.window, state.step - 1)
+            whole = self._whole_ledger(state)
             return *self._extrapolate(state, whole, plan), whole.products
 
         def go_on() -> tuple[PyTree, Proposal, Array]:
@@ -116,6 +110,17 @@ class Adaptive(Method):
         x_next, proposal, products = jax.lax.cond(is_plain, go_on, extrapolate)
         after = state.control._replace(ledger=ledger._replace(products=products))
         return x_next, state._replace(control=after, proposal=proposal)
+
+    def _record(
+        self, recent: window.Window, slot: Array, x: PyTree, fx: PyTree, scale: Array
+    ) -> tuple[window.Window, Array]:
+        return window.record(recent, slot, self._damp(x, fx), scaled_residual(x, fx, scale))
+
+    def _whole_ledger(self, state: AdaptiveState) -> window.Ledger:
+        return state.control.ledger
+
+    def _inner(self, first: PyTree, second: PyTree) -> Array:
+        return _trees.inner(first, second)
 
     def _damp(self, x: PyTree, fx: PyTree) -> PyTree:
         def damp(start: Array, image: Array) -> Array:
@@ -137,7 +142,9 @@ class Adaptive(Method):
         taken = wanted = control.may_extrapolate(state.control, slot) & (mix.squared_residual < 1)
         if not self.allow_repelling:
             # The solution of a contraction always lies on the side that the residual points to.
-            beyond_image = window.headway(state.window, slot, norm / ledger.scales[slot], x_e)
+            image, scaled = history.read(state.window, slot)
+            heading = _trees.divide(scaled, norm / history.read(ledger.scales, slot))
+            beyond_image = self._inner(_trees.subtract(x_e, image), heading)
             taken &= beyond_image + jnp.asarray(self.damping, norm.dtype) * norm > 0
         proposal = Proposal(
             first_outcome((taken, Outcome.ACCEPTED), (wanted, Outcome.SKIPPED)),
@@ -149,7 +156,7 @@ class Adaptive(Method):
         return jax.lax.cond(taken, lambda: x_e, lambda: history.read(images, source)), proposal
 
 
-def _scaled_residual(x: PyTree, fx: PyTree, scale: Array) -> PyTree:
+def scaled_residual(x: PyTree, fx: PyTree, scale: Array) -> PyTree:
     return _trees.divide(_trees.subtract(fx, x), scale)
 
 

@@ -23,8 +23,8 @@ _BLOCK = 256
 _SUMS_AT_ONCE = 10
 
 
-def applies_to(stacks: Sequence[Array]) -> bool:
-    return on_one_cpu(stacks) and any(map(_is_long, stacks))
+def applies_to(leaves: Sequence[Array]) -> bool:
+    return on_one_cpu(leaves) and any(map(_is_long, leaves))
 
 
 def products_with(stacks: Sequence[Array], slots: Sequence[Array]) -> Array:
@@ -50,15 +50,15 @@ def inner(first: Sequence[Array], second: Sequence[Array]) -> Array:
     return total
 
 
-def _is_long(stack: Array) -> bool:
-    return stack.size >= _LONG * len(stack) and not jnp.iscomplexobj(stack)
+def _is_long(leaf: Array) -> bool:
+    return leaf.size >= _LONG and not jnp.iscomplexobj(leaf)
 
 
 def _split(stacks: Sequence[Array]) -> tuple[list[Array], list[Array]]:
     """The whole blocks of the long stacks, and all the rest."""
     blocked, rest = [], []
     for stack in stacks:
-        if _is_long(stack):
+        if _is_long(stack[0]):
             flat = stack.reshape(len(stack), -1)
             end = flat.shape[1] // _BLOCK * _BLOCK
             blocked.append(flat[:, :end].reshape(len(stack), -1, _BLOCK))

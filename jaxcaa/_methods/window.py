@@ -10,7 +10,7 @@ from jax.typing import DTypeLike
 
 from jaxcaa import _trees
 from jaxcaa._lanes import entry, with_entry
-from jaxcaa._methods import history, long_history
+from jaxcaa._methods import history
 from jaxcaa._trees import PyTree
 from jaxcaa._weights.gram import Mix, weights_from_gram
 
@@ -69,43 +69,19 @@ def write(window: Window, slot: Array, image: PyTree, scaled: PyTree) -> Window:
     return Window._make(history.write(window, slot, Window(image, scaled)))
 
 
-def is_long(window: Window) -> bool:
-    return long_history.applies_to(jax.tree.leaves(window.residuals))
-
-
-def headway(window: Window, slot: Array, length: Array, point: PyTree) -> Array:
-    """How far `point` is beyond an image, along its residual, whose scaled norm is `length`."""
-    image, scaled = history.read(window, slot)
-    sides = _trees.subtract(point, image), _trees.divide(scaled, length)
-    return (long_history.inner if is_long(window) else _trees.inner)(*map(jax.tree.leaves, sides))
-
-
 def enter(ledger: Ledger, step: Array, scale: Array, products: Array, kept: Array) -> Ledger:
     memory = len(ledger.steps)
-    here = jnp.arange(memory, dtype=jnp.int32) == slot_of(step, memory)
-    return Ledger(
+    slot = slot_of(step, memory)
+    here = jnp.arange(memory, dtype=jnp.int32) == slot
+    return with_products(ledger, slot, products)._replace(
         scales=jnp.where(here, scale, ledger.scales),
-        products=_with_products(ledger.products, slot_of(step, memory), products),
         steps=jnp.where(here, jnp.where(kept, step, _EMPTY), ledger.steps),
     )
 
 
-def _with_products(matrix: Array, slot: Array, products: Array) -> Array:
-    return with_entry(with_entry(matrix, slot, products), slot, products, axis=1)
-
-
-def with_all_products(ledger: Ledger, window: Window, step: Array) -> Ledger:
-    """A long window puts off the products of `step` and the step before, to share one pass."""
-    if not is_long(window):
-        return ledger
-    slots = [slot_of(recent, len(ledger.steps)) for recent in (step - 1, step)]
-    matrix, rows = (
-        ledger.products,
-        long_history.products_with(jax.tree.leaves(window.residuals), slots),
-    )
-    for slot, row in zip(slots, rows, strict=True):
-        matrix = _with_products(matrix, slot, row)
-    return ledger._replace(products=matrix)
+def with_products(ledger: Ledger, slot: Array, products: Array) -> Ledger:
+    with_row = with_entry(ledger.products, slot, products)
+    return ledger._replace(products=with_entry(with_row, slot, products, axis=1))
 
 
 def holds(ledger: Ledger, slot: Array) -> Array:

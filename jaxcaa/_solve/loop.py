@@ -10,6 +10,7 @@ from jax import Array
 from jaxcaa import _trees
 from jaxcaa._batching import max_in_batch
 from jaxcaa._kernels import one_kernel
+from jaxcaa._methods.long_adaptive import suited_to
 from jaxcaa._methods.method import Report
 from jaxcaa._packing import Packed, Packer
 from jaxcaa._solve import monitor
@@ -50,7 +51,7 @@ def iterate(
     memo: Any = None,
 ) -> tuple[Monitor, Any]:
     """Run until the monitor stops. With `images_only`, an extrapolation is never the result."""
-    method, show = options.method, ProgressPrinter()
+    method, show = suited_to(x0, options.method), ProgressPrinter()
     flatten, restore = flattener(x0)
 
     def ask(carry: _Carry) -> tuple[_Carry, PyTree]:

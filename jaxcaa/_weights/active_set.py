@@ -134,10 +134,8 @@ def _widen(state: Pivoting, columns: Array, face: FaceMinimum, C: Array) -> _Wid
     # The way off is orthogonal to the face, so the wider minimum lies straight along it.
     uses_bridge = releases | jnp.any(enters & (signs < 0), 0)
     way = enters.astype(C.dtype) - jnp.where(uses_bridge, bridge, 0)
-    direction, curvature = (
-        image_of(face.directions, way),
-        squared_length(image_of(face.images, way)),
-    )
+    direction = image_of(face.directions, way)
+    curvature = squared_length(image_of(face.images, way))
     curvature = jnp.where(curvature > noise(columns, direction), curvature, jnp.inf)
     minimum = face.point - jnp.sum(way * slopes, 0) / curvature * direction
     return _WiderFace(signs, state.tight & ~releases, minimum, gap)

@@ -77,7 +77,7 @@ def minimize_on_face(columns: Array, c: Array, signs: Array, tight: Array) -> Fa
         products = slopes_of(tableau[:, m:], row[m:])
         pivot = entry(products, j)
         usable = (entry(final_from, j) < m) & (pivot > noise(columns, row[:m]))
-        ratios = jnp.where(j.astype(c.dtype) < final_from, products, 0)
+        ratios = jnp.where(jnp.asarray(j, c.dtype) < final_from, products, 0)
         return tableau - (ratios / jnp.where(usable, pivot, jnp.inf))[:, None] * row
 
     end = jax.lax.fori_loop(0, m, eliminate, tableau)

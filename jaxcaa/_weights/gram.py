@@ -88,7 +88,7 @@ def _solve_face(tableau: Array, signs: Array, sums: tuple[Array, Array]) -> tupl
 
     def reduce_row(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         rows, inverse_pivots = carry
-        is_own = jax.lax.iota(j.dtype, size) == j
+        is_own = jnp.arange(size) == j
         row = _combine(jnp.where(is_own, 1, -entry(rows, j, 1) * inverse_pivots), rows)
         pivot = entry(row, j)
         usable = ((entry(signs, j) != 0) | (j >= m)) & (pivot != 0)

@@ -55,6 +55,7 @@ def test_a_long_solve_takes_the_steps_of_a_short_one(x64):
         ).trace
         return trace.residual_norm / np.sqrt(repeats), trace.outcome
 
+    assert long_history.applies_to([jnp.zeros(7 * 20_000)])
     (short, outcomes), (long, long_outcomes) = residuals(1), residuals(20_000)
     assert {jaxcaa.Outcome.ACCEPTED, jaxcaa.Outcome.REJECTED_NONFINITE} <= set(outcomes.tolist())
     np.testing.assert_array_equal(long_outcomes, outcomes)
@@ -76,3 +77,11 @@ def test_exports_with_symbolic_sizes():
     rates = rates_of(2, 5)
     result = jax.export.export(jax.jit(solve))(batch).call(rates)
     np.testing.assert_allclose(result, 1 / (1 - rates), 1e-3)
+
+
+def test_runs_with_jit_disabled():
+    with jax.disable_jit():
+        sol = jaxcaa.fixed_point(lambda x: x / 2 + 1, 0.0, method=jaxcaa.Adaptive(memory=2))
+        weights = jaxcaa.mixing_weights(jnp.array([[1.0, 0.75]]), 3.0)
+    np.testing.assert_allclose(sol.value, 2, 1e-4)
+    np.testing.assert_allclose(weights.c, [-1, 2], 1e-6)
