@@ -3,6 +3,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
+# Compiling only the modules that get imported, once, takes a minute off the set-up.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test bench docs notebooks
 
 demo: $(VENV)/.demo
@@ -29,5 +32,5 @@ $(BIN)/python:
 
 # One stamp for each extra that has been installed.
 $(VENV)/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	$(BIN)/python -m pip install --quiet --no-compile --editable '.[$*]'
 	touch $@
