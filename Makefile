@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-# Compiling only the modules that get imported, once, takes a minute off the set-up.
+# pip compiles no bytecode below, so let Python keep that of the few modules it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test bench docs notebooks
