@@ -16,7 +16,7 @@ from jaxcaa._solve.status import Status
 from jaxcaa._weights.mixing import MixingWeights, mixing_weights
 from jaxcaa._weights.solvers import ActiveSet, FrankWolfe, ProjectedGradient
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AccelerateState",

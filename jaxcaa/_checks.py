@@ -51,3 +51,18 @@ def missing_extra(feature: str, extra: str) -> ImportError:
         f"{feature} needs the '{extra}' extra, jaxcaa[{extra}]. "
         f"In a clone of jaxcaa, run: pip install '.[{extra}]'"
     )
+
+
+def require_callables(**functions: Any) -> None:
+    for name, function in functions.items():
+        if not callable(function):
+            raise TypeError(f"{name} must be callable, but is {function!r}.")
+
+
+def require_arguments(args: Any) -> tuple[Any, ...]:
+    if not isinstance(args, tuple | list):
+        raise TypeError(
+            f"args must be a tuple, but is of type {type(args).__name__}. "
+            "For one argument, write args=(value,)."
+        )
+    return tuple(args)

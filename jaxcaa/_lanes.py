@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcaa import _xla
+
 State = TypeVar("State")
 
 
@@ -20,18 +22,7 @@ def while_in_lanes(
         return jax.tree.map(functools.partial(jnp.where, running(state)), step(state), state)
 
     body = step_running_lanes if jnp.ndim(running(state)) else step
-    return jax.lax.while_loop(lambda state: jnp.any(running(state)), body, state)
-
-
-def entry(array: Array, index: Array | int, axis: int = 0) -> Array:
-    """Indexing, without the work of allowing for a negative index."""
-    return jax.lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
-
-
-def with_entry(array: Array, index: Array, value: Array, axis: int = 0) -> Array:
-    return jax.lax.dynamic_update_index_in_dim(
-        array, value.astype(array.dtype), index, axis, allow_negative_indices=False
-    )
+    return jax.lax.while_loop(lambda s: jnp.any(running(s)), body, _xla.vary_like(state, state))
 
 
 def row_index(like: Array) -> Array:

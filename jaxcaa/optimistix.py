@@ -1,5 +1,6 @@
-"""jaxcaa's methods as a solver for `optimistix.fixed_point`. Needs `jaxcaa[optimistix]`."""
+"""jaxcaa's methods as solvers for optimistix. Needs `jaxcaa[optimistix]`."""
 
+import traceback
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -7,10 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcaa import _trees
+from jaxcaa import _inputs, _trees
 from jaxcaa._checks import missing_extra, require_instance, require_scalar
 from jaxcaa._methods.adaptive import Adaptive
-from jaxcaa._methods.method import Method
+from jaxcaa._methods.method import Method, advance
+from jaxcaa._methods.reading import Evaluation
 from jaxcaa._trees import PyTree
 
 try:
@@ -18,7 +20,7 @@ try:
 except ImportError as error:
     raise missing_extra("jaxcaa.optimistix", "optimistix") from error
 
-__all__ = ["Anderson"]
+__all__ = ["Anderson", "AndersonRoot"]
 
 
 class _State(NamedTuple):
@@ -26,15 +28,78 @@ class _State(NamedTuple):
     y_next: PyTree
     error: Array  # of the best point, in units of the tolerance
     aux: Any
+    begun: Array
     failed: Array
 
 
-class Anderson(optx.AbstractFixedPointSolver):
-    """Constrained Anderson acceleration, with optimistix's stopping rule and derivatives.
+class _Stepping:
+    """What the two solvers share. They differ in what `fn` returns."""
+
+    rtol: float
+    atol: float
+    norm: Callable[[PyTree], Array]
+    method: Method
+
+    def _evaluation(self, x: PyTree, output: PyTree) -> Evaluation:
+        raise NotImplementedError
+
+    def _check(self) -> None:
+        for name in ("rtol", "atol"):
+            require_scalar(name, getattr(self, name), lambda value: value >= 0, "at least 0")
+        require_instance("method", self.method, Method, "jaxcaa.Adaptive()")
+
+    def init(
+        self, fn: Any, y: PyTree, args: Any, options: Any, f_struct: Any, aux_struct: Any, tags: Any
+    ) -> _State:
+        error, no = jnp.full((), jnp.inf, _trees.scalar_dtype(y)), jnp.asarray(False)
+        aux = jax.tree.map(jnp.zeros_like, aux_struct)
+        return _State(self.method.init(y), y, error, aux, no, ~self.method._in_range())
+
+    def step(
+        self, fn: Any, y: PyTree, args: Any, options: Any, state: _State, tags: Any
+    ) -> tuple[PyTree, _State, Any]:
+        # Optimistix's `y` is the best point so far: it would stop at a trial that is not finite.
+        x = state.y_next
+        output, aux = fn(x, args)
+        found = self._evaluation(x, _inputs.conform(output, x, "fn(y)"))
+        y_next, method_state, report = advance(self.method._simplified(), state.method, found)
+
+        def in_tolerances(change: Array, value: Array) -> Array:
+            tolerance = self.atol + self.rtol * jnp.abs(_trees.widen(value))
+            return jnp.abs(change) / jnp.where(change == 0, 1, tolerance)
+
+        error = self.norm(jax.tree.map(in_tolerances, found.residual, found.fx))
+        error = error.astype(state.error.dtype)
+        better = ~state.begun | (report.kept & (error < state.error))
+        y, error, aux = _trees.select(better, (x, error, aux), (y, state.error, state.aux))
+        return y, _State(method_state, y_next, error, aux, jnp.asarray(True), report.failed), aux
+
+    def terminate(
+        self, fn: Any, y: PyTree, args: Any, options: Any, state: _State, tags: Any
+    ) -> tuple[Array, optx.RESULTS]:
+        result = optx.RESULTS.where(state.failed, optx.RESULTS.nonfinite, optx.RESULTS.successful)
+        return (state.error <= 1) | state.failed, result
+
+    def postprocess(
+        self,
+        fn: Any,
+        y: PyTree,
+        aux: Any,
+        args: Any,
+        options: Any,
+        state: Any,
+        tags: Any,
+        result: Any,
+    ) -> tuple[PyTree, Any, dict[str, Any]]:
+        return y, aux, {}
+
+
+class Anderson(_Stepping, optx.AbstractFixedPointSolver):
+    """Constrained Anderson acceleration for `optimistix.fixed_point`.
 
     It stops when `norm((f(y) - y) / (atol + rtol * |f(y)|)) <= 1`, and returns that very `y`; a
     failed solve returns the best. Each step is one evaluation. Differentiate it with optimistix's
-    default, `ImplicitAdjoint`.
+    default, `ImplicitAdjoint`. For `optimistix.root_find`, use `AndersonRoot`.
 
     Attributes:
         rtol: The relative tolerance, entry by entry.
@@ -56,53 +121,61 @@ class Anderson(optx.AbstractFixedPointSolver):
     method: Method = Adaptive()
 
     def __check_init__(self) -> None:
-        for name in ("rtol", "atol"):
-            require_scalar(name, getattr(self, name), lambda value: value >= 0, "at least 0")
-        require_instance("method", self.method, Method, "jaxcaa.Adaptive()")
+        self._check()
 
     def init(
         self, fn: Any, y: PyTree, args: Any, options: Any, f_struct: Any, aux_struct: Any, tags: Any
     ) -> _State:
-        error = jnp.full((), jnp.nan, _trees.scalar_dtype(y))
-        aux = jax.tree.map(jnp.zeros_like, aux_struct)
-        return _State(self.method.init(y), y, error, aux, ~self.method._in_range())
-
-    def step(
-        self, fn: Any, y: PyTree, args: Any, options: Any, state: _State, tags: Any
-    ) -> tuple[PyTree, _State, Any]:
-        # Optimistix's `y` is the best point so far: it would stop at a trial that is not finite.
-        x = state.y_next
-        fx, aux = fn(x, args)
-        fx = _trees.conform(fx, x, "fn(y)")
-        y_next, method_state, report = self.method._advance(state.method, x, fx, None)
-
-        def in_tolerances(change: Array, value: Array) -> Array:
-            size = jnp.abs(change)
-            return jnp.where(
-                size == 0, 0, size / (self.atol + self.rtol * jnp.abs(_trees.widen(value)))
+        if _called_for_a_root():
+            raise TypeError(
+                "Anderson finds y = fn(y), but optimistix.root_find asks for fn(y) = 0. "
+                "Use jaxcaa.optimistix.AndersonRoot."
             )
+        return _Stepping.init(self, fn, y, args, options, f_struct, aux_struct, tags)
 
-        error = self.norm(jax.tree.map(in_tolerances, _trees.subtract(fx, x), fx))
-        error = error.astype(state.error.dtype)
-        better = jnp.isnan(state.error) | (report.kept & (error < state.error))
-        y, error, aux = _trees.select(better, (x, error, aux), (y, state.error, state.aux))
-        return y, _State(method_state, y_next, error, aux, report.failed), aux
+    def _evaluation(self, x: PyTree, output: PyTree) -> Evaluation:
+        return Evaluation.of(x, output)
 
-    def terminate(
-        self, fn: Any, y: PyTree, args: Any, options: Any, state: _State, tags: Any
-    ) -> tuple[Array, optx.RESULTS]:
-        result = optx.RESULTS.where(state.failed, optx.RESULTS.nonfinite, optx.RESULTS.successful)
-        return (state.error <= 1) | state.failed, result
 
-    def postprocess(
-        self,
-        fn: Any,
-        y: PyTree,
-        aux: Any,
-        args: Any,
-        options: Any,
-        state: Any,
-        tags: Any,
-        result: Any,
-    ) -> tuple[PyTree, Any, dict[str, Any]]:
-        return y, aux, {}
+class AndersonRoot(_Stepping, optx.AbstractRootFinder):
+    """The same for `optimistix.root_find`, and so for diffrax's implicit solvers.
+
+    It accelerates `y <- y - f(y)`, and stops when `norm(f(y) / (atol + rtol * |y - f(y)|)) <= 1`.
+    So `f(y)` must have the structure and the units of `y`, as an implicit step's residual has. It
+    forms no Jacobian, and does best where that of `f` is not far from the identity.
+
+    Attributes:
+        rtol: The relative tolerance, entry by entry.
+        atol: The absolute tolerance, entry by entry.
+        norm: A function from a pytree to a scalar.
+        method: By default one that accepts any root, whatever the sign of `f`.
+
+    Examples:
+        >>> import jax.numpy as jnp, optimistix as optx
+        >>> from jaxcaa.optimistix import AndersonRoot
+        >>> sol = optx.root_find(lambda y, args: y / 2 - 1, AndersonRoot(1e-6, 1e-6), jnp.array(0.0))
+        >>> print(f"{sol.value:.4f}")
+        2.0000
+    """
+
+    rtol: float
+    atol: float
+    norm: Callable[[PyTree], Array] = optx.max_norm
+    method: Method = Adaptive(allow_repelling=True)
+
+    def __check_init__(self) -> None:
+        self._check()
+
+    def _evaluation(self, x: PyTree, output: PyTree) -> Evaluation:
+        # Taken from `fx - x`, the residual would be lost where it is below the rounding of x.
+        residual = _trees.scale(output, -1.0)
+        return Evaluation(x, _trees.add(x, residual), residual)
+
+
+def _called_for_a_root() -> bool:
+    """Optimistix does not tell a solver which problem it has, so we look for the nearest caller."""
+    for frame, _ in traceback.walk_stack(None):
+        package = frame.f_globals.get("__name__", "").partition(".")[0]
+        if package == "optimistix" and frame.f_code.co_name in ("fixed_point", "root_find"):
+            return frame.f_code.co_name == "root_find"
+    return False

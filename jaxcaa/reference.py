@@ -13,6 +13,7 @@ import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
 from jaxcaa._checks import missing_extra, require_scalar, require_size
+from jaxcaa.bounds._exchange import chebyshev_to_monomials
 
 try:
     import cvxpy as cp
@@ -79,9 +80,7 @@ def _programme(k: int) -> tuple[Any, Any]:
     """
     at_one, per_C, centre = (cp.Parameter(k + 1, name) for name in ("at_one", "per_C", "centre"))
     series, t = cp.Variable(k + 1), cp.Variable()
-    in_powers = np.zeros((k + 1, k + 1))  # of x / rho
-    for j in range(k + 1):
-        in_powers[: j + 1, j] = Chebyshev.basis(j, [0, 1]).convert(kind=Polynomial).coef
+    in_powers = chebyshev_to_monomials(k)  # of x / rho
     square = Polynomial([0, 0, 1])
     # Column i is (1 + y^2)^k (x / rho)^i, as a polynomial in y.
     lift: Any = np.array([(square**i * (1 + square) ** (k - i)).coef for i in range(k + 1)]).T

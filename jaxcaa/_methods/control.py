@@ -1,19 +1,34 @@
 """The decisions of `Adaptive`, made on small arrays alone: keep a point or not, and what next."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
 from jaxcaa import _trees
-from jaxcaa._methods import guard, radius, window
+from jaxcaa._methods import guard, window
 from jaxcaa._methods.method import Outcome, Report, first_outcome
+from jaxcaa._methods.mixture import best_mixture
+from jaxcaa._methods.reading import Reading
+from jaxcaa._weights import feasible
+from jaxcaa._xla import entry
 
+# C starts here and never shrinks below. It grows and shrinks by the factor.
+_SMALLEST_C = 10.0
+_C_FACTOR = 8.0
+# The share of the promised drop in the residual that earns a larger C.
+_GOOD_SHARE = 0.6
 # After a rejection or a skip the older pairs mislead, and only these last steps are kept.
-_KEPT_STEPS = 5
-# A kept extrapolation can lead plain steps out of the map's domain later on. The first few such
-# setbacks rewind the window. The next starts over with the initial C as a cap, and the last
+_KEPT_AFTER_REJECTION = 5
+_KEPT_AFTER_SKIP = 3
+# After this many rejections in a row, a map that overshoots gets plain steps again.
+_MOST_REJECTIONS = 5
+# Near a repelling point, we go this share of the way to it backwards, and the residual may grow so.
+_ESCAPE_SHARE = 0.5
+_ESCAPE_GROWTH = 4.0
+# A *setback* is a plain step that leaves the map's domain, perhaps through an earlier mix. The
+# first few rewind the window. The next starts over with the smallest C as a cap, and the last
 # starts over as plain iteration, so that the method only fails where plain iteration does.
 _REWINDS = 3
 _LAST_SETBACK = _REWINDS + 2
@@ -24,8 +39,8 @@ class Proposal(NamedTuple):
 
     outcome: Array  # if it is kept
     weight_norm: Array
-    promised: Array  # its mixed residual over the last point's, squared
-    tight: Array
+    promised: Array  # its mixed residual over the last point's, squared; above 1 for an escape
+    tight: Array  # whether the bound on its weights was active
 
 
 class Control(NamedTuple):
@@ -33,90 +48,170 @@ class Control(NamedTuple):
     num_accepted: Array
     setbacks: Array
     guard: guard.Guard
-    ledger: window.Ledger
+    gram: window.Gram
+    proposal: Proposal
+    overshoots: Array  # plain steps do harm, so every step is a mix
+    rejections: Array  # in a row
 
 
-def plain_step(dtype: DTypeLike) -> Proposal:
-    one = jnp.ones((), dtype)
-    return Proposal(jnp.int32(Outcome.PLAIN), one, one, jnp.int32(0))
+class Orders(NamedTuple):
+    norm: Array  # of the new residual
+    slots: tuple[Array, Array]  # of the last two evaluations
+    base: Array  # the slot of the point to go on from
+    mix_due: Array
 
 
-def start(memory: int, limits: tuple[Array, Array]) -> Control:
-    zero, dtype = jnp.int32(0), limits[0].dtype
-    C = jnp.clip(jnp.asarray(radius.INITIAL, dtype), *limits)
-    return Control(C, zero, zero, guard.start(dtype), window.empty_ledger(memory, dtype))
+class Plan(NamedTuple):
+    """A mix, and two ways to use it. Which one applies depends on where it points."""
+
+    c: Array
+    forwards: Proposal  # along the residual
+    backwards: Proposal
+    # The multiple of the way from the plain step to the mix, for each of the two.
+    shares: tuple[Array, Array]
+    # The mix points backwards if its offset's product with the scaled residual is below this.
+    threshold: Array
 
 
-def decide(
-    control: Control,
-    proposal: Proposal,
-    step: Array,
-    scale: Array,
-    products: Array,
-    objective: Array | None,
-    limits: tuple[Array, Array],
-    eps: float,
-) -> tuple[Control, Report, Array]:
-    """Take in the evaluation at `proposal`, whose residual is known by `scale` and `products`.
+def start(memory: int, limits: tuple[Array, Array], dtype: DTypeLike) -> Control:
+    zero, one, no = jnp.int32(0), jnp.ones((), dtype), jnp.asarray(False)
+    return Control(
+        C=jnp.clip(_SMALLEST_C * one, *limits),
+        num_accepted=zero,
+        setbacks=zero,
+        guard=guard.start(dtype),
+        gram=window.empty_gram(memory, dtype),
+        proposal=Proposal(jnp.int32(Outcome.PLAIN), one, one, no),
+        overshoots=no,
+        rejections=zero,
+    )
 
-    Also returns the slot of the image to go on from, short of an extrapolation.
-    """
-    memory = len(products)
-    slot = window.slot_of(step, memory)
-    norm = scale * jnp.sqrt(products[slot])
-    report = _judge(control, proposal, norm, objective, eps)
-    on_trial, kept = report.extrapolated, report.kept
+
+def judge(
+    control: Control, step: Array, reading: Reading, limits: tuple[Array, Array]
+) -> tuple[Control, Report, Orders]:
+    """Take in the evaluation at `control.proposal`."""
+    memory, proposal, norm = len(control.gram.steps), control.proposal, reading.norm
+    report = _verdict(control, reading)
+    on_trial, kept, jumped = report.extrapolated, report.kept, report.kept & reading.jumped
     rejected, lost = on_trial & ~kept, ~on_trial & ~kept
-    setbacks = jnp.where(lost, control.setbacks + 1, control.setbacks)
+    setbacks = control.setbacks + lost.astype(jnp.int32)
+    rejections = jnp.where(rejected, control.rejections + 1, 0)
+    overshoots = control.overshoots & ~lost
+    overshoots &= rejections < min(_MOST_REJECTIONS, window.shortest_stay(memory) - 1)
 
-    ledger = window.enter(control.ledger, step, scale, products, kept)
-    retreat = jnp.where(setbacks > _REWINDS, memory, window.oldest_slot(ledger))
-    source = jnp.where(kept, slot, jnp.where(lost, retreat, window.slot_of(step - 1, memory)))
-    misled = rejected | (proposal.outcome == Outcome.SKIPPED.value)
-    horizon = jnp.where(lost, step, jnp.where(misled, step - _KEPT_STEPS, 0))
+    # With no plain steps between them, rejected points are all that the next mix can learn from.
+    informative = overshoots & (report.outcome != Outcome.REJECTED_NONFINITE.value)
+    gram = window.enter(control.gram, step, norm, (kept & ~jumped) | informative)
+    retreat = jnp.where(setbacks > _REWINDS, memory, window.oldest_slot(gram))
+    base = jnp.where(lost, retreat, window.slot_of(step - rejections, memory))
+    horizon = jnp.where(proposal.outcome == Outcome.SKIPPED.value, step - _KEPT_AFTER_SKIP, 0)
+    horizon = jnp.where(rejected & ~overshoots, step - _KEPT_AFTER_REJECTION, horizon)
 
-    achieved = norm / control.guard.residual_norm
-    adapted = radius.adapt(
-        control.C, proposal.weight_norm, proposal.tight > 0, proposal.promised, achieved, ~kept
-    )
-    C = jnp.where(on_trial | lost, adapted, control.C)
-    C = jnp.where(setbacks > _REWINDS, jnp.minimum(C, radius.INITIAL), C)
-    moved_on = guard.keep(control.guard, norm, objective, ~on_trial & (step > 0))
-    # After a retreat the last norm says nothing about the next.
-    stayed = control.guard._replace(
-        residual_norm=jnp.where(lost, jnp.inf, control.guard.residual_norm)
-    )
+    C = _adapt_C(control, norm, on_trial, kept)
+    C = jnp.where(setbacks > _REWINDS, jnp.minimum(C, _SMALLEST_C), C)
+    follows = ~on_trial & jnp.isfinite(control.guard.residual_norm)
+    moved_on = guard.keep(control.guard, jnp.where(jumped, 0, norm), reading.objective, follows)
     control = Control(
         C=jnp.clip(C, *limits),
         num_accepted=control.num_accepted + (on_trial & kept).astype(jnp.int32),
         setbacks=setbacks,
-        guard=_trees.select(kept, moved_on, stayed),
-        ledger=window.forget_before(ledger, horizon),
+        guard=_trees.select(kept, moved_on, control.guard),
+        gram=window.forget_before(gram, horizon),
+        proposal=start(memory, limits, norm.dtype).proposal,
+        overshoots=overshoots,
+        rejections=rejections,
     )
-    return control, report, source
+    slots = window.slot_of(step - 1, memory), window.slot_of(step, memory)
+    orders = Orders(norm, slots, base, (step & 1 == 1) | overshoots)
+    return forget(control, lost | jumped), report, orders
 
 
-def may_extrapolate(control: Control, newest_slot: Array) -> Array:
-    return window.holds(control.ledger, newest_slot) & (control.setbacks < _LAST_SETBACK)
+def forget(control: Control, condition: Array) -> Control:
+    """If `condition`, the residuals so far say nothing about the next."""
+    last, gram = control.guard, control.gram
+    fresh = guard.start(control.C.dtype)._replace(objective=last.objective, slack=last.slack)
+    return control._replace(
+        guard=_trees.select(condition, fresh, last),
+        gram=gram._replace(steps=jnp.where(condition, window.EMPTY, gram.steps)),
+    )
 
 
-def _judge(
-    control: Control, proposal: Proposal, norm: Array, objective: Array | None, eps: float
-) -> Report:
-    last = control.guard
+def _verdict(control: Control, reading: Reading) -> Report:
+    last, proposal, norm = control.guard, control.proposal, reading.norm
     on_trial = proposal.outcome == Outcome.ACCEPTED.value
-    we_may_be_at_fault = (control.num_accepted > 0) & (control.setbacks < _LAST_SETBACK)
+    we_may_be_at_fault = on_trial | (control.num_accepted > 0) & (control.setbacks < _LAST_SETBACK)
+    broken = ~jnp.isfinite(norm) & (we_may_be_at_fault | ~reading.jumped)
     left_domain = too_high = jnp.asarray(False)
-    if objective is not None:
+    if reading.objective is not None:
         # A start outside the objective's domain is the user's business: plain steps may enter it.
-        left_domain = ~jnp.isfinite(objective) & (on_trial | we_may_be_at_fault)
-        too_high = objective > guard.objective_limit(last.objective, eps, last.objective_noise)
+        left_domain = ~jnp.isfinite(reading.objective) & we_may_be_at_fault
+        highest = guard.objective_limit(last.objective, reading.eps) + last.slack
+        too_high = reading.objective > highest
+    limit = guard.residual_limit(last)
+    limit = jnp.where(proposal.promised > 1, _ESCAPE_GROWTH * last.residual_norm, limit)
     outcome = first_outcome(
-        (~jnp.isfinite(norm) | left_domain, Outcome.REJECTED_NONFINITE),
-        (on_trial & (norm > guard.residual_limit(last)), Outcome.REJECTED_RESIDUAL),
+        (broken | left_domain, Outcome.REJECTED_NONFINITE),
+        (on_trial & (norm > limit), Outcome.REJECTED_RESIDUAL),
         (on_trial & too_high, Outcome.REJECTED_OBJECTIVE),
         (on_trial, Outcome.ACCEPTED),
         (proposal.outcome == Outcome.SKIPPED.value, Outcome.SKIPPED),
     )
-    failed = ~jnp.isfinite(norm) & ~on_trial & ~we_may_be_at_fault
-    return Report(norm, control.C, proposal.weight_norm, outcome, on_trial, failed)
+    return Report(
+        outcome, control.C, proposal.weight_norm, on_trial, failed=broken & ~we_may_be_at_fault
+    )
+
+
+def _adapt_C(control: Control, norm: Array, on_trial: Array, kept: Array) -> Array:
+    """`C` is a trust radius."""
+    C, proposal = control.C, control.proposal
+    achieved = norm * _trees.reciprocal(control.guard.residual_norm)
+    good = 1 - achieved > _GOOD_SHARE * (1 - jnp.sqrt(jnp.abs(proposal.promised)))
+    grown = jnp.where(on_trial & proposal.tight & good, C * _C_FACTOR, C)
+    shrunk = jnp.maximum(_SMALLEST_C, jnp.fmin(C, proposal.weight_norm) / _C_FACTOR)
+    return jnp.where(kept, grown, shrunk)
+
+
+def plan(
+    control: Control, orders: Orders, rows: list[Array], eps: Any, method: Any
+) -> tuple[Control, Plan]:
+    """Choose the weights, given the `rows` of the Gram matrix for the last two evaluations."""
+    gram = window.with_rows(control.gram, orders.slots, rows)
+    norm, base = control.guard.residual_norm, jnp.minimum(orders.base, len(gram.steps) - 1)
+    after_plain_step = ~control.overshoots & (control.rejections == 0)
+    may_mix = orders.mix_due & window.holds(gram, base) & (control.overshoots | after_plain_step)
+    may_mix &= control.setbacks < _LAST_SETBACK
+
+    # No contraction in the 2-norm raises the residual, so what follows from it costs no guarantee.
+    earlier = jnp.where(gram.steps < jnp.max(gram.steps), gram.steps, window.EMPTY)
+    previous = (earlier == jnp.max(earlier)) & (earlier != window.EMPTY)
+    diagonal = jnp.sum(jnp.where(jnp.eye(len(earlier), dtype=bool), gram.products, 0), 0)
+    rose = previous & (gram.scales * jnp.sqrt(diagonal) < norm) & may_mix & after_plain_step
+    overshoots = control.overshoots | jnp.any(rose & (rows[1] < 0))
+
+    mix = best_mixture(gram, base, norm, control.C, eps, method.max_C)
+    wanted = may_mix & (mix.promised < 1)
+    # On a linear map the weights are a polynomial that is 1 at 1, and vanishes at the eigenvalues
+    # of the modes that it removes. Its leading weight is negative if one of them is above 1.
+    to_saddle = (mix.base_weight <= 0) & ~overshoots & (not method.allow_repelling)
+    at_base = (jnp.arange(len(mix.c), dtype=jnp.int32) == base).astype(norm.dtype)
+    escape_norm = feasible.l1_norm(at_base - _ESCAPE_SHARE * (mix.c - at_base))
+    escapes = wanted & jnp.any(rose) & ~overshoots & (escape_norm <= control.C)
+
+    def proposal(taken: Array, weight_norm: Array, promised: Array) -> Proposal:
+        outcome = first_outcome((taken, Outcome.ACCEPTED), (wanted, Outcome.SKIPPED))
+        return Proposal(
+            outcome, *_trees.select(taken, (weight_norm, promised), (1, 1)), taken & mix.tight
+        )
+
+    taken, one = wanted & ~to_saddle, jnp.ones_like(norm)
+    # The solution of a contraction always lies on the side of x that the residual points to.
+    scaled_norm = jnp.where(may_mix, norm, 0) * _trees.reciprocal(entry(gram.scales, base))
+    to_image = jnp.asarray(method.damping, norm.dtype) * jnp.where(may_mix, norm, 0) * scaled_norm
+    return control._replace(gram=gram, overshoots=overshoots), Plan(
+        c=mix.c,
+        forwards=proposal(taken, feasible.l1_norm(mix.c), mix.promised),
+        backwards=proposal(escapes, escape_norm, (1 + _ESCAPE_SHARE) ** 2 * one),
+        shares=(jnp.where(taken, one, 0), jnp.where(escapes, -_ESCAPE_SHARE * one, 0)),
+        threshold=-to_image,
+    )

@@ -1,12 +1,12 @@
 """The baseline, `x <- F(x)`."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcaa import _trees
 from jaxcaa._methods.method import Method, Outcome, Report, first_outcome
+from jaxcaa._methods.reading import Evaluation, Reading
 from jaxcaa._settings import settings
 from jaxcaa._trees import PyTree
 
@@ -19,14 +19,18 @@ class PlainState(NamedTuple):
 class Plain(Method):
     """`x <- F(x)`, with no extrapolation: the baseline."""
 
-    def _start(self, x0: PyTree) -> PlainState:
-        return PlainState(jnp.int32(0))
-
-    def _tell(
-        self, state: PlainState, x: PyTree, fx: PyTree, objective: Array | None
-    ) -> tuple[PyTree, PlainState, Report]:
-        norm = _trees.norm(_trees.subtract(fx, x))
-        failed, one = ~jnp.isfinite(norm), jnp.ones_like(norm)
+    def _judge(self, control: None, step: Array, reading: Reading) -> tuple[None, Report, None]:
+        failed, one = ~jnp.isfinite(reading.norm) & ~reading.jumped, jnp.ones_like(reading.norm)
         outcome = first_outcome((failed, Outcome.REJECTED_NONFINITE))
-        report = Report(norm, one, one, outcome, jnp.asarray(False), failed)
-        return fx, PlainState(state.step + 1), report
+        return None, Report(outcome, one, one, jnp.asarray(False), failed), None
+
+    def _propose(
+        self, store: None, control: None, orders: None, found: Evaluation, weights: Any = None
+    ) -> tuple[PyTree, None, None]:
+        return found.fx, None, None
+
+    def _to_state(self, step: Array, store: None, control: None) -> PlainState:
+        return PlainState(step)
+
+    def _from_state(self, state: PlainState) -> tuple[Array, None, None]:
+        return state.step, None, None

@@ -10,8 +10,7 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcaa import _trees
-from jaxcaa._batching import max_in_batch
+from jaxcaa import _inputs, _trees, _xla
 from jaxcaa._checks import require_instance, require_scalar, require_size
 from jaxcaa._optax import jumps
 from jaxcaa._optax.jumps import AccelerateState
@@ -63,7 +62,7 @@ def accelerate(
 
     def init(params: PyTree) -> AccelerateState:
         # 16-bit parameters get a float32 state, which float32 gradients will not change.
-        wide = jax.tree.map(_trees.widen, _trees.as_inexact(params, "params"))
+        wide = jax.tree.map(_trees.widen, _inputs.as_inexact(params, "params"))
         return jumps.start(inner.init(wide), wide, size, max_C)
 
     def update(
@@ -81,7 +80,7 @@ def accelerate(
             return updates, state._replace(inner_state=inner_state)
         value, value_fn = extra_args.get("value"), extra_args.get("value_fn")
         if value is not None:
-            value = _trees.as_real_scalar(value, state.C.dtype, "value")
+            value = _inputs.as_real_scalar(value, state.C.dtype, "value")
         # Weight decay or a projection moves the optimiser's goal away from a zero gradient.
         by_gradient = not _depends_on(inner_update, params)
         state, x_e, undo = jumps.advance(
@@ -95,7 +94,7 @@ def accelerate(
             loss_evals = 2 if value is None else 1
         updates, state = jumps.settle(state, params, updates, x_e, undo, losses, loss_evals)
         in_range = (jnp.asarray(every) >= 1) & (jnp.asarray(max_C) >= 1)
-        return jax.tree.map(lambda leaf: jnp.where(in_range, leaf, jnp.nan), updates), state
+        return _trees.nan_unless(in_range, updates), state
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -126,12 +125,12 @@ def _losses_if(
     zero = jnp.zeros((), _trees.scalar_dtype(x_e))
 
     def loss_at(x: PyTree) -> Array:
-        return _trees.as_real_scalar(loss(_trees.conform(x, params, "x")), zero.dtype, "value_fn")
+        return _inputs.as_real_scalar(loss(_inputs.conform(x, params, "x")), zero.dtype, "value_fn")
 
     def evaluate() -> tuple[Array, Array]:
         return loss_at(params) if value is None else value, loss_at(x_e)
 
     if isinstance(needed, jax.core.Tracer):
-        return jax.lax.cond(max_in_batch(needed), evaluate, lambda: (zero, zero))
+        return _xla.when(needed, evaluate, lambda: (zero, zero))
     # Outside `jit`, `cond` would compile anew at every step.
     return evaluate() if needed else (zero, zero)

@@ -6,9 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcaa import _trees
-from jaxcaa._batching import max_in_batch
-from jaxcaa._methods import radius, window
+from jaxcaa import _inputs, _trees, _xla
+from jaxcaa._methods import window
 from jaxcaa._methods.guard import objective_limit
 from jaxcaa._optax import snapshots
 from jaxcaa._trees import PyTree
@@ -16,6 +15,8 @@ from jaxcaa._weights import feasible
 
 # A jump is undone if the gradient after it is this many times the recent ones.
 _MAX_GRADIENT_GROWTH = 3.0
+# C starts at the first, and a bad jump shrinks it by the factor, down to the smallest.
+_FIRST_C, _C_FACTOR, _SMALLEST_C = 10.0, 4.0, 3.0
 
 
 class Jump(NamedTuple):
@@ -28,7 +29,7 @@ class Jump(NamedTuple):
 
 class Tracker(NamedTuple):
     window: window.Window
-    ledger: window.Ledger
+    gram: window.Gram
     period: snapshots.Period
     jump: Jump
     # The sum of <grads, updates>. It is positive if the "grads" are really updates, as they are
@@ -68,15 +69,16 @@ def start(inner_state: Any, params: PyTree, memory: int, max_C: Any) -> Accelera
     origin = jax.tree.map(jnp.zeros_like, params)
     tracker = Tracker(
         window.empty_window(params, memory),
-        window.empty_ledger(memory, dtype),
+        window.empty_gram(memory, dtype),
         snapshots.empty_period(params),
         Jump(scalar(False, bool), origin, scalar(0), scalar(1), scalar(False, bool)),
         alignment=scalar(0),
         highest_loss=scalar(0),
     )
     step, accepted, rejected, loss_evals = (scalar(0, jnp.int32) for _ in range(4))
-    C = jnp.minimum(radius.INITIAL, scalar(max_C))
-    return AccelerateState(inner_state, step, C, accepted, rejected, loss_evals, tracker)
+    C = jnp.minimum(_FIRST_C, scalar(max_C))
+    own = _xla.vary_like((step, C, accepted, rejected, loss_evals, tracker), params)
+    return AccelerateState(inner_state, *own)
 
 
 @jax.jit
@@ -94,7 +96,7 @@ def advance(
     """Return the new state, the point to jump to if `jump.made`, and whether to undo the last."""
     tracker, position, number = state.tracker, state.step % every, state.step // every
     params, grads, updates = (
-        _trees.conform(t, tracker.period.params, "updates") for t in (params, grads, updates)
+        _inputs.conform(t, tracker.period.mean_params, "updates") for t in (params, grads, updates)
     )
     squared_grad_norm = _trees.inner(grads, grads)
     undo = tracker.jump.made & ~_holds_up(tracker, params, grads, squared_grad_norm, loss)
@@ -108,25 +110,22 @@ def advance(
     alignment = tracker.alignment + jnp.where(undo | ~jnp.isfinite(agreement), 0, agreement)
 
     ends = position == every - 1
-    recent, ledger = jax.lax.cond(
-        ends,
-        lambda: snapshots.record(tracker.window, tracker.ledger, number, period, by_gradient),
-        lambda: (tracker.window, tracker.ledger),
-    )
+    recent, gram = snapshots.record(tracker.window, tracker.gram, number, period, ends, by_gradient)
     due = ends & (number & 1 == 1)
     stay = tracker.jump._replace(made=jnp.asarray(False), origin=None)
 
-    def propose() -> tuple[PyTree, Jump]:
-        x_e, mix, promising = snapshots.extrapolate(recent, ledger, number, C)
+    def propose() -> tuple[PyTree, Array, Jump]:
+        x_e, whole, mix, promising = snapshots.extrapolate(recent, gram, number, C)
         move = _trees.subtract(x_e, target)
-        slope = _slope(period.grads, move, alignment)
+        slope = _slope(period.mean_grads, move, alignment)
         # Towards the goal of weight decay, the loss may rightly rise.
         descends = (slope < 0) | ~jnp.asarray(by_gradient)
-        made = due & promising & descends & (_trees.inner(period.updates, move) > 0)
+        made = due & promising & descends & (_trees.inner(period.mean_updates, move) > 0)
         jump = Jump(made, None, slope, feasible.l1_norm(mix.c), mix.tight)
-        return x_e, _trees.select(due, jump, stay)
+        return x_e, whole.products, _trees.select(due, jump, stay)
 
-    x_e, jump = jax.lax.cond(max_in_batch(due), propose, lambda: (target, stay))
+    x_e, products, jump = _xla.when(due, propose, lambda: (target, gram.products, stay))
+    gram = gram._replace(products=products)
     highest = tracker.highest_loss
     if loss is not None:
         highest = jnp.where(position == 0, loss, jnp.maximum(highest, loss))
@@ -143,7 +142,7 @@ def advance(
         C=C,
         num_accepted=state.num_accepted - undone,
         num_rejected=state.num_rejected + undone,
-        tracker=Tracker(recent, ledger, period, jump._replace(origin=target), alignment, highest),
+        tracker=Tracker(recent, gram, period, jump._replace(origin=target), alignment, highest),
     )
     return state, x_e, undo
 
@@ -170,6 +169,7 @@ def settle(
         return jnp.where(made | undo, move.astype(update.dtype), update)
 
     return jax.tree.map(final, updates, params, x_e, jump.origin), state._replace(
+        inner_state=_without_stored_value(state.inner_state, made | undo),
         C=jnp.where(refused, _shrunk(state), state.C),
         num_accepted=state.num_accepted + made.astype(jnp.int32),
         num_rejected=state.num_rejected + refused.astype(jnp.int32),
@@ -198,4 +198,22 @@ def _tolerated(loss: Array, params: PyTree) -> Array:
 
 
 def _shrunk(state: AccelerateState) -> Array:
-    return jnp.minimum(state.C, radius.after_rejection(state.C, state.tracker.jump.weight_norm))
+    used = jnp.fmin(state.C, state.tracker.jump.weight_norm)
+    return jnp.minimum(state.C, jnp.maximum(_SMALLEST_C, used / _C_FACTOR))
+
+
+def _without_stored_value(inner_state: Any, moved: Array) -> Any:
+    """A line search stores the value and gradient where it meant to go. If we `moved` elsewhere,
+    an infinite value tells `optax.value_and_grad_from_state` to compute both anew."""
+
+    def stores_value(node: Any) -> bool:
+        return {"value", "grad"} <= set(getattr(node, "_fields", ()))
+
+    def forget(node: Any) -> Any:
+        return (
+            node._replace(value=jnp.where(moved, jnp.inf, node.value))
+            if stores_value(node)
+            else node
+        )
+
+    return jax.tree.map(forget, inner_state, is_leaf=stores_value)

@@ -8,16 +8,18 @@ from jax import Array
 
 from jaxcaa import _trees
 from jaxcaa._methods import history, window
+from jaxcaa._methods.mixture import Mixture, best_mixture
 from jaxcaa._trees import PyTree
-from jaxcaa._weights.gram import Mix
+from jaxcaa._xla import entry
 
 
 class Period(NamedTuple):
     """Running means. Over an epoch, most of the noise of mini-batches cancels in them."""
 
-    params: PyTree
-    grads: PyTree
-    updates: PyTree
+    # `optax.tree.get` finds fields by name, so these must differ from the inner optimiser's.
+    mean_params: PyTree
+    mean_grads: PyTree
+    mean_updates: PyTree
     squared_grad_norm: Array
     usable: Array
 
@@ -41,30 +43,36 @@ def extend(period: Period, step: Period, position: Array) -> Period:
 
 
 def record(
-    recent: window.Window, ledger: window.Ledger, number: Array, period: Period, by_gradient: Array
-) -> tuple[window.Window, window.Ledger]:
-    """Enter period `number` in the window.
+    recent: window.Window,
+    gram: window.Gram,
+    number: Array,
+    period: Period,
+    ends: Array,
+    by_gradient: Array,
+) -> tuple[window.Window, window.Gram]:
+    """Write period `number` to the window. It counts once it `ends`; to write it always needs no branch.
 
     The gradient is the better residual: unlike the update of momentum or Adam, it depends on the
     point alone. Frozen entries are left out, as their gradient will not vanish.
     """
     residual = jax.tree.map(
-        lambda g, u: jnp.where(by_gradient & (u != 0), g, u), period.grads, period.updates
+        lambda g, u: jnp.where(by_gradient & (u != 0), g, u), period.mean_grads, period.mean_updates
     )
-    scale = _trees.binary_scale(residual)
-    scaled = _trees.divide(residual, scale)
-    slot = window.slot_of(number, len(ledger.steps))
-    recent, products = window.record(recent, slot, period.params, scaled)
-    usable = period.usable & (products[slot] > 0)
-    return recent, window.enter(ledger, number, scale, products, usable)
+    scale, slot = _trees.largest(residual), window.slot_of(number, len(gram.steps))
+    usable = ends & period.usable & (scale > 0) & jnp.isfinite(scale)
+    recent = window.write(recent, slot, period.mean_params, residual, scale)
+    return recent, window.enter(gram, number, scale, usable)
 
 
 def extrapolate(
-    recent: window.Window, ledger: window.Ledger, number: Array, C: Array
-) -> tuple[PyTree, Mix, Array]:
+    recent: window.Window, gram: window.Gram, number: Array, C: Array
+) -> tuple[PyTree, window.Gram, Mixture, Array]:
     """The best mix up to period `number`, and whether it promises a smaller residual."""
-    slot = window.slot_of(number, len(ledger.steps))
-    norm = ledger.scales[slot] * jnp.sqrt(ledger.products[slot, slot])
-    mix = window.best_mix(ledger, norm, C, _trees.coarsest_eps(recent.residuals))
-    promising = (ledger.steps[slot] == number) & (mix.squared_residual < 1)
-    return history.mix(recent.images, mix.c, slot), mix, promising
+    slots = [window.slot_of(number - age, len(gram.steps)) for age in (1, 0)]
+    rows, slot = window.product_rows(recent, slots), slots[1]
+    gram = window.with_rows(gram, slots, rows)
+    norm = entry(gram.scales, slot) * jnp.sqrt(entry(rows[1], slot))
+    mix = best_mixture(gram, slot, norm, C, _trees.coarsest_eps(recent.residuals), None)
+    newest = history.read(recent.images, slot)
+    x_e = _trees.add(newest, history.offset_of_mix(recent.images, mix.c, newest))
+    return x_e, gram, mix, window.holds(gram, slot) & (mix.promised < 1)

@@ -1,6 +1,5 @@
 """The paper's Algorithm 1, as one differentiable function."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,9 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from jaxcaa import _trees
-from jaxcaa._methods.restarted import extrapolate_iterates, require_cycle
+from jaxcaa import _inputs
+from jaxcaa._checks import require_arguments, require_callables
+from jaxcaa._methods.restarted import Restarted, extrapolate_iterates
 from jaxcaa._solve import staging
+from jaxcaa._solve.compiling import run_compiled
 from jaxcaa._trees import PyTree
 from jaxcaa._weights.solvers import ActiveSet, Solver
 
@@ -43,18 +44,27 @@ def extrapolate(
         >>> print(jaxcaa.extrapolate(lambda x: x / 2 + 1, 0.0, k=1, C=10.0))
         2.0
     """
-    args = staging.require_call("fn", fn, args)
-    require_cycle(k, C, solver)
-    return _extrapolate(staging.hide_static((fn, args)), _trees.as_inexact(x0, "x0"), k, C, solver)
+    args = require_arguments(args)
+    require_callables(fn=fn)
+    x0 = _inputs.as_inexact(x0, "x0")
+    step = staging.trace(
+        lambda given, x: _inputs.conform(given[0](x, *given[1]), x, "fn(x)"), (fn, args), x0
+    )
+    arguments = step, x0, Restarted(k, C, solver=solver)
+    # Derivatives pass through the steps, and need the custom rules that compiled code drops.
+    return (
+        _one_cycle(*arguments)
+        if _inputs.has_tracers(arguments)
+        else run_compiled(_one_cycle, *arguments)
+    )
 
 
-@functools.partial(jax.jit, static_argnames="k")
-def _extrapolate(functions: Any, x0: PyTree, k: int, C: ArrayLike, solver: Solver) -> PyTree:
-    fn, args = staging.reveal_static(functions)
+def _one_cycle(step: Callable[[PyTree], PyTree], x0: PyTree, cycle: Restarted) -> PyTree:
+    last, earlier = jax.lax.scan(lambda x, _: (step(x), x), x0, length=cycle.k + 1)
+    return _extrapolate(earlier, last, cycle)
 
-    def step(x: PyTree, _: None) -> tuple[PyTree, PyTree]:
-        return _trees.conform(fn(x, *args), x, "fn(x)"), x
 
-    last, earlier = jax.lax.scan(step, x0, length=k + 1)
+@jax.jit
+def _extrapolate(earlier: PyTree, last: PyTree, cycle: Restarted) -> PyTree:
     iterates = jax.tree.map(lambda stack, x: jnp.concatenate([stack, x[None]]), earlier, last)
-    return extrapolate_iterates(iterates, C, solver)[0]
+    return extrapolate_iterates(iterates, cycle.C, cycle.solver)[0]

@@ -5,16 +5,21 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
-from jaxcaa import _trees
-from jaxcaa._methods.adaptive import Adaptive
+from jaxcaa import _inputs, _trees
+from jaxcaa._checks import require_arguments, require_callables, require_instance
 from jaxcaa._methods.method import Method
-from jaxcaa._solve import implicit, monitor, staging
-from jaxcaa._solve.loop import Evaluation, iterate, trace_objective
-from jaxcaa._solve.options import DEFAULT_MAX_EVALS, Adjoint, Options, checked_options
+from jaxcaa._methods.reading import Evaluation
+from jaxcaa._solve import driver, staging
+from jaxcaa._solve.loop import iterate
+from jaxcaa._solve.options import DEFAULT_MAX_EVALS, Adjoint, Options
 from jaxcaa._solve.solution import Solution
 from jaxcaa._trees import PyTree
+
+_ADVICE = "If JAX cannot trace the map, as with NumPy or C code, pass jit=False to fixed_point."
 
 
 def fixed_point(
@@ -22,7 +27,7 @@ def fixed_point(
     x0: PyTree,
     args: tuple[Any, ...] = (),
     *,
-    method: Method = Adaptive(),
+    method: Method | None = None,
     rtol: ArrayLike | None = None,
     atol: ArrayLike | None = None,
     max_evals: ArrayLike = DEFAULT_MAX_EVALS,
@@ -31,67 +36,101 @@ def fixed_point(
     trace: bool = False,
     progress: bool = False,
     adjoint: Adjoint = Adjoint(),
+    stop: Callable[[PyTree, PyTree, Any], ArrayLike] | None = None,
+    jit: bool = True,
 ) -> Solution:
     """Solve `x = fn(x, *args)`.
 
-    Converged means `|F(x) - x| <= atol + rtol * |F(x0) - x0|`, in the 2-norm over all leaves, at
-    the very `x` returned. A failed solve does not raise: check `converged`.
+    By default, converged means that the estimated relative error of every leaf is at most 1e-8 in
+    float64 or 1e-4 in float32, or at most 1% where rounding allows no better. A failed solve does
+    not raise: check `converged`.
 
     `value` and `aux` are differentiable, to any order, in `args` and in what `fn` closes over.
     The derivative of a failed solve is NaN.
 
     Args:
-        fn: The map. It must be pure, as for `jax.jit`, and keep the structure and shapes of `x`.
+        fn: The map, which keeps the structure and shapes of `x`. It is traced at every call, so it
+            must be pure, unless `jit=False`.
         x0: The start: a pytree of real or complex arrays. Floating dtypes are kept, and integers
             become floats.
         args: Further arguments of `fn`. Arrays and floats are traced; the rest is static.
-        method: `Adaptive`, `Restarted` or `Plain`.
-        rtol: By default 1e-10 in float64, 1e-5 in float32 and 1e-3 in 16 bits.
-        atol: By default, what lifts the tolerance to the rounding level of `x`, `2 eps |x|`.
+        method: `Adaptive`, `Restarted` or `Plain`. By default `Adaptive`, with a memory of 20 for
+            fewer than 2,048 unknowns and 10 for more.
+        rtol: With `rtol` or `atol`, converged means `|F(x) - x| <= atol + rtol * |F(x0) - x0|`, in
+            the 2-norm over all leaves. If only `atol` is given, `rtol` is 1e-10 in float64, 1e-5 in
+            float32 and 1e-3 in 16 bits.
+        atol: If only `rtol` is given, what lifts the tolerance to the rounding level, `2 eps |x|`.
         max_evals: The most calls of `fn`.
         has_aux: Whether `fn` returns `(F(x), aux)`.
         objective: `objective(x, *args)`, a scalar that the map lowers. Extrapolations that raise
-            it are rejected, and a non-finite value marks a point as outside the domain.
+            it above its recent average are rejected, and a non-finite value marks a point as
+            outside the domain.
         trace: Record every evaluation in `Solution.trace`.
         progress: Print a line a second, through a host callback at every evaluation.
         adjoint: The settings of the linear solve behind derivatives.
+        stop: `stop(x, fx, aux)`, your own test in place of ours, `rtol` and `atol`. The value
+            returned is the `x` that passed it.
+        jit: False for a map that JAX cannot trace. It gets NumPy arrays, which it may overwrite,
+            and float64 stays float64. The call cannot be under `jit`, `vmap` or `grad`.
 
     Examples:
-        >>> import jax.numpy as jnp, jaxcaa
+        >>> import jax.numpy as jnp, numpy as np, jaxcaa
         >>> sol = jaxcaa.fixed_point(jnp.cos, 1.0)
         >>> print(sol.converged, f"{sol.value:.4f}")
         True 0.7391
+        >>> print(f"{jaxcaa.fixed_point(np.cos, 1.0, jit=False).value:.8f}")
+        0.73908513
     """
-    args = staging.require_call("fn", fn, args)
-    if objective is not None:
-        staging.require_call("objective", objective, args)
-    options = checked_options(method, rtol, atol, max_evals, adjoint, trace, progress)
-    functions = staging.hide_static((fn, objective, args))
-    return _fixed_point(functions, _trees.as_inexact(x0, "x0"), options, bool(has_aux))
+    args, optional = require_arguments(args), {"objective": objective, "stop": stop}
+    require_callables(fn=fn, **{name: f for name, f in optional.items() if f is not None})
+    require_instance("adjoint", adjoint, Adjoint, "jaxcaa.Adjoint()")
+    if stop is not None and (rtol is not None or atol is not None):
+        raise ValueError("stop takes the place of rtol and atol, so give one or the other.")
+    if not jit and _inputs.has_tracers((x0, args)):
+        raise _inputs.traced_by_mistake()
+    xp = jnp if jit else np
+    x0 = _inputs.as_inexact(x0, "x0", xp)
+    options = Options.of(x0, method, rtol, atol, max_evals, trace, progress)
+
+    def apply(given: Any, x: PyTree) -> tuple[PyTree, Any]:
+        fx, aux = _inputs.split_aux(given[0](x, *given[1]), has_aux, "fn")
+        return _inputs.conform(fx, x0, "fn(x)", xp), jax.tree.map(_inputs.copied, aux)
+
+    def test(stop: Any, *evaluation: Any) -> jax.Array:
+        return _inputs.as_truth(stop(*evaluation), "stop(x, fx, aux)", xp)
+
+    def build(bind: driver.Binder, x: PyTree) -> _Map:
+        mapping = bind(apply, (fn, args), x)
+        lowered = functools.partial(objective_at, dtype=_trees.scalar_dtype(x), xp=xp)
+        return _Map(
+            mapping,
+            None if objective is None else bind(lowered, (objective, args), x),
+            None if stop is None else bind(test, stop, x, x, staging.blank_aux(mapping, x)),
+        )
+
+    if jit:
+        return driver.solve_in_jax(build, x0, options, adjoint, _ADVICE)
+    return driver.solve_in_numpy(build, jax.tree.map(np.array, x0), options)
 
 
-@functools.partial(jax.jit, static_argnames="has_aux")
-def _fixed_point(functions: Any, x0: PyTree, options: Options, has_aux: bool) -> Solution:
-    fn, objective, args = staging.reveal_static(functions)
-
-    def apply(x: PyTree) -> tuple[PyTree, Any]:
-        fx, aux = staging.split_aux(fn(x, *args), has_aux, "fn")
-        return _trees.conform(fx, x, "fn(x)"), aux
-
-    problem = _Map(staging.trace_once(apply, x0), trace_objective(objective, x0, args))
-    return implicit.solve(problem, x0, options)
+def objective_at(given: Any, x: PyTree, dtype: Any, xp: Any = jnp) -> jax.Array:
+    objective, args = given
+    return _inputs.as_real_scalar(objective(x, *args), dtype, "objective(x, *args)", xp)
 
 
 class _Map(NamedTuple):
     fn: Callable[[PyTree], tuple[PyTree, Any]]
     objective: Callable[[PyTree], jax.Array] | None
+    stop: Callable[[PyTree, PyTree, Any], jax.Array] | None
 
     def apply(self, x: PyTree, step_size: Any) -> tuple[PyTree, Any]:
         return self.fn(x)
 
     def solve(self, x0: PyTree, options: Options) -> Solution:
-        def evaluate(x: PyTree) -> Evaluation:
-            return Evaluation(*self.fn(x), None if self.objective is None else self.objective(x))
+        def evaluate(x: PyTree, control: Any) -> Evaluation:
+            fx, aux = self.fn(x)
+            objective = None if self.objective is None else self.objective(x)
+            passed = None if self.stop is None else self.stop(x, fx, aux)
+            return Evaluation.of(x, fx, aux=aux, objective=objective, passed=passed)
 
-        seen = monitor.start(x0, jax.eval_shape(self.fn, x0)[1], options)
-        return iterate(evaluate, x0, seen, options)[0].solution()
+        return iterate(evaluate, x0, options, staging.blank_aux(self.fn, x0))

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Protocol
 
 import jax
@@ -11,16 +11,25 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from jaxcaa import _trees
-from jaxcaa._solve import monitor
-from jaxcaa._solve.loop import Evaluation, iterate
-from jaxcaa._solve.options import Options
+from jaxcaa._methods.reading import Evaluation
+from jaxcaa._solve import staging
+from jaxcaa._solve.compiling import run_compiled
+from jaxcaa._solve.loop import iterate
+from jaxcaa._solve.options import Adjoint, Options, for_derivative
 from jaxcaa._solve.solution import Solution
 from jaxcaa._solve.status import Status
 from jaxcaa._trees import PyTree
 
+# The largest estimated error of a stalled solve that still has a derivative.
+_ROUGHEST = 0.1
+# The share of the right-hand side that a linear solve may leave in its residual.
+_LEFT_OVER = 0.05
+
 
 class Problem(Protocol):
-    """A pytree whose leaves are all that the map depends on."""
+    """A tuple of functions, and a pytree whose leaves are all that the map depends on."""
+
+    def __iter__(self) -> Iterator[Any]: ...
 
     def solve(self, x0: PyTree, options: Options) -> Solution: ...
 
@@ -30,13 +39,13 @@ class Problem(Protocol):
 
 
 @jax.custom_jvp
-def solve(problem: Problem, x0: PyTree, options: Options) -> Solution:
-    return problem.solve(x0, options)
+def solve(problem: Problem, x0: PyTree, options: Options, adjoint: Adjoint) -> Solution:
+    return run_compiled(type(problem).solve, problem, x0, options)
 
 
 def _differentiate(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
     """`dx = J dx + dF`, where `J` is the Jacobian in `x` and `dF` the change at fixed `x`."""
-    problem, _, options = primals
+    problem, _, options, adjoint = primals
     solution = solve(*primals)
     zeros = zero_from_primal(solution, symbolic_zeros=True)
     leaves, structure = jax.tree.flatten(problem)
@@ -52,14 +61,24 @@ def _differentiate(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
         return moved.apply(x, solution.step_size)
 
     x = solution.value
+
+    def finite_entries(tangent: PyTree) -> PyTree:
+        return jax.tree.map(lambda t, leaf: jnp.where(jnp.isinf(leaf), 0, t), tangent, x)
+
     _, dF = jax.jvp(lambda moving: apply(x, moving)[0], (moving,), (changes,))
-    dF = _tied(dF, next(iter(changes.values())))
+    dF = _tied(finite_entries(dF), next(iter(changes.values())))
     _, jacobian = jax.linearize(lambda x: apply(x, moving)[0], x)
     solve_linear = functools.partial(
-        _solve_linear, options=options.for_derivative(), at_solution=_is_solved(solution.status)
+        _solve_linear,
+        options=for_derivative(adjoint, options.method, x),
+        truncate=adjoint.truncate,
+        wanted=jnp.isfinite(solution.residual_norm) if adjoint.truncate else _is_solved(solution),
     )
     dx = jax.lax.custom_linear_solve(
-        lambda v: jax.tree.map(jnp.subtract, v, jacobian(v)), dF, solve_linear, solve_linear
+        lambda v: jax.tree.map(jnp.subtract, v, finite_entries(jacobian(finite_entries(v)))),
+        dF,
+        solve_linear,
+        solve_linear,
     )
     daux = zeros.aux
     if jax.tree.leaves(solution.aux):
@@ -80,25 +99,46 @@ def _tied(tree: PyTree, tangent: Array) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.where(False, link.astype(leaf.dtype), leaf), tree)
 
 
-def _is_solved(status: Status) -> Array:
-    """A stalled solve is as accurate as the dtype allows."""
-    return (status == Status.CONVERGED) | (status == Status.STALLED)
+def _is_solved(solution: Solution) -> Array:
+    """A stalled solve is as accurate as the dtype or the map allows, which may be enough."""
+    stalled = (solution.status == Status.STALLED) & (solution.error_estimate <= _ROUGHEST)
+    return solution.converged | stalled
 
 
 def _solve_linear(
-    product: Callable[[PyTree], PyTree], right: PyTree, options: Options, at_solution: Array
+    product: Callable[[PyTree], PyTree],
+    right: PyTree,
+    options: Options,
+    truncate: bool,
+    wanted: Array,
 ) -> PyTree:
     """Solve `product(u) = right`, where `product` is `I - J` or its transpose; NaN on failure."""
+    traced = staging.trace(lambda _, u: product(u), (), right)
+    return run_compiled(_truncated if truncate else _to_the_end, traced, right, options, wanted)
 
-    def evaluate(u: PyTree) -> Evaluation:
-        return Evaluation(_trees.add(u, _trees.subtract(right, product(u))))
+
+def _iterate(
+    product: Any, right: PyTree, options: Options, wanted: Array, keep_image: bool
+) -> Solution:
+    def evaluate(u: PyTree, control: Any) -> Evaluation:
+        image = _trees.add(u, _trees.subtract(right, product(u)))
+        return Evaluation.of(u, image, aux=image if keep_image else None)
 
     zero = jax.tree.map(jnp.zeros_like, right)
-    seen, _ = iterate(evaluate, zero, monitor.start(zero, None, options, at_solution), options)
+    return iterate(evaluate, zero, options, zero if keep_image else None, wanted)
+
+
+def _to_the_end(product: Any, right: PyTree, options: Options, wanted: Array) -> PyTree:
+    solution, size = _iterate(product, right, options, wanted, False), _trees.norm(right)
     # Where I - J is singular, u can grow until even a large residual is at its rounding level.
-    size = _trees.norm(right)
-    enough = jnp.maximum(options.relative_tolerance(zero), _trees.coarsest_eps(zero) ** 0.2)
-    solved = _is_solved(Status(seen.status)) & (seen.best_norm <= enough * size)
+    enough = jnp.maximum(options.relative_tolerance(size.dtype), max(options.eps**0.2, _LEFT_OVER))
+    solved = _is_solved(solution) & (solution.residual_norm <= enough * size)
     # A failed member of a batch that the loss masks out must not spoil the others' gradient.
-    otherwise = jnp.where(size == 0, 0, jnp.nan)
-    return jax.tree.map(lambda u: jnp.where(solved, u, otherwise.astype(u.dtype)), seen.best)
+    return _trees.nan_unless(solved | (size == 0), solution.value)
+
+
+def _truncated(product: Any, right: PyTree, options: Options, wanted: Array) -> PyTree:
+    """The image of the best point has had the benefit of one more product."""
+    solution = _iterate(product, right, options, wanted, True)
+    ran = solution.status != Status.INVALID_ARGUMENT
+    return _trees.nan_unless(ran | (_trees.largest(right) == 0), solution.aux)

@@ -1,5 +1,6 @@
-"""The one loop behind every solve: evaluate, advance the method, take note."""
+"""The one loop behind every solve, in JAX or in NumPy: evaluate, judge, propose."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,110 +9,105 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcaa import _trees
-from jaxcaa._batching import max_in_batch
-from jaxcaa._kernels import one_kernel
-from jaxcaa._methods.long_adaptive import suited_to
 from jaxcaa._methods.method import Report
-from jaxcaa._packing import Packed, Packer
-from jaxcaa._solve import monitor
-from jaxcaa._solve.flattening import flattener
-from jaxcaa._solve.monitor import Monitor
+from jaxcaa._methods.reading import Evaluation, Sizes, measure, read
+from jaxcaa._solve import monitor, recording
+from jaxcaa._solve.monitor import RUNNING, Monitor, Verdict
 from jaxcaa._solve.options import Options
 from jaxcaa._solve.progress import ProgressPrinter
-from jaxcaa._solve.staging import trace_once
+from jaxcaa._solve.solution import Solution
+from jaxcaa._solve.status import Status
 from jaxcaa._trees import PyTree
 
 
-class Evaluation(NamedTuple):
-    fx: PyTree
-    aux: Any = None
-    objective: Array | None = None
-    details: Any = None  # for the watcher
-
-
-class _Carry(NamedTuple):
-    plan: Any
-    state: Any
+class _Run(NamedTuple):
+    x: PyTree  # the point to evaluate next
+    store: Any  # the method's long vectors
+    control: Any  # and its small arrays
     seen: Monitor
-    memo: Any
-
-
-# (memo, evaluation, report, status) -> (memo, status): it may end the loop early.
-Watcher = Callable[[Any, Evaluation, Report, Array], tuple[Any, Array]]
+    best: tuple[PyTree, Any]  # point and aux
+    anchor: PyTree  # an earlier point, for the estimate of the error
+    trace: Any
 
 
 def iterate(
-    evaluate: Callable[[PyTree], Evaluation],
+    evaluate: Callable[[PyTree, Any], Evaluation],
     x0: PyTree,
-    seen: Monitor,
     options: Options,
-    *,
-    images_only: bool = False,
-    watch: Watcher | None = None,
-    memo: Any = None,
-) -> tuple[Monitor, Any]:
-    """Run until the monitor stops. With `images_only`, an extrapolation is never the result."""
-    method, show = suited_to(x0, options.method), ProgressPrinter()
-    flatten, restore = flattener(x0)
+    blank_aux: Any = None,
+    valid: Array | bool = True,
+) -> Solution:
+    """Run until the monitor stops. `evaluate` gets the point, and the method's control."""
+    ops, method, show = _trees.backend(x0), options.method, ProgressPrinter()
 
-    def ask(carry: _Carry) -> tuple[_Carry, PyTree]:
-        x, state = method._ask(carry.state, carry.plan)
-        return carry._replace(state=state), x
-
-    def tell(carry: _Carry, x: PyTree, evaluation: Evaluation) -> tuple[_Carry, None]:
-        _, state, before, memo = carry
-        plan, state, report = method._tell(state, x, evaluation.fx, evaluation.objective)
-        eligible = ~report.extrapolated if images_only else jnp.asarray(True)
-        if evaluation.objective is not None:
-            eligible &= jnp.isfinite(evaluation.objective)
-        after = monitor.observe(before, x, evaluation.aux, report, eligible, options)
-        if watch is not None:
-            new_memo, status = watch(memo, evaluation, report, after.status)
-            memo = _trees.select(before.running, new_memo, memo)
-            after = after._replace(status=jnp.where(before.running, status, after.status))
-        if options.progress:
-            show(after)
-        return _Carry(plan, state, after, memo), None
-
-    def run(x0: PyTree, seen: Monitor, memo: Any) -> tuple[Monitor, Any]:
-        x0, seen = flatten(x0), seen._replace(best=flatten(seen.best))
-        start = _Carry(method._first_plan(x0), method._start(x0), seen, memo)
-        packer = Packer(_without_step(start), _trees.scalar_dtype(x0))
-
-        def on_packed(function: Callable[..., tuple[_Carry, Any]]) -> Callable[..., Any]:
-            def kernel(step: Array, packed: Packed, *arguments: Any) -> Any:
-                before = packer.unpack(packed)
-                state = before.state._replace(step=step)
-                after, result = function(before._replace(state=state), *arguments)
-                return after.state.step, packer.update(packed, before, _without_step(after)), result
-
-            return one_kernel(kernel)
-
-        def step(looped: tuple[Array, Packed]) -> tuple[Array, Packed]:
-            *asked, x = on_packed(ask)(*looped)
-            evaluation = evaluate(restore(x))
-            return on_packed(tell)(*asked, x, evaluation._replace(fx=flatten(evaluation.fx)))[:2]
-
-        _, packed = jax.lax.while_loop(
-            lambda looped: max_in_batch(packer.unpack(looped[1]).seen.running),
-            step,
-            (start.state.step, packer.pack(_without_step(start))),
+    def step(count: Array, run: _Run) -> _Run:
+        found = evaluate(run.x, run.control)
+        facts = (
+            measure(found, run.anchor),
+            found.objective,
+            found.passed,
+            method._inspect(run.store, found),
         )
-        end = packer.unpack(packed)
-        return end.seen._replace(best=restore(end.seen.best)), end.memo
+        control, seen, orders, verdict, report = ops.small(
+            _decide, options, count, run.control, run.seen, *facts
+        )
+        best = ops.replace_if(verdict.is_best, (run.x, found.aux), run.best)
+        anchor = ops.replace_if(
+            verdict.is_anchor, jax.tree.map(_trees.finite_part, run.x), run.anchor
+        )
+        trace = recording.extend(run.trace, count, run.seen.status == RUNNING, verdict.norm, report)
+        if options.progress:
+            show(seen)
+        x, store, control = method._propose(run.store, control, orders, found, run.seen.weights)
+        return _Run(x, store, control, seen, best, anchor, trace)
 
-    return one_kernel(run)(x0, seen, memo)
+    control, seen = ops.small(_begin, options, valid, ops.xp.zeros((), _trees.scalar_dtype(x0)))
+    anchor, trace = jax.tree.map(ops.xp.zeros_like, x0), recording.start(options.trace_length, x0)
+    start = _Run(x0, method._first_store(x0), control, seen, (x0, blank_aux), anchor, trace)
+    end = ops.while_loop(lambda run: run.seen.status == RUNNING, step, start)
+    return _solution(end, options)
 
 
-def _without_step(carry: _Carry) -> _Carry:
-    """The step count stays out of the pack, where `vmap` would batch it along with the rest."""
-    return carry._replace(state=carry.state._replace(step=None))
+def _begin(options: Options, valid: Array, zero: Array) -> tuple[Any, Monitor]:
+    seen = monitor.start(options.rounding(zero.dtype), options.in_range() & valid)
+    return options.method._first_control(zero.dtype), seen
 
 
-def trace_objective(objective: Any, x0: PyTree, args: tuple[Any, ...]) -> Any:
-    if objective is None:
-        return None
-    dtype = _trees.scalar_dtype(x0)
-    return trace_once(
-        lambda x: _trees.as_real_scalar(objective(x, *args), dtype, "objective(x, *args)"), x0
+def _decide(
+    options: Options,
+    count: Array,
+    control: Any,
+    before: Monitor,
+    sizes: Sizes,
+    objective: Array | None,
+    passed: Array | None,
+    clues: Any,
+) -> tuple[Any, Monitor, Any, Verdict, Report | None]:
+    method = options.method
+    weights = before.weights if method._reweighs else 1
+    control, report, orders = method._judge(
+        control, count, read(sizes, weights, objective, options.eps, clues)
+    )
+    if objective is not None:
+        report = report._replace(eligible=report.eligible & jnp.isfinite(objective))
+    seen, verdict = monitor.observe(before, sizes, report, passed, options)
+    if before.weights.ndim:
+        control = method._forget(control, verdict.reweighed)
+    return control, seen, orders, verdict, report if options.trace_length else None
+
+
+def _solution(end: _Run, options: Options) -> Solution:
+    (value, aux), seen, xp = end.best, end.seen, _trees.backend(end.x).xp
+    integer, real = (
+        functools.partial(xp.asarray, dtype=d) for d in ("int32", _trees.scalar_dtype(value))
+    )
+    return Solution(
+        value=value,
+        status=Status(integer(seen.status)[()]),
+        num_evals=integer(seen.num_evals)[()],
+        residual_norm=real(seen.best.norm)[()],
+        aux=aux,
+        trace=end.trace,
+        step_size=real(seen.best.step_size)[()] if options.method._sets_step else None,
+        error_estimate=real(seen.error)[()],
     )

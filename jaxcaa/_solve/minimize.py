@@ -1,22 +1,27 @@
-"""`fixed_point` on a gradient step or a proximal gradient step."""
+"""Minimise a smooth function, perhaps with a proximal term."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcaa import _trees
-from jaxcaa._checks import require_scalar
-from jaxcaa._methods.adaptive import Adaptive
+from jaxcaa import _inputs, _trees, _xla
+from jaxcaa._checks import require_arguments, require_callables, require_instance, require_scalar
+from jaxcaa._methods.adaptive import default_memory
+from jaxcaa._methods.descent import Descent, descend, guessed_step
 from jaxcaa._methods.method import Method
-from jaxcaa._solve import implicit, staging
-from jaxcaa._solve.gradient_step import GradientStep
-from jaxcaa._solve.loop import trace_objective
-from jaxcaa._solve.options import DEFAULT_MAX_EVALS, Adjoint, Options, checked_options
+from jaxcaa._methods.quasi_newton import QuasiNewton
+from jaxcaa._methods.reading import Evaluation
+from jaxcaa._methods.shrinking_step import ShrinkingStep
+from jaxcaa._solve import driver, staging
+from jaxcaa._solve.fixed_point import objective_at
+from jaxcaa._solve.loop import iterate
+from jaxcaa._solve.options import DEFAULT_MAX_EVALS, Adjoint, Options
 from jaxcaa._solve.solution import Solution
 from jaxcaa._trees import PyTree
 
@@ -28,7 +33,7 @@ def minimize(
     *,
     step_size: ArrayLike | None = None,
     prox: Callable[..., PyTree] | None = None,
-    method: Method = Adaptive(),
+    method: Method | None = None,
     rtol: ArrayLike | None = None,
     atol: ArrayLike | None = None,
     max_evals: ArrayLike = DEFAULT_MAX_EVALS,
@@ -40,19 +45,21 @@ def minimize(
 ) -> Solution:
     """Minimise `f(x, *args)`, plus a penalty or constraint given by its proximal map.
 
-    This is `fixed_point` on `F(x) = prox(x - step_size * grad f(x), step_size, *args)`, and the
-    other keywords mean the same. An evaluation is one value and gradient of `f`.
+    It finds a fixed point of `F(x) = prox(x - step_size * grad f(x), step_size, *args)`, and the
+    other keywords mean what they do in `fixed_point`. An evaluation is one value and gradient.
 
     Args:
         f: A smooth function with a real scalar value, or `(value, aux)` with `has_aux=True`.
         x0: The start, a pytree of real or complex arrays.
         args: Further arguments of `f`, `prox` and `objective`.
-        step_size: `1 / L` for an `L`-Lipschitz gradient. None finds one and shortens it where
-            needed; `Solution.step_size` is the last, to which the tolerance refers.
+        step_size: `1 / L` for an `L`-Lipschitz gradient. None follows the curvature;
+            `Solution.step_size` is the one at the result, to which `rtol` and `atol` refer.
         prox: `prox(x, step_size, *args)`. The result is an output of it, so constraints and
             zeros hold exactly (without damping, and unless no point improved on `x0`).
-        objective: What guards extrapolations. Without `prox` it defaults to `f`; with `prox`,
-            you may pass `f` plus the penalty.
+        method: By default a limited-memory quasi-Newton method, which needs the fewest evaluations.
+            `Adaptive`, `Restarted` or `Plain` accelerate `F` itself, with a step that only shrinks.
+        objective: What guards extrapolations, such as `f` plus the penalty. The default method
+            needs none.
 
     Examples:
         >>> import jax.numpy as jnp, jaxcaa
@@ -62,40 +69,66 @@ def minimize(
         >>> print(sol.value.round(3))
         [2. 0.]
     """
-    args = staging.require_call("f", f, args)
-    for name, function in (("prox", prox), ("objective", objective)):
-        if function is not None:
-            staging.require_call(name, function, args)
+    args, optional = require_arguments(args), {"prox": prox, "objective": objective}
+    require_callables(f=f, **{name: g for name, g in optional.items() if g is not None})
+    require_instance("adjoint", adjoint, Adjoint, "jaxcaa.Adjoint()")
     if step_size is not None:
         require_scalar("step_size", step_size, lambda s: (s > 0) & (s < jnp.inf), "positive")
-    options = checked_options(method, rtol, atol, max_evals, adjoint, trace, progress)
-    functions = staging.hide_static((f, prox, objective, args))
-    return _minimize(functions, _trees.as_inexact(x0, "x0"), step_size, options, bool(has_aux))
+    x0 = _inputs.as_inexact(x0, "x0")
+    dtype, has_prox = _trees.scalar_dtype(x0), prox is not None
+    options = Options.of(x0, method, rtol, atol, max_evals, trace, progress)
+    if method is None:
+        method = QuasiNewton(step_size, default_memory(x0), has_prox)
+    else:
+        method = ShrinkingStep(step_size, options.method, has_prox)
 
+    def first_order(given: Any, x: PyTree) -> tuple[Array, PyTree, Any]:
+        def value_and_aux(x: PyTree) -> tuple[Array, Any]:
+            value, aux = _inputs.split_aux(given[0](x, *given[1]), has_aux, "f")
+            return _inputs.as_real_scalar(value, dtype, "f(x, *args)"), aux
 
-@functools.partial(jax.jit, static_argnames="has_aux")
-def _minimize(
-    functions: Any, x0: PyTree, step_size: ArrayLike | None, options: Options, has_aux: bool
-) -> Solution:
-    f, prox, objective, args = staging.reveal_static(functions)
-    dtype = _trees.scalar_dtype(x0)
-
-    def value_and_aux(x: PyTree) -> tuple[Array, Any]:
-        value, aux = staging.split_aux(f(x, *args), has_aux, "f")
-        return _trees.as_real_scalar(value, dtype, "f(x, *args)"), aux
-
-    def first_order(x: PyTree) -> tuple[Array, PyTree, Any]:
         (value, aux), gradient = jax.value_and_grad(value_and_aux, has_aux=True)(x)
         # For complex x, JAX's gradient is the conjugate of the direction of ascent.
         return value, jax.tree.map(jnp.conj, gradient), aux
 
-    def proximal(x: PyTree, step: Array) -> PyTree:
-        return _trees.conform(prox(x, step, *args), x, "prox(x)")
+    def proximal(given: Any, x: PyTree, step: Array) -> PyTree:
+        return _inputs.conform(given[0](x, jnp.asarray(step, dtype), *given[1]), x, "prox(x)")
 
-    problem = GradientStep(
-        staging.trace_once(first_order, x0),
-        None if prox is None else staging.trace_once(proximal, x0, jnp.ones((), dtype)),
-        trace_objective(objective, x0, args),
-        None if step_size is None else jnp.asarray(step_size, dtype),
-    )
-    return implicit.solve(problem, x0, options)
+    def build(bind: driver.Binder, x: PyTree) -> _GradientStep:
+        lowered, step = (
+            functools.partial(objective_at, dtype=dtype),
+            _xla.vary_like(jnp.ones((), dtype), x),
+        )
+        return _GradientStep(
+            bind(first_order, (f, args), x),
+            None if prox is None else bind(proximal, (prox, args), x, step),
+            None if objective is None else bind(lowered, (objective, args), x),
+        )
+
+    return driver.solve_in_jax(build, x0, dataclasses.replace(options, method=method), adjoint)
+
+
+class _GradientStep(NamedTuple):
+    first_order: Callable[[PyTree], tuple[Array, PyTree, Any]]
+    prox: Callable[[PyTree, Array], PyTree] | None
+    objective: Callable[[PyTree], Array] | None
+
+    def apply(self, x: PyTree, step_size: Array) -> tuple[PyTree, Any]:
+        _, gradient, aux = self.first_order(x)
+        return descend(x, gradient, step_size, self.prox), aux
+
+    def solve(self, x0: PyTree, options: Options) -> Solution:
+        xp = _trees.backend(x0).xp
+
+        def evaluate(x: PyTree, control: Any) -> Evaluation:
+            value, gradient, aux = self.first_order(x)
+            step = xp.where(control.step_size > 0, control.step_size, guessed_step(x, gradient))
+            fx, objective = descend(x, gradient, step, self.prox), None
+            # Without `prox`, the residual is known more finely than `fx - x` would give it.
+            residual = _trees.scale(gradient, -step) if self.prox is None else _trees.change(fx, x)
+            if self.objective is not None:
+                objective = self.objective(x)
+            details = Descent(value, gradient, step, self.prox, not options.estimates_error)
+            return Evaluation(x, fx, residual, aux, objective, None, details)
+
+        return iterate(evaluate, x0, options, staging.blank_aux(self.first_order, x0))

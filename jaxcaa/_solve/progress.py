@@ -1,14 +1,14 @@
 """Opt-in progress lines: the package's only host callback."""
 
 import time
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcaa._batching import max_in_batch
-from jaxcaa._solve.monitor import Monitor
+from jaxcaa import _trees, _xla
+from jaxcaa._solve.monitor import RUNNING, Monitor
 
 _SECONDS_BETWEEN_LINES = 1.0
 
@@ -20,17 +20,24 @@ class ProgressPrinter:
         self._last_line = -float("inf")
 
     def __call__(self, seen: Monitor) -> None:
-        relative = jnp.where(seen.best_norm == 0, 0, seen.best_norm / seen.first_norm)
-        values = seen.num_evals, seen.best_norm, relative, seen.running
-        jax.debug.callback(self._print, *map(max_in_batch, values))
+        norm = seen.best.norm
+        values = seen.num_evals, norm, norm * _trees.reciprocal(seen.first.norm), seen.error
+        if isinstance(norm, Array):
+            jax.debug.callback(
+                self._print, *map(_xla.max_in_batch, (*values, seen.status == RUNNING))
+            )
+        else:
+            self._print(*values, seen.status == RUNNING)
 
-    def _print(self, num_evals: Array, norm: Array, relative: Array, running: Array) -> None:
+    def _print(
+        self, num_evals: Array, norm: Array, relative: Array, error: Array, running: Any
+    ) -> None:
         now, count = time.monotonic(), int(np.asarray(num_evals))
         if count > 1 and np.asarray(running) and now < self._last_line + _SECONDS_BETWEEN_LINES:
             return
         self._last_line = now
         print(
             f"jaxcaa: evaluation {count}, best residual {float(norm):.3e} "
-            f"({float(relative):.1e} of the first)",
+            f"({float(relative):.1e} of the first), estimated error {float(error):.1e}",
             flush=True,
         )

@@ -39,6 +39,8 @@ class Solution:
         aux: The map's second output at `value`, with `has_aux=True`.
         trace: A `Trace`, with `trace=True`.
         step_size: The step that defines `F` for `minimize`; None for `fixed_point`.
+        error_estimate: The estimated error of the worst leaf of `value`: that of its worst entry,
+            relative to its largest. It errs low where the solve never moved along a slow direction.
     """
 
     value: Any
@@ -48,10 +50,11 @@ class Solution:
     aux: Any
     trace: Trace | None
     step_size: Array | None
+    error_estimate: Array | float = float("inf")
 
     @property
     def converged(self) -> Array:
-        """Whether the residual at `value` is within the tolerance."""
+        """Whether `value` passed the stopping test."""
         return self.status == Status.CONVERGED
 
     def __repr__(self) -> str:
@@ -59,6 +62,7 @@ class Solution:
             "status": str(self.status),
             "num_evals": _spread(self.num_evals, "d"),
             "residual_norm": _spread(self.residual_norm, ".3g"),
+            "error_estimate": _spread(self.error_estimate, ".1e"),
             "value": _sketch(self.value),
         }
         if self.aux is not None:
@@ -68,7 +72,7 @@ class Solution:
         batch = getattr(self.num_evals, "shape", ())
         heading = f"Solution, batch of shape {batch}" if batch else "Solution"
         rows = [
-            f"  {name:<15}" + text.replace("\n", "\n" + " " * 17) for name, text in lines.items()
+            f"  {name:<16}" + text.replace("\n", "\n" + " " * 18) for name, text in lines.items()
         ]
         return "\n".join([heading, *rows])
 

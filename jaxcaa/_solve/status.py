@@ -8,15 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 
 _MESSAGES = {
-    "CONVERGED": "Converged: the residual is within the tolerance.",
+    "CONVERGED": "Converged: the value passed the stopping test.",
     "MAX_EVALS": (
         "Not converged: max_evals was reached. Raise it, restart from this value, or check that "
         "the map has a fixed point. For one that plain iteration moves away from, use "
         "Adaptive(allow_repelling=True)."
     ),
     "STALLED": (
-        "Not converged: the residual stalled at rounding level, above the tolerance. Loosen rtol "
-        "or atol, or use a wider dtype."
+        "Not converged: the residual stalled in rounding error, or in the map's own noise, short of "
+        "the accuracy asked for; see error_estimate. Use a wider dtype such as float64, make the "
+        "map more precise, or loosen the test with rtol or atol."
     ),
     "NONFINITE": (
         "Not converged: the map returned non-finite values (NaN or inf). Check the start and the "
@@ -58,12 +59,12 @@ class Status:
     def __eq__(self, other: object) -> Any:
         if not isinstance(other, Status):
             return NotImplemented
-        return jnp.equal(self.code, other.code)
+        return _arrays(self, other).equal(self.code, other.code)
 
     def __ne__(self, other: object) -> Any:
         if not isinstance(other, Status):
             return NotImplemented
-        return jnp.not_equal(self.code, other.code)
+        return _arrays(self, other).not_equal(self.code, other.code)
 
     def __hash__(self) -> int:
         return int(self.code)
@@ -101,6 +102,12 @@ class Status:
 
 for _code, _name in enumerate(_NAMES):
     setattr(Status, _name, Status(np.int32(_code)))
+
+
+def _arrays(*statuses: Status) -> Any:
+    """A solve in NumPy gets NumPy's booleans."""
+    in_numpy = all(isinstance(status.code, np.generic) for status in statuses)
+    return np if in_numpy else jnp
 
 
 def is_concrete(value: Any) -> bool:

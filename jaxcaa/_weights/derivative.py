@@ -26,7 +26,7 @@ def weights_on_face(
     Returns the weights and `|R c|`. The result does not depend on where in the face `c` lies.
     """
     c = jax.lax.stop_gradient(c)
-    flat = [_trees.divide(stack, scale).reshape(len(c), -1) for stack in stacks]
+    flat = [_trees.times(stack, 1 / scale).reshape(len(c), -1) for stack in stacks]
     parts = [p for s in flat for p in ((s.real, s.imag) if jnp.iscomplexobj(s) else (s,))]
     # Not the triangular factor, which has no derivative where residuals are dependent.
     columns = jnp.concatenate(parts, 1, dtype=c.dtype)

@@ -1,15 +1,16 @@
 """Reduce tall residuals to a square factor `T` with `|T c| = |R c|`."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcaa import _trees
-from jaxcaa._batching import one_by_one
-from jaxcaa._lanes import entry
+from jaxcaa._xla import entry
 
 
-@one_by_one
 def triangular_factor(stacks: list[Array]) -> Array:
     """Modified Gram-Schmidt on residuals of order one, stacked along the first axis of every leaf.
 
@@ -28,3 +29,11 @@ def triangular_factor(stacks: list[Array]) -> Array:
 
     # Two steps at a time go to and fro between two buffers, with no copy.
     return jax.lax.scan(orthogonalise, stacks, index, unroll=2)[1].T
+
+
+def factor_in_numpy(stacks: list[Any]) -> np.ndarray:
+    """The same for NumPy's stacks, of any size. The result's shape depends on their length alone."""
+    m = len(stacks[0])
+    flat = [stack.reshape(m, stack[0].size) for stack in stacks]
+    parts = [p for s in flat for p in ((s.real, s.imag) if np.iscomplexobj(s) else (s,))]
+    return np.linalg.qr(np.hstack([*parts, np.zeros((m, m))]).T, "r").T

@@ -1,11 +1,10 @@
 """Nearly optimal weights from a Gram matrix, in a few cheap pivots.
 
-`Adaptive` checks every extrapolation, so it needs its weights fast and feasible, not exact. One
-factorisation of the optimality conditions gives a face's minimum and the slope of every entry off
-the face. It is written in products with a vector, the only way that XLA vectorises short rows.
+`Adaptive` uses these where the user's `max_C` binds. It checks every extrapolation, so they must be
+feasible, not exact. A *face* of the feasible set is a choice of sign, or zero, for each weight. One
+factorisation gives a face's minimum and the slope of every entry off the face.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -13,35 +12,31 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcaa._batching import one_by_one
-from jaxcaa._lanes import entry, with_entry
-from jaxcaa._placement import on_mesh
 from jaxcaa._weights import feasible
+from jaxcaa._xla import combine, entry, paste, vary_like, with_entry
 
 # More pivots than these saved no evaluations.
 _MAX_PIVOTS = 6
-
-_combine = functools.partial(jnp.dot, precision="highest")
 
 
 class Mix(NamedTuple):
     c: Array
     squared_residual: Array
-    tight: Array
+    tight: Array  # whether the bound on the weights binds
 
 
 class _Search(NamedTuple):
     c: Array
     signs: Array
     least: Array  # c^T G c at the best feasible face minimum
-    faces: Array  # how many were solved, negated once that is enough
+    faces: Array  # how many were solved
+    done: Array
 
 
-@one_by_one
 def weights_from_gram(gram: Array, allowed: Array, C: Array) -> Mix:
     """Mix the `allowed` entries, on which `gram` must be positive definite."""
     m, (positive_mass, negative_mass) = len(gram), feasible.masses(C)
-    tableau = _paste(jnp.asarray(np.eye(m + 2, 2 * (m + 2), m + 2, gram.dtype)), gram, 0)
+    tableau = paste(jnp.asarray(np.eye(m + 2, 2 * (m + 2), m + 2, gram.dtype)), gram, 0)
     has_negatives = negative_mass > 0
 
     def pivot(state: _Search) -> _Search:
@@ -65,15 +60,17 @@ def weights_from_gram(gram: Array, allowed: Array, C: Array) -> Mix:
             c=jnp.where(improves | jnp.isinf(state.least), kept, state.c),
             signs=jnp.sign(jnp.where(joins, low - slopes, kept)),
             least=jnp.where(improves, value, state.least),
-            faces=jnp.where(goes_on, state.faces + 1, -state.faces - 1),
+            faces=state.faces + 1,
+            done=~goes_on,
         )
 
     signs = allowed.astype(C.dtype)
-    start = _Search(jnp.zeros_like(signs), signs, jnp.full_like(C, jnp.inf), jnp.zeros_like(C))
-    end = jax.lax.while_loop(lambda state: state.faces >= 0, pivot, start)
-    tight = end.faces < -1
+    least = jnp.full_like(C, jnp.inf)
+    start = _Search(jnp.zeros_like(signs), signs, least, jnp.int32(0), jnp.asarray(False))
+    end = jax.lax.while_loop(lambda state: ~state.done, pivot, vary_like(start, gram))
+    tight = end.faces > 1
     c = feasible.scale_to_boundary(end.c, C, only_if=tight)
-    return Mix(c, jnp.sum(c * _combine(c, gram)), tight)
+    return Mix(c, jnp.sum(c * combine(c, gram)), tight)
 
 
 def _solve_face(tableau: Array, signs: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -89,24 +86,15 @@ def _solve_face(tableau: Array, signs: Array, sums: tuple[Array, Array]) -> tupl
     def reduce_row(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         rows, inverse_pivots = carry
         is_own = jnp.arange(size) == j
-        row = _combine(jnp.where(is_own, 1, -entry(rows, j, 1) * inverse_pivots), rows)
+        row = combine(jnp.where(is_own, 1, -entry(rows, j, 1) * inverse_pivots), rows)
         pivot = entry(row, j)
         usable = ((entry(signs, j) != 0) | (j >= m)) & (pivot != 0)
-        inverse = jnp.where(usable, 1 / pivot, 0)
+        inverse = 1 / jnp.where(usable, pivot, jnp.inf)
         return with_entry(rows, j, row), with_entry(inverse_pivots, j, inverse)
 
-    rows = _paste(tableau, border, m)
+    rows = paste(tableau, border, m)
     rows, inverse_pivots = jax.lax.fori_loop(
         0, size, reduce_row, (rows, jnp.zeros_like(rows[:, 0]))
     )
-    both = _combine((rows[:, -2] * sums[0] + rows[:, -1] * sums[1]) * inverse_pivots, rows)
+    both = combine((rows[:, -2] * sums[0] + rows[:, -1] * sums[1]) * inverse_pivots, rows)
     return both[:m], both[size:]
-
-
-def _paste(matrix: Array, block: Array, column: int) -> Array:
-    """Put `block` where `matrix` has zeros, in its first rows."""
-    if on_mesh((matrix, block)):
-        # An update in place needs the two to be sharded alike.
-        below, beyond = np.subtract(matrix.shape, block.shape)
-        return matrix + jnp.pad(block, ((0, below), (column, beyond - column)))
-    return jax.lax.dynamic_update_slice(matrix, block, (0, column), allow_negative_indices=False)

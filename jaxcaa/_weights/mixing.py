@@ -10,8 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcaa import _trees
-from jaxcaa._batching import in_lanes
+from jaxcaa import _inputs, _trees, _xla
 from jaxcaa._checks import require_instance, require_scalar
 from jaxcaa._weights.certificate import certified_gap
 from jaxcaa._weights.derivative import weights_on_face
@@ -64,7 +63,7 @@ def mixing_weights(R: ArrayLike, C: ArrayLike, *, solver: Solver = ActiveSet()) 
             f"R must have shape (n, m) with m from 1 to {MAX_RESIDUALS}, but has shape {R.shape}."
         )
     require_subproblem(C, solver)
-    return _weights_of_matrix(_trees.as_inexact(R, "R"), C, solver)
+    return _weights_of_matrix(_inputs.as_inexact(R, "R"), C, solver)
 
 
 def require_subproblem(C: ArrayLike, solver: Solver) -> None:
@@ -74,7 +73,6 @@ def require_subproblem(C: ArrayLike, solver: Solver) -> None:
 
 @jax.jit
 def _weights_of_matrix(R: Array, C: ArrayLike, solver: Solver) -> MixingWeights:
-    # XLA would copy R.T to find its scale.
     return weights_of_stacks([R.T], _trees.binary_scale(R), C, solver)
 
 
@@ -92,16 +90,16 @@ def weights_of_stacks(
 def _solve(
     stacks: list[Array], C: Array, solver: Solver, scale: Array
 ) -> tuple[MixingWeights, Any]:
-    columns = triangular_factor(_trees.divide(_newest_first(stacks), scale))
+    columns = _xla.one_by_one(triangular_factor)(_trees.scale(_newest_first(stacks), 1 / scale))
     m = len(columns)
     size = sum(stack.size for stack in stacks) / m
     coarseness = _trees.coarsest_eps(stacks) / float(jnp.finfo(C.dtype).eps)
     ulps = (4 + m + math.sqrt(size) / 4) * coarseness
-    solve = in_lanes(functools.partial(_solve_factored, ulps=ulps), m * (m + 1), order_by=1)
+    solve = _xla.in_lanes(functools.partial(_solve_factored, ulps=ulps), m * (m + 1), order_by=1)
     found, norm, gap = solve(columns, C, solver)
 
     valid = (C >= 1) & solver._in_range() & jnp.isfinite(scale)
-    c, norm, gap = (jnp.where(valid, x, jnp.nan) for x in (found.c, scale * norm, scale * gap))
+    c, norm, gap = _trees.nan_unless(valid, (found.c, scale * norm, scale * gap))
     return MixingWeights(c, norm, gap, found.steps), (found.signs, found.tight)
 
 

@@ -53,13 +53,18 @@ class Basis(NamedTuple):
         return self.combination(jnp.where(is_t, -jnp.ones_like(self.right), 0))
 
 
-def monomial_map(rho: Array, k: int) -> Array:
-    """The matrix from `q` to the coefficients of `p`."""
+def chebyshev_to_monomials(k: int) -> np.ndarray:
+    """Column `j` holds the coefficients of the Chebyshev polynomial of degree `j` on `[0, 1]`."""
     matrix = np.zeros((k + 1, k + 1))
     for j in range(k + 1):
         matrix[: j + 1, j] = Chebyshev.basis(j, [0, 1]).convert(kind=Polynomial).coef
+    return matrix
+
+
+def monomial_map(rho: Array, k: int) -> Array:
+    """The matrix from `q` to the coefficients of `p`."""
     powers = jnp.stack([rho ** (k - i) for i in range(k + 1)])
-    return powers[:, None] * _constant(matrix, rho)
+    return powers[:, None] * _constant(chebyshev_to_monomials(k), rho)
 
 
 class Optimum(NamedTuple):

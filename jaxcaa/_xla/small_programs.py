@@ -5,7 +5,7 @@ from typing import Any
 
 from jax.extend import core
 
-from jaxcaa._kernels import LIBRARY_SIZE
+from jaxcaa._xla.one_kernel import LIBRARY_SIZE
 
 # Beyond this many, an operation gains more from threads.
 _LARGEST_ARRAY = 2**16
@@ -15,7 +15,7 @@ _NEVER_A_LIBRARY = """
     concatenate cond conj convert_element_type copy cos custom_jvp_call custom_vmap_call div
     dynamic_slice dynamic_update_slice eq erf exp expm1 floor gather ge gt imag integer_pow iota
     is_finite jaxcaa_one_kernel jit le log log1p logistic lt max min mul ne neg not or pad
-    platform_index pow real rem reshape rev rsqrt scan select_n shift_left shift_right_arithmetic
+    platform_index pow real reduce rem reshape rev rsqrt scan select_n shift_left shift_right_arithmetic
     sign sin slice split sqrt square squeeze stack stop_gradient sub tanh transpose unstack while
     xor
 """

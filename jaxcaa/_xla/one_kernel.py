@@ -2,7 +2,7 @@
 
 jaxlib 0.10.2 schedules each fused operation as a task of its own, which costs several times the
 arithmetic of a small step. Later releases merge small operations by themselves, so for them
-`one_kernel` does nothing, and the modules of this package are not even imported.
+`one_kernel` does nothing, and the modules that do the marking are not even imported.
 """
 
 import os
@@ -24,6 +24,6 @@ def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function`, as one kernel if it is small enough."""
     if not ENABLED:
         return function
-    from jaxcaa._kernels.marking import marked
+    from jaxcaa._xla.marking import marked
 
     return marked(function)

@@ -13,7 +13,7 @@ from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import ad, batching, mlir
 
-from jaxcaa._kernels.small_programs import is_small
+from jaxcaa._xla.small_programs import is_small
 
 
 def marked(function: Callable[..., Any]) -> Callable[..., Any]:

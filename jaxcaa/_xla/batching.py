@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcaa._kernels import LIBRARY_SIZE, one_kernel
-from jaxcaa._placement import may_regroup
+from jaxcaa._xla.meshes import may_reshape
+from jaxcaa._xla.one_kernel import LIBRARY_SIZE, one_kernel
 
 # On a CPU, lanes go in groups that stay in the first cache, and wait only for their own slowest.
 _MOST_LANES = 32
@@ -40,7 +40,7 @@ def one_by_one(function: Callable[..., Any]) -> Callable[..., Any]:
         def in_turn(batch: Any) -> Any:
             return jax.lax.map(lambda member: batchable(*member), batch)
 
-        if not may_regroup(batch) or _largest_member(batch) >= LIBRARY_SIZE:
+        if not may_reshape(batch) or _largest_member(batch) >= LIBRARY_SIZE:
             return together(batch)
         return jax.lax.platform_dependent(batch, cpu=one_kernel(in_turn), default=together)
 
@@ -73,7 +73,7 @@ def in_lanes(
                 order = _rough_order(batch[order_by])
             return _in_groups(at_once, order, lanes, batch)
 
-        if not may_regroup(batch) or size <= lanes:
+        if not may_reshape(batch) or size <= lanes:
             return at_once(batch)
         return jax.lax.platform_dependent(batch, cpu=by_groups, default=at_once)
 

@@ -1,0 +1,95 @@
+"""Turn what the user gives, and what the user's functions return, into arrays that fit `x`."""
+
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcaa._trees import PyTree
+
+
+def as_inexact(tree: PyTree, name: str, xp: Any = jnp) -> PyTree:
+    """Strongly typed floating arrays of `xp`. Integers get its default float type."""
+
+    def convert(path: Any, leaf: Any) -> Array:
+        try:
+            array = xp.asarray(leaf)
+        except (TypeError, ValueError):
+            array = None
+        if array is not None and jnp.issubdtype(array.dtype, jnp.inexact):
+            return xp.asarray(array, array.dtype)
+        if array is not None and any(jnp.issubdtype(array.dtype, k) for k in (jnp.integer, bool)):
+            return xp.asarray(array, xp.result_type(float))
+        where = name + jax.tree_util.keystr(path)
+        raise TypeError(f"{where} must be a number or an array of numbers, but is {leaf!r}.")
+
+    return jax.tree.map_with_path(convert, tree)
+
+
+def as_real_scalar(value: Any, dtype: Any, name: str, xp: Any = jnp) -> Array:
+    if not jax.tree_util.all_leaves([value]) or np.ndim(value) or np.iscomplexobj(value):
+        raise ValueError(f"{name} must be a real scalar, but is {value}.")
+    return xp.asarray(value, dtype)
+
+
+def as_truth(value: Any, name: str, xp: Any = jnp) -> Array:
+    is_scalar = jax.tree_util.all_leaves([value]) and not np.ndim(value)
+    if not is_scalar or xp.asarray(value).dtype != bool:
+        raise ValueError(f"{name} must be one boolean, but is {value}.")
+    return xp.asarray(value)
+
+
+def conform(output: PyTree, x: PyTree, name: str, xp: Any = jnp) -> PyTree:
+    """`output` in the dtypes of `x`, or an error that says how the two differ.
+
+    NumPy arrays are copied, as the function that returned them may write into them again.
+    """
+    (leaves, actual), (likes, expected) = jax.tree.flatten(output), jax.tree.flatten(x)
+    if not operator.eq(actual, expected):
+        found = "is None. Is a `return` missing?" if output is None else f"has {actual}."
+        raise ValueError(f"{name} must have the structure of x, {expected}, but {found}")
+
+    if xp is np and has_tracers(leaves):
+        raise traced_by_mistake()
+
+    def convert(i: int, leaf: Any, like: Array) -> Array:
+        if np.shape(leaf) == like.shape and (like.dtype.kind == "c" or not np.iscomplexobj(leaf)):
+            return np.array(leaf, like.dtype) if xp is np else xp.asarray(leaf, like.dtype)
+        where = jax.tree_util.keystr(jax.tree.leaves_with_path(x)[i][0])
+        if np.shape(leaf) == like.shape:
+            raise TypeError(f"{name}{where} is complex but x{where} is real. Make x0 complex.")
+        raise ValueError(
+            f"{name}{where} must have the shape of x{where}, {like.shape}, "
+            f"but has shape {np.shape(leaf)}."
+        )
+
+    return expected.unflatten(map(convert, range(len(likes)), leaves, likes))
+
+
+def split_aux(output: Any, has_aux: bool, name: str) -> tuple[Any, Any]:
+    if not has_aux:
+        return output, None
+    if not isinstance(output, tuple | list) or len(output) != 2:
+        raise TypeError(
+            f"With has_aux=True, {name} must return a pair (result, aux), "
+            f"but returns {jax.tree.structure(output)}."
+        )
+    return output[0], output[1]
+
+
+def has_tracers(tree: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def copied(leaf: Any) -> Any:
+    return leaf.copy() if isinstance(leaf, np.ndarray) else leaf
+
+
+def traced_by_mistake() -> TypeError:
+    return TypeError(
+        "jit=False needs concrete arrays, so it cannot run under jax.jit, jax.vmap or jax.grad. "
+        "Call it outside them, or leave out jit=False if JAX can trace the map."
+    )

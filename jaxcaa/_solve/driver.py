@@ -1,0 +1,122 @@
+"""Run a problem in the way that the call allows: compiled, or with concrete arrays."""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcaa import _inputs, _xla
+from jaxcaa._solve import implicit, recording, staging
+from jaxcaa._solve.options import Adjoint, Options
+from jaxcaa._solve.solution import Solution
+from jaxcaa._solve.status import Status
+from jaxcaa._trees import PyTree
+
+# What JAX raises when NumPy, or Python's `if`, meets a tracer.
+_NEEDS_VALUES = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
+
+
+class Binder(Protocol):
+    """Makes `function(user_function_and_args, *arguments)` a function of the arguments alone."""
+
+    def __call__(self, function: Callable[..., Any], given: PyTree, *examples: Any) -> Any: ...
+
+
+Builder = Callable[[Binder, PyTree], implicit.Problem]
+
+
+class _MetTracer(Exception):
+    pass
+
+
+def solve_in_jax(
+    build: Builder, x0: PyTree, options: Options, adjoint: Adjoint, advice: str = ""
+) -> Solution:
+    """`advice` is added to the error if the user's function cannot be traced."""
+    if jax.config.jax_disable_jit and not _inputs.has_tracers((x0, options)):
+        try:
+            return _step_by_step(build, x0, options)
+        except _MetTracer:
+            pass  # under `grad` or `vmap`, which need the traced function
+    try:
+        problem, x0 = _trace(build, x0)
+    except _NEEDS_VALUES as error:
+        error.args = (f"{error.args[0]}\n\n{advice}".rstrip(), *error.args[1:])
+        raise
+    if not jax.config.jax_debug_nans or _inputs.has_tracers((problem, x0, options)):
+        return recording.padded(implicit.solve(problem, x0, options, adjoint))
+    with jax.debug_nans(False):
+        solution = implicit.solve(problem, x0, options, adjoint)
+    # Run again, so that JAX can stop at the user's own line.
+    return _step_by_step(build, x0, options) if solution.status == Status.NONFINITE else solution
+
+
+def _trace(build: Builder, x0: PyTree) -> tuple[implicit.Problem, PyTree]:
+    problem = build(staging.trace, x0)
+    # Under `shard_map`, x differs between devices wherever the map does.
+    if _xla.varying_axes(problem) - _xla.varying_axes(x0) or _xla.varying_axes(x0):
+        x0 = _xla.vary_like(x0, (problem, x0))
+        problem = build(staging.trace, x0)
+        functions = [part for part in problem if isinstance(part, staging.Traced)]
+        if any(_xla.exchanges_along(f.program, _xla.varying_axes(x0)) for f in functions):
+            raise ValueError(
+                "Under shard_map each device solves a problem of its own, but this function "
+                "exchanges values between them. For one problem on several devices, pass sharded "
+                "arrays to jax.jit."
+            )
+    return problem, x0
+
+
+def _step_by_step(build: Builder, x0: PyTree, options: Options) -> Solution:
+    """The NumPy loop, round a JAX function that gets concrete arrays."""
+
+    def bind(function: Callable[..., Any], given: PyTree, *_: Any) -> Callable[..., Any]:
+        def call(*arguments: Any) -> Any:
+            with jax.disable_jit():
+                result = function(*_as_jax((given, *arguments)))
+            if _inputs.has_tracers(result):
+                raise _MetTracer
+            return jax.tree.map(np.asarray, result)
+
+        return call
+
+    if _is_tracing():
+        raise _MetTracer
+    return _as_jax(_in_numpy(build(bind, x0), jax.tree.map(np.asarray, x0), options))
+
+
+def _as_jax(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf) if staging.is_data(leaf) else leaf, tree)
+
+
+def solve_in_numpy(build: Builder, x0: PyTree, options: Options) -> Solution:
+    user_settings = np.geterr()
+
+    def bind(function: Callable[..., Any], given: PyTree, *_: Any) -> Callable[..., Any]:
+        def call(*arguments: Any) -> Any:
+            # The user's function may write into its arguments.
+            with np.errstate(**user_settings):
+                return function(given, *jax.tree.map(_inputs.copied, arguments))
+
+        return call
+
+    if _inputs.has_tracers(options) or _is_tracing():
+        raise _inputs.traced_by_mistake()
+    return _in_numpy(build(bind, x0), x0, options)
+
+
+def _in_numpy(problem: implicit.Problem, x0: PyTree, options: Options) -> Solution:
+    # Our own arithmetic may meet inf and NaN, and deals with them.
+    with np.errstate(all="ignore"):
+        return recording.padded(problem.solve(x0, options))
+
+
+def _is_tracing() -> bool:
+    """Whether we are inside `jit` or a loop of JAX, where even a constant becomes a tracer."""
+    return isinstance(jax.lax.neg(np.int32(0)), jax.core.Tracer)

@@ -1,0 +1,43 @@
+"""Fill in a `Trace`, one evaluation at a time."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcaa import _trees
+from jaxcaa._methods.method import Outcome, Report
+from jaxcaa._solve.solution import Solution, Trace
+from jaxcaa._trees import PyTree
+
+
+def start(length: int, x0: PyTree) -> Trace | None:
+    if not length:
+        return None
+    xp, dtype = _trees.backend(x0).xp, _trees.scalar_dtype(x0)
+    return Trace(*(xp.zeros(length, kind) for kind in (dtype, dtype, dtype, "int32")))
+
+
+def extend(
+    trace: Trace | None, place: Array, running: Array, norm: Array, report: Report
+) -> Trace | None:
+    if trace is None:
+        return None
+    ops = _trees.backend(trace)
+    values = Trace(norm, report.C, report.weight_norm, report.outcome)
+    return jax.tree.map(
+        lambda row, value: ops.with_entry(row, place, ops.xp.where(running, value, 0)),
+        trace,
+        values,
+    )
+
+
+def padded(solution: Solution) -> Solution:
+    """With NaN after the last evaluation, unless JAX would take that for a fault."""
+    trace = solution.trace
+    if trace is None or jax.config.jax_debug_nans:
+        return solution
+    xp, unused = _trees.backend(trace).xp, trace.outcome == Outcome.UNUSED.value
+    rows = (xp.where(unused, jnp.nan, row) for row in trace[:-1])
+    return dataclasses.replace(solution, trace=Trace._make((*rows, trace.outcome)))

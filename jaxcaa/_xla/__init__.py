@@ -1,0 +1,42 @@
+"""All that serves only the compiler, a platform or a jaxlib release.
+
+Each function here means something plain, and differs from the obvious JAX only in speed.
+tests/obvious_xla.py spells out the obvious versions, and a test swaps them in.
+"""
+
+import jax.numpy as xp
+
+from jaxcaa._xla.batching import in_lanes, max_in_batch, one_by_one
+from jaxcaa._xla.control_flow import replace_if, small, when, while_loop
+from jaxcaa._xla.elimination import solve_positive
+from jaxcaa._xla.indexing import entry, paste, with_entry
+from jaxcaa._xla.meshes import host_device, vary_like, varying_axes, zeros_of_type
+from jaxcaa._xla.passes import combine, maxima, mix, products, sums
+from jaxcaa._xla.programs import exchanges_along, separate, with_constants_as_inputs
+
+__all__ = [
+    "combine",
+    "entry",
+    "exchanges_along",
+    "host_device",
+    "in_lanes",
+    "max_in_batch",
+    "maxima",
+    "mix",
+    "one_by_one",
+    "paste",
+    "products",
+    "replace_if",
+    "separate",
+    "small",
+    "solve_positive",
+    "sums",
+    "vary_like",
+    "varying_axes",
+    "when",
+    "while_loop",
+    "with_constants_as_inputs",
+    "with_entry",
+    "xp",
+    "zeros_of_type",
+]

@@ -1,0 +1,46 @@
+"""What an array's type tells about the devices that it lies on, and about its size."""
+
+from typing import Any
+
+import jax
+from jax import Array
+
+
+def on_mesh(tree: Any) -> bool:
+    return any(not jax.typeof(leaf).sharding.mesh.empty for leaf in jax.tree.leaves(tree))
+
+
+def may_reshape(tree: Any) -> bool:
+    """Whether the sizes are known, and no axis carries a sharding."""
+    sizes = (leaf.size for leaf in jax.tree.leaves(tree))
+    return not any(map(jax.export.is_symbolic_dim, sizes)) and not on_mesh(tree)
+
+
+def varying_axes(tree: Any) -> frozenset[Any]:
+    """Under `shard_map`, the mesh axes along which some leaf differs from device to device."""
+    types = map(jax.typeof, jax.tree.leaves(tree))
+    return frozenset().union(*(kind.manual_axis_type.varying for kind in types))
+
+
+def vary_like(tree: Any, like: Any) -> Any:
+    """`tree`, typed to differ between devices as `like` does, as a loop's first state must be."""
+    axes = varying_axes(like)
+
+    def vary(leaf: Array) -> Array:
+        missing = tuple(axes - varying_axes(leaf))
+        return jax.lax.pcast(leaf, missing, to="varying") if missing else leaf
+
+    return jax.tree.map(vary, tree) if axes else tree
+
+
+def zeros_of_type(kind: Any) -> Array:
+    sharding = kind.sharding if any(kind.sharding.spec) else None
+    return jax.lax.full(kind.shape, 0, kind.dtype, sharding=sharding)
+
+
+def host_device() -> Any:
+    """The device that is quickest to reach from NumPy."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # JAX was told to use another platform alone
+        return jax.local_devices()[0]
