@@ -11,7 +11,7 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxcaa import _inputs, _trees
 from jaxcaa._checks import require, require_scalar, require_size
 from jaxcaa._methods import control as decisions
-from jaxcaa._methods import history, saved_state, window
+from jaxcaa._methods import history, planning, saved_state, window
 from jaxcaa._methods.control import Control, Orders, Proposal
 from jaxcaa._methods.method import Method, Report
 from jaxcaa._methods.reading import Evaluation, Reading, weighted
@@ -110,7 +110,7 @@ class Adaptive(Method):
 
         def mixed_step() -> tuple[PyTree, Any]:
             rows, eps = window.product_rows(store, orders.slots), _trees.coarsest_eps(found.x)
-            after, plan = ops.small(decisions.plan, control, orders, rows, eps, self)
+            after, plan = ops.small(planning.plan, control, orders, rows, eps, self)
             x_next, proposal = self._follow(plan, store, orders.base, weights)
             return x_next, (after.gram.products, after.overshoots, proposal)
 
@@ -119,7 +119,7 @@ class Adaptive(Method):
         return x_next, store, control._replace(gram=gram, overshoots=overshoots, proposal=proposal)
 
     def _follow(
-        self, plan: decisions.Plan, store: Window, base: Array, weights: Any
+        self, plan: planning.Plan, store: Window, base: Array, weights: Any
     ) -> tuple[PyTree, Proposal]:
         ops, image = _trees.backend(store), history.read(store.images, base)
         offset = history.offset_of_mix(store.images, plan.c, image)

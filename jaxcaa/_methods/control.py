@@ -1,6 +1,6 @@
 """The decisions of `Adaptive`, made on small arrays alone: keep a point or not, and what next."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,10 +9,7 @@ from jax.typing import DTypeLike
 from jaxcaa import _trees
 from jaxcaa._methods import guard, window
 from jaxcaa._methods.method import Outcome, Report, first_outcome
-from jaxcaa._methods.mixture import best_mixture
 from jaxcaa._methods.reading import Reading
-from jaxcaa._weights import feasible
-from jaxcaa._xla import entry
 
 # C starts here and never shrinks below. It grows and shrinks by the factor.
 _SMALLEST_C = 10.0
@@ -24,14 +21,13 @@ _KEPT_AFTER_REJECTION = 5
 _KEPT_AFTER_SKIP = 3
 # After this many rejections in a row, a map that overshoots gets plain steps again.
 _MOST_REJECTIONS = 5
-# Near a repelling point, we go this share of the way to it backwards, and the residual may grow so.
-_ESCAPE_SHARE = 0.5
+# An escape from a repelling point may raise the residual by this factor.
 _ESCAPE_GROWTH = 4.0
 # A *setback* is a plain step that leaves the map's domain, perhaps through an earlier mix. The
 # first few rewind the window. The next starts over with the smallest C as a cap, and the last
 # starts over as plain iteration, so that the method only fails where plain iteration does.
 _REWINDS = 3
-_LAST_SETBACK = _REWINDS + 2
+LAST_SETBACK = _REWINDS + 2
 
 
 class Proposal(NamedTuple):
@@ -59,18 +55,6 @@ class Orders(NamedTuple):
     slots: tuple[Array, Array]  # of the last two evaluations
     base: Array  # the slot of the point to go on from
     mix_due: Array
-
-
-class Plan(NamedTuple):
-    """A mix, and two ways to use it. Which one applies depends on where it points."""
-
-    c: Array
-    forwards: Proposal  # along the residual
-    backwards: Proposal
-    # The multiple of the way from the plain step to the mix, for each of the two.
-    shares: tuple[Array, Array]
-    # The mix points backwards if its offset's product with the scaled residual is below this.
-    threshold: Array
 
 
 def start(memory: int, limits: tuple[Array, Array], dtype: DTypeLike) -> Control:
@@ -140,7 +124,7 @@ def forget(control: Control, condition: Array) -> Control:
 def _verdict(control: Control, reading: Reading) -> Report:
     last, proposal, norm = control.guard, control.proposal, reading.norm
     on_trial = proposal.outcome == Outcome.ACCEPTED.value
-    we_may_be_at_fault = on_trial | (control.num_accepted > 0) & (control.setbacks < _LAST_SETBACK)
+    we_may_be_at_fault = on_trial | (control.num_accepted > 0) & (control.setbacks < LAST_SETBACK)
     broken = ~jnp.isfinite(norm) & (we_may_be_at_fault | ~reading.jumped)
     left_domain = too_high = jnp.asarray(False)
     if reading.objective is not None:
@@ -167,51 +151,8 @@ def _adapt_C(control: Control, norm: Array, on_trial: Array, kept: Array) -> Arr
     C, proposal = control.C, control.proposal
     achieved = norm * _trees.reciprocal(control.guard.residual_norm)
     good = 1 - achieved > _GOOD_SHARE * (1 - jnp.sqrt(jnp.abs(proposal.promised)))
+    # A stride promises only that the residual stays as it is.
+    good |= (proposal.promised == 1) & (achieved < 1.01)
     grown = jnp.where(on_trial & proposal.tight & good, C * _C_FACTOR, C)
     shrunk = jnp.maximum(_SMALLEST_C, jnp.fmin(C, proposal.weight_norm) / _C_FACTOR)
     return jnp.where(kept, grown, shrunk)
-
-
-def plan(
-    control: Control, orders: Orders, rows: list[Array], eps: Any, method: Any
-) -> tuple[Control, Plan]:
-    """Choose the weights, given the `rows` of the Gram matrix for the last two evaluations."""
-    gram = window.with_rows(control.gram, orders.slots, rows)
-    norm, base = control.guard.residual_norm, jnp.minimum(orders.base, len(gram.steps) - 1)
-    after_plain_step = ~control.overshoots & (control.rejections == 0)
-    may_mix = orders.mix_due & window.holds(gram, base) & (control.overshoots | after_plain_step)
-    may_mix &= control.setbacks < _LAST_SETBACK
-
-    # No contraction in the 2-norm raises the residual, so what follows from it costs no guarantee.
-    earlier = jnp.where(gram.steps < jnp.max(gram.steps), gram.steps, window.EMPTY)
-    previous = (earlier == jnp.max(earlier)) & (earlier != window.EMPTY)
-    diagonal = jnp.sum(jnp.where(jnp.eye(len(earlier), dtype=bool), gram.products, 0), 0)
-    rose = previous & (gram.scales * jnp.sqrt(diagonal) < norm) & may_mix & after_plain_step
-    overshoots = control.overshoots | jnp.any(rose & (rows[1] < 0))
-
-    mix = best_mixture(gram, base, norm, control.C, eps, method.max_C)
-    wanted = may_mix & (mix.promised < 1)
-    # On a linear map the weights are a polynomial that is 1 at 1, and vanishes at the eigenvalues
-    # of the modes that it removes. Its leading weight is negative if one of them is above 1.
-    to_saddle = (mix.base_weight <= 0) & ~overshoots & (not method.allow_repelling)
-    at_base = (jnp.arange(len(mix.c), dtype=jnp.int32) == base).astype(norm.dtype)
-    escape_norm = feasible.l1_norm(at_base - _ESCAPE_SHARE * (mix.c - at_base))
-    escapes = wanted & jnp.any(rose) & ~overshoots & (escape_norm <= control.C)
-
-    def proposal(taken: Array, weight_norm: Array, promised: Array) -> Proposal:
-        outcome = first_outcome((taken, Outcome.ACCEPTED), (wanted, Outcome.SKIPPED))
-        return Proposal(
-            outcome, *_trees.select(taken, (weight_norm, promised), (1, 1)), taken & mix.tight
-        )
-
-    taken, one = wanted & ~to_saddle, jnp.ones_like(norm)
-    # The solution of a contraction always lies on the side of x that the residual points to.
-    scaled_norm = jnp.where(may_mix, norm, 0) * _trees.reciprocal(entry(gram.scales, base))
-    to_image = jnp.asarray(method.damping, norm.dtype) * jnp.where(may_mix, norm, 0) * scaled_norm
-    return control._replace(gram=gram, overshoots=overshoots), Plan(
-        c=mix.c,
-        forwards=proposal(taken, feasible.l1_norm(mix.c), mix.promised),
-        backwards=proposal(escapes, escape_norm, (1 + _ESCAPE_SHARE) ** 2 * one),
-        shares=(jnp.where(taken, one, 0), jnp.where(escapes, -_ESCAPE_SHARE * one, 0)),
-        threshold=-to_image,
-    )

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxcaa import _trees
 from jaxcaa._methods.method import Method
 from jaxcaa._methods.reading import Evaluation
-from jaxcaa._settings import settings
+from jaxcaa._settings import settings, static
 from jaxcaa._trees import PyTree
 
 Prox = Callable[[PyTree, Array], PyTree] | None
@@ -57,8 +57,13 @@ class Minimiser(Method):
     """Its control has a `step_size`, which is 0 until the first gradient suggests one."""
 
     given_step: ArrayLike | None
+    has_prox: bool = static()
 
     _sets_step: ClassVar[bool] = True
+
+    @property
+    def _rounds_residual(self) -> bool:
+        return self.has_prox
 
     def _first_step(self, dtype: Any) -> Array:
         return jnp.asarray(0 if self.given_step is None else self.given_step, dtype)

@@ -110,6 +110,11 @@ class Method:
         """
         return _ask_and_tell(self._simplified(), state, x, fx, objective)
 
+    @property
+    def _rounds_residual(self) -> bool:
+        """Whether the residual is `F(x) - x` as it rounds, and not a multiple of a gradient."""
+        return True
+
     def _first_store(self, x0: PyTree) -> Any:
         return None
 

@@ -64,7 +64,6 @@ class _Orders(NamedTuple):
 @settings
 class QuasiNewton(Minimiser):
     memory: int = static()
-    has_prox: bool = static()
 
     # After a residual that looks small, the next steps may yet find a flat direction.
     _confirmations: ClassVar[int] = 3
@@ -147,7 +146,14 @@ class QuasiNewton(Minimiser):
         if first_norm is not None:
             first_norm = jnp.where(is_first, reading.norm, first_norm)
         report = Report(
-            outcome, one, one, ~is_first, is_first & ~finite, measured, clues.step_size, first_norm
+            outcome,
+            one,
+            one,
+            jnp.asarray(False),
+            is_first & ~finite,
+            measured,
+            clues.step_size,
+            first_norm,
         )
         return control, report, orders
 

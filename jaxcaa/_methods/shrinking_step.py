@@ -11,7 +11,7 @@ from jaxcaa._methods.descent import Clues, Minimiser, Sample, bounded
 from jaxcaa._methods.guard import objective_limit
 from jaxcaa._methods.method import Method, Outcome, Report
 from jaxcaa._methods.reading import Evaluation, Reading
-from jaxcaa._settings import settings, static
+from jaxcaa._settings import settings
 from jaxcaa._trees import PyTree
 
 # A step s descends while s times the curvature is below 2. We stop short of that.
@@ -43,7 +43,6 @@ class _Orders(NamedTuple):
 @settings
 class ShrinkingStep(Minimiser):
     inner: Method
-    has_prox: bool = static()
 
     def _in_range(self) -> Array:
         return super()._in_range() & self.inner._in_range()

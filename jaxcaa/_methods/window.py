@@ -29,6 +29,10 @@ class Gram(NamedTuple):
     products: Array
     steps: Array  # when each slot was written, or EMPTY
 
+    @property
+    def diagonal(self) -> Array:
+        return jnp.sum(jnp.where(jnp.eye(len(self.steps), dtype=bool), self.products, 0), 0)
+
 
 def empty_window(x0: PyTree, memory: int) -> Window:
     return Window(history.filled(x0, memory + 1), history.zeros(x0, memory))

@@ -7,7 +7,7 @@ the residual has fallen fourfold, so that even slow progress adds up to more tha
 Each leaf is measured relative to its own largest entry, so its units do not matter.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -26,7 +26,6 @@ _NOISE_LEAF = 100
 
 class Gauge(NamedTuple):
     gain: Array
-    size: Array  # the largest entry of the last point
     peaks: Array  # each leaf's largest entry so far
     anchor_residuals: Array  # by leaf; inf until there is an anchor
 
@@ -36,43 +35,53 @@ class Accuracy(NamedTuple):
 
     units: Array  # what each leaf is measured against
     by_leaf: Array  # the residual, in those units
-    worst: Array
-    worst_signal: Array  # the same, without leaves that may be rounding noise around zero
+    is_noise: Array  # by leaf: it may be rounding noise around zero
+    is_rounding: Array  # every residual may be a rounding error of the largest leaf
     is_anchor: Array
+
+    @property
+    def worst(self) -> Array:
+        return jnp.max(self.by_leaf)
+
+    @property
+    def worst_signal(self) -> Array:
+        return jnp.max(jnp.where(self.is_noise, 0, self.by_leaf))
 
 
 def start(like: Array) -> Gauge:
     """`like` has an entry for each leaf."""
-    zero = jnp.zeros((), like.dtype)
-    return Gauge(zero, zero, jnp.zeros_like(like), jnp.full_like(like, jnp.inf))
+    return Gauge(jnp.zeros((), like.dtype), jnp.zeros_like(like), jnp.full_like(like, jnp.inf))
 
 
-def observe(gauge: Gauge, sizes: Sizes, usable: Array, eps: float) -> tuple[Gauge, Accuracy]:
+def observe(
+    gauge: Gauge, sizes: Sizes, usable: Array, must_anchor: Array, eps: float
+) -> tuple[Gauge, Accuracy]:
     """Take in a point, if it is `usable`: kept, and with a finite residual."""
-    residuals, tiny = jnp.where(jnp.isfinite(sizes.residual), sizes.residual, 0), _tiny(sizes.point)
-    peaks, size = jnp.maximum(gauge.peaks, sizes.point), jnp.max(sizes.point)
+    residuals, moves = _trees.finite_part(sizes.residual), _trees.finite_part(sizes.move)
+    peaks, tiny = jnp.maximum(gauge.peaks, sizes.point), _trees.limits(sizes.point.dtype)[1]
     zero_level = jnp.maximum(_ZERO * jnp.minimum(peaks, 1), tiny)
     units = jnp.maximum(jnp.maximum(sizes.point, residuals), zero_level)
-    by_leaf, at_anchor = residuals / units, jnp.max(gauge.anchor_residuals / units)
-    worst = jnp.max(by_leaf)
+    by_leaf = residuals / units
 
-    moved = jnp.max(jnp.minimum(sizes.move / units, 1))
-    # What was seen much further out says little about the map here.
-    shrinkage = jnp.minimum(jnp.maximum(size, tiny) / jnp.maximum(gauge.size, tiny), 1)
-    gain = jnp.maximum(gauge.gain * shrinkage, moved / (worst + at_anchor + 2 * eps))
-    is_anchor = usable & (_ANCHOR_FALL * worst < at_anchor)
-    anchor_residuals = jnp.where(is_anchor, residuals, gauge.anchor_residuals)
+    # For the pair, a leaf's size is at least the distance between the two.
+    per_span = _trees.reciprocal(jnp.maximum(units, moves))
+    response = jnp.max((residuals + gauge.anchor_residuals) * per_span) + 2 * eps
+    gain = jnp.maximum(gauge.gain, jnp.max(moves * per_span) / response)
+    is_anchor = _ANCHOR_FALL * jnp.max(by_leaf) < jnp.max(gauge.anchor_residuals / units)
+    is_anchor = usable & (is_anchor | must_anchor)
+    after = Gauge(gain, peaks, jnp.where(is_anchor, residuals, gauge.anchor_residuals))
 
     is_noise = residuals <= NOISE_ULPS * eps * jnp.max(peaks)
     is_noise &= sizes.point <= _NOISE_LEAF * residuals
-    accuracy = Accuracy(units, by_leaf, worst, jnp.max(jnp.where(is_noise, 0, by_leaf)), is_anchor)
-    return _trees.select(usable, Gauge(gain, size, peaks, anchor_residuals), gauge), accuracy
+    is_rounding = jnp.all(is_noise | (residuals <= NOISE_ULPS * eps * jnp.max(sizes.point)))
+    point = Accuracy(units, by_leaf, is_noise, is_rounding, is_anchor)
+    return _trees.select(usable, after, gauge), point
 
 
-def error(gauge: Gauge, residual: Array, eps: float) -> Array:
-    """The relative error behind a relative residual, which is itself only known to rounding."""
-    return jnp.maximum(gauge.gain, 1) * jnp.maximum(residual, eps / 2)
+def error(gauge: Gauge, residual: Array, eps: float, is_rounded: bool) -> Array:
+    """The relative error behind a relative residual.
 
-
-def _tiny(like: Any) -> float:
-    return _trees.limits(like.dtype)[1]
+    One that `is_rounded`, as `F(x) - x` is, may be an ulp of `x` even where it reads zero.
+    """
+    residual = jnp.maximum(residual, eps) if is_rounded else residual
+    return jnp.maximum(jnp.maximum(gauge.gain, 1) * residual, eps)

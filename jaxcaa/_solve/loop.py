@@ -58,7 +58,9 @@ def iterate(
         trace = recording.extend(run.trace, count, run.seen.status == RUNNING, verdict.norm, report)
         if options.progress:
             show(seen)
-        x, store, control = method._propose(run.store, control, orders, found, run.seen.weights)
+        x, store, control = method._propose(
+            run.store, control, orders, found, run.seen.balance.weights
+        )
         return _Run(x, store, control, seen, best, anchor, trace)
 
     control, seen = ops.small(_begin, options, valid, ops.xp.zeros((), _trees.scalar_dtype(x0)))
@@ -84,14 +86,14 @@ def _decide(
     clues: Any,
 ) -> tuple[Any, Monitor, Any, Verdict, Report | None]:
     method = options.method
-    weights = before.weights if method._reweighs else 1
+    weights = before.balance.weights if method._reweighs else 1
     control, report, orders = method._judge(
         control, count, read(sizes, weights, objective, options.eps, clues)
     )
     if objective is not None:
         report = report._replace(eligible=report.eligible & jnp.isfinite(objective))
     seen, verdict = monitor.observe(before, sizes, report, passed, options)
-    if before.weights.ndim:
+    if sizes.point.ndim:
         control = method._forget(control, verdict.reweighed)
     return control, seen, orders, verdict, report if options.trace_length else None
 

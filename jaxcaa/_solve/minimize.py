@@ -78,9 +78,9 @@ def minimize(
     dtype, has_prox = _trees.scalar_dtype(x0), prox is not None
     options = Options.of(x0, method, rtol, atol, max_evals, trace, progress)
     if method is None:
-        method = QuasiNewton(step_size, default_memory(x0), has_prox)
+        method = QuasiNewton(step_size, has_prox, default_memory(x0))
     else:
-        method = ShrinkingStep(step_size, options.method, has_prox)
+        method = ShrinkingStep(step_size, has_prox, options.method)
 
     def first_order(given: Any, x: PyTree) -> tuple[Array, PyTree, Any]:
         def value_and_aux(x: PyTree) -> tuple[Array, Any]:

@@ -1,0 +1,162 @@
+"""Compile for an A100 on a machine without one, and count what the compiled code would do.
+
+Needs the CUDA plug-in of jaxlib's version, ptxas on PATH, and JAX_PLATFORMS=cpu. Nothing is run, so
+these are counts, not times. XLA copies the predicate of every branch, and of every trip of a loop
+of unknown length, to the host and waits for it.
+"""
+
+import math
+import re
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.experimental import topologies
+
+_A100 = """
+gpu_device_info {
+  threads_per_block_limit: 1024  threads_per_warp: 32  threads_per_core_limit: 2048
+  shared_memory_per_block: 49152  shared_memory_per_block_optin: 166912
+  shared_memory_per_core: 167936  core_count: 108  fpus_per_core: 64  clock_rate_ghz: 1.41
+  block_dim_limit_x: 2147483647  block_dim_limit_y: 65535  block_dim_limit_z: 65535
+  memory_bandwidth: 2039000000000  l2_cache_size: 41943040  device_memory_size: 85899345920
+  registers_per_core_limit: 65536  registers_per_block_limit: 65536
+  cuda_compute_capability { major: 8 }
+}
+platform_name: "CUDA"  device_description_str: "A100"
+"""
+_INSTRUCTION = re.compile(r"^\s*(?:ROOT )?%(\S+) = (.*?) ([a-z][\w\-]*)\((.*)$", re.M)
+_KERNELS = {"fusion", "custom-call", "copy", "sort"}
+
+
+def compile_for_a100(function: Callable[..., Any], *arguments: Any, donate: Any = ()) -> Any:
+    topology = topologies.get_topology_desc("", "cuda", target_config=_A100, topology="1x1x1")
+    sharding = jax.sharding.SingleDeviceSharding(topology.devices[0])
+    types = jax.tree.map(
+        lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding), arguments
+    )
+    return jax.jit(function, donate_argnums=donate).lower(*types).compile()
+
+
+class Instruction(NamedTuple):
+    name: str
+    type: str
+    operation: str
+    rest: str
+
+    def callee(self, key: str) -> str:
+        return re.search(rf"\b{key}=%([\w.\-]+)", self.rest)[1]
+
+    def branches(self) -> list[str]:
+        listed = re.search(r"branch_computations=\{.*?\}|true_computation=\S+ \S+", self.rest)
+        return re.findall(r"%([\w.\-]+)", listed[0])
+
+    def operands(self) -> list[str]:
+        return re.findall(r"%([\w.\-]+)", self.rest.split("), ")[0])
+
+
+def _arrays(kind: str) -> list[tuple[int, int]]:
+    """The entries and the bytes of each array in a type."""
+    found = re.findall(r"[a-z]+(\d*)\[([\d,]*)\]", kind)
+    sizes = [(math.prod(map(int, filter(None, shape.split(",")))), bits) for bits, shape in found]
+    return [(size, size * int(bits or 8) // 8) for size, bits in sizes]
+
+
+class Program:
+    """Costs are arrays of launches, waits and bytes moved."""
+
+    def __init__(self, text: str, dear_share: float = 0.5) -> None:
+        """`dear_share` is how often a branch takes its dearest side."""
+        bodies = re.findall(r"^(ENTRY )?%(\S+) [^\n]*\{\n(.*?)^\}", text, re.S | re.M)
+        self.bodies = {
+            name: [Instruction(*parts) for parts in _INSTRUCTION.findall(body)]
+            for _, name, body in bodies
+        }
+        self.entry = next(name for is_entry, name, _ in bodies if is_entry)
+        self.types = {i.name: i.type for body in self.bodies.values() for i in body}
+        self.dear_share, self.has_callback = dear_share, "callback" in "".join(
+            re.findall(r'custom_call_target="(.*?)"', text)
+        )
+
+    def whole(self) -> np.ndarray:
+        """One call, in which a loop of unknown length makes one trip."""
+        return self._cost(self.entry)
+
+    def per_trip(self) -> np.ndarray:
+        """One trip of the dearest loop of unknown length."""
+        return max(map(self._loop, self._open_loops()), key=lambda cost: cost[0])
+
+    def copies(self, entries: int, in_loop: bool) -> list[str]:
+        """Kernels that write an array of that many entries or more, and not in place."""
+        roots = [loop.callee("body") for loop in self._open_loops()] if in_loop else [self.entry]
+        return [
+            kernel.name
+            for root in roots
+            for kernel in self._kernels(root)
+            if any(size >= entries for size, _ in _arrays(kernel.type))
+            and not self._within(kernel, "dynamic-update-slice")
+            and kernel.operation != "custom-call"  # a library's scratch space
+        ]
+
+    def _open_loops(self) -> list[Instruction]:
+        loops = [i for body in self.bodies.values() for i in body if i.operation == "while"]
+        return [loop for loop in loops if "known_trip_count" not in loop.rest]
+
+    def _kernels(self, name: str) -> list[Instruction]:
+        found = []
+        for step in self.bodies[name]:
+            if step.operation in _KERNELS:
+                found.append(step)
+            elif step.operation in ("while", "call"):
+                found += self._kernels(step.callee("body" if step.operation == "while" else "to_apply"))
+            elif step.operation == "conditional":
+                found += [kernel for side in step.branches() for kernel in self._kernels(side)]
+        return found
+
+    def _loop(self, loop: Instruction) -> np.ndarray:
+        body = self._cost(loop.callee("body"))
+        if trips := re.search(r'known_trip_count":\{"n":"(\d+)', loop.rest):
+            return int(trips[1]) * body
+        return body + self._cost(loop.callee("condition")) + (0, 1, 0)
+
+    def _cost(self, name: str) -> np.ndarray:
+        total = np.zeros(3)
+        for step in self.bodies[name]:
+            if step.operation == "while":
+                # The last test of a loop of unknown length is one more wait.
+                total += self._loop(step) + (0, "known_trip_count" not in step.rest, 0)
+            elif step.operation == "conditional":
+                *cheap, dear = sorted(map(self._cost, step.branches()), key=lambda cost: cost[0])
+                total += self.dear_share * dear + (1 - self.dear_share) * np.mean(cheap, 0)
+                total += (0, 1, 0)
+            elif step.operation == "call":
+                total += self._cost(step.callee("to_apply"))
+            elif step.operation in _KERNELS:
+                total += (1, 0, self._bytes(step))
+        return total
+
+    def _within(self, kernel: Instruction, operation: str) -> list[Instruction]:
+        inside = self.bodies[kernel.callee("calls")] if kernel.operation == "fusion" else []
+        return [step for step in inside if step.operation == operation]
+
+    def _size(self, name: str) -> int:
+        return sum(size for _, size in _arrays(self.types[name]))
+
+    def _bytes(self, kernel: Instruction) -> int:
+        """Operands and results, but only the part that a slice reads or an update writes."""
+        if kernel.operation != "fusion":
+            first_result = _arrays(kernel.type)[0][1]
+            return first_result + sum(map(self._size, kernel.operands()))
+        inside, total = self.bodies[kernel.callee("calls")], self._size(kernel.name)
+        for parameter in self._within(kernel, "parameter"):
+            users = [step for step in inside if parameter.name in step.operands()]
+            parts = sum(
+                self._size(user.name if "slice" in user.operation else parameter.name)
+                for user in users
+                if user.operation != "dynamic-update-slice" or user.operands()[0] != parameter.name
+            )
+            total += min(parts, self._size(parameter.name))
+        for update in self._within(kernel, "dynamic-update-slice"):
+            total -= min(self._size(update.name), total) - self._size(update.operands()[1])
+        return total
