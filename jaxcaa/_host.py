@@ -27,8 +27,8 @@ def while_loop(running: Callable[[T], Any], step: Callable[[Any, T], T], state: 
     return state
 
 
-def when(needed: Any, work: Callable[[], T], otherwise: Callable[[], T]) -> T:
-    return work() if needed else otherwise()
+def when(needed: Any, work: Callable[..., T], otherwise: Callable[..., T], *numbers: Any) -> T:
+    return work(*numbers) if needed else otherwise(*numbers)
 
 
 def replace_if(condition: Any, new: T, old: T) -> T:
@@ -39,21 +39,31 @@ def entry(array: np.ndarray, index: int) -> Any:
     return array[index].copy()
 
 
-def with_entry(array: np.ndarray, index: int, value: Any) -> np.ndarray:
+def overwrite(array: np.ndarray, index: int, value: Any) -> np.ndarray:
     array[index] = value
     return array
 
 
-def maxima(*arrays: np.ndarray) -> list[float]:
-    return [float(np.maximum.reduce(array, None, initial=0)) for array in arrays]
+def magnitudes(*arrays: np.ndarray) -> list[tuple[float, float]]:
+    found = []
+    for array in arrays:
+        largest, scale = float(np.maximum.reduce(array, None, initial=0)), 1.0
+        if 0 < largest < 1e-10 or 1e10 < largest < np.inf:
+            array, scale = array / largest, largest
+        found.append((largest, scale * float(np.vdot(array, array)) ** 0.5))
+    return found
 
 
-def sums(*arrays: np.ndarray) -> list[float]:
-    return [float(np.add.reduce(array, None)) for array in arrays]
+def sums(*arrays: np.ndarray) -> list[Any]:
+    return [np.add.reduce(array, None) for array in arrays]
 
 
 def products(stack: np.ndarray, vector: np.ndarray) -> np.ndarray:
     return (stack.reshape(len(stack), vector.size) @ vector.conj().ravel()).real
+
+
+def products_within(stack: np.ndarray, slots: Any) -> list[np.ndarray]:
+    return [products(stack, stack[slot]) for slot in slots]
 
 
 def combine(weights: np.ndarray, stack: np.ndarray) -> np.ndarray:

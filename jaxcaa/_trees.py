@@ -132,8 +132,14 @@ def real_product(first: Array, second: Array) -> Array:
 
 
 def inner(first: PyTree, second: PyTree) -> Array:
-    pairs = zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True)
-    return _total((real_product(a, b).sum() for a, b in pairs), first)
+    return inners((first, second))[0]
+
+
+def inners(*pairs: tuple[PyTree, PyTree]) -> list[Array]:
+    """Several inner products, in one pass."""
+    terms = [jax.tree.leaves(jax.tree.map(real_product, *pair)) for pair in pairs]
+    by_leaf = [backend(terms).sums(*leaves) for leaves in zip(*terms, strict=True)]
+    return [total((sums[i] for sums in by_leaf), terms) for i in range(len(pairs))]
 
 
 def norm(tree: PyTree) -> Array:
@@ -146,7 +152,7 @@ def norm(tree: PyTree) -> Array:
 def stacked_products(stacks: PyTree, tree: PyTree) -> Array:
     """The inner product of each stacked vector with one other."""
     leaves = jax.tree.leaves(stacks), jax.tree.leaves(tree)
-    return _total(map(backend(stacks).products, *leaves), stacks)
+    return total(map(backend(stacks).products, *leaves), stacks)
 
 
 def along_stack(weights: Array, stack: Array) -> Array:
@@ -154,7 +160,8 @@ def along_stack(weights: Array, stack: Array) -> Array:
     return jnp.expand_dims(weights, range(1, stack.ndim)).astype(stack.dtype)
 
 
-def _total(terms: Iterable[Array], like: PyTree) -> Array:
+def total(terms: Iterable[Array], like: PyTree) -> Array:
+    """The sum of one term for each leaf of `like`."""
     dtype = scalar_dtype(like)
     found = [term.astype(dtype) for term in terms]
     return functools.reduce(operator.add, found) if found else jnp.zeros((), dtype)

@@ -20,6 +20,8 @@ from jaxcaa._settings import keyword, settings, static
 from jaxcaa._trees import PyTree
 from jaxcaa._weights.mixing import MAX_RESIDUALS
 
+_Store = tuple[Window, window.Gram]
+
 # With fewer unknowns than this, a window twice as long costs little, and saves evaluations.
 _FEW_UNKNOWNS = 2048
 
@@ -79,53 +81,71 @@ class Adaptive(Method):
         max_C = jnp.inf if self.max_C is None else self.max_C
         return jnp.asarray(self.min_C, dtype), jnp.asarray(max_C, dtype)
 
-    def _template(self, store: Window, x: PyTree) -> PyTree:
-        return history.read(store.images, 0)
+    def _template(self, store: _Store, x: PyTree) -> PyTree:
+        return history.read(store[0].images, 0)
 
-    def _first_store(self, x0: PyTree) -> Window:
-        return window.empty_window(x0, self.memory)
+    def _first_store(self, x0: PyTree) -> _Store:
+        return window.empty_window(x0, self.memory), window.empty_gram(x0, self.memory)
 
     def _first_control(self, dtype: Any) -> Control:
-        return decisions.start(self.memory, self._limits(dtype), dtype)
+        return decisions.start(self._limits(dtype), dtype)
+
+    def _inspect(self, store: _Store, found: Evaluation) -> Array:
+        return window.oldest_step(store[1])
 
     def _judge(
         self, control: Control, step: Array, reading: Reading
     ) -> tuple[Control, Report, Orders]:
-        return decisions.judge(control, step, reading, self._limits(reading.norm.dtype))
+        return decisions.judge(
+            control, step, reading, self.memory, self._limits(reading.norm.dtype)
+        )
 
     def _propose(
         self,
-        store: Window,
+        step: Array,
+        store: _Store,
         control: Control,
         orders: Orders,
         found: Evaluation,
         weights: Any = None,
-    ) -> tuple[PyTree, Window, Control]:
-        ops, residual = _trees.backend(found.x), weighted(found.residual, weights)
-        store = window.write(store, orders.slots[1], self._damped(found), residual, orders.norm)
+    ) -> tuple[PyTree, _Store, Control]:
+        ops, slot, residual = (
+            _trees.backend(found.x),
+            window.slot_of(step, self.memory),
+            weighted(found.residual, weights),
+        )
+        recent = window.write(store[0], slot, self._damped(found), residual, orders.norm)
+        gram = window.enter(store[1], step, slot, orders.norm, orders.usable, control.horizon)
 
-        def plain_step() -> tuple[PyTree, Any]:
-            kept = control.gram.products, control.overshoots, control.proposal
-            return history.read(store.images, orders.base), kept
+        def plain_step(control: Control, orders: Orders) -> Any:
+            return (
+                history.read(recent.images, orders.base),
+                gram.products,
+                control.overshoots,
+                control.proposal,
+            )
 
-        def mixed_step() -> tuple[PyTree, Any]:
-            rows, eps = window.product_rows(store, orders.slots), _trees.coarsest_eps(found.x)
-            after, plan = ops.small(planning.plan, control, orders, rows, eps, self)
-            x_next, proposal = self._follow(plan, store, orders.base, weights)
-            return x_next, (after.gram.products, after.overshoots, proposal)
+        def mixed_step(control: Control, orders: Orders) -> Any:
+            rows, eps = window.last_rows(recent, step), _trees.coarsest_eps(found.x)
+            whole = window.with_rows(gram, step, rows)
+            plan = ops.small(planning.plan, whole, rows[1], control, orders, step, eps, self)
+            x_next, proposal = self._follow(plan, recent, orders.base, weights)
+            return x_next, whole.products, plan.overshoots, proposal
 
-        x_next, (products, overshoots, proposal) = ops.when(orders.mix_due, mixed_step, plain_step)
-        gram = control.gram._replace(products=products)
-        return x_next, store, control._replace(gram=gram, overshoots=overshoots, proposal=proposal)
+        x_next, products, overshoots, proposal = ops.when(
+            orders.mix_due, mixed_step, plain_step, control, orders
+        )
+        store = recent, gram._replace(products=products)
+        return x_next, store, control._replace(overshoots=overshoots, proposal=proposal)
 
     def _follow(
-        self, plan: planning.Plan, store: Window, base: Array, weights: Any
+        self, plan: planning.Plan, recent: Window, base: Array, weights: Any
     ) -> tuple[PyTree, Proposal]:
-        ops, image = _trees.backend(store), history.read(store.images, base)
-        offset = history.offset_of_mix(store.images, plan.c, image)
+        ops, image = _trees.backend(recent), history.read(recent.images, base)
+        offset = history.offset_of_mix(recent.images, plan.c, image)
         share, proposal = plan.shares[0], plan.forwards
         if not self.allow_repelling:
-            heading = history.read(store.residuals, ops.xp.minimum(base, self.memory - 1))
+            heading = history.read(recent.residuals, ops.xp.minimum(base, self.memory - 1))
             backwards = _trees.inner(weighted(offset, weights), heading) <= plan.threshold
             share, proposal = ops.replace_if(
                 backwards, (plan.shares[1], plan.backwards), (share, proposal)
@@ -140,11 +160,11 @@ class Adaptive(Method):
         )
         return _trees.add(found.fx, held_back)
 
-    def _forget(self, control: Control, condition: Array) -> Control:
-        return decisions.forget(control, condition)
+    def _forget(self, control: Control, step: Array, condition: Array) -> Control:
+        return decisions.forget(control, step, condition)
 
-    def _to_state(self, step: Array, store: Window, control: Control) -> Any:
+    def _to_state(self, step: Array, store: _Store, control: Control) -> Any:
         return saved_state.to_state(step, store, control)
 
-    def _from_state(self, state: Any) -> tuple[Array, Window, Control]:
+    def _from_state(self, state: Any) -> tuple[Array, _Store, Control]:
         return saved_state.from_state(state)

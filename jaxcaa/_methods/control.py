@@ -44,39 +44,32 @@ class Control(NamedTuple):
     num_accepted: Array
     setbacks: Array
     guard: guard.Guard
-    gram: window.Gram
     proposal: Proposal
     overshoots: Array  # plain steps do harm, so every step is a mix
     rejections: Array  # in a row
+    horizon: Array  # the window forgets the steps before this
 
 
 class Orders(NamedTuple):
     norm: Array  # of the new residual
-    slots: tuple[Array, Array]  # of the last two evaluations
+    usable: Array  # whether the new evaluation enters the window
+    origin: Array  # the slot of the point that it came from
     base: Array  # the slot of the point to go on from
     mix_due: Array
 
 
-def start(memory: int, limits: tuple[Array, Array], dtype: DTypeLike) -> Control:
+def start(limits: tuple[Array, Array], dtype: DTypeLike) -> Control:
     zero, one, no = jnp.int32(0), jnp.ones((), dtype), jnp.asarray(False)
-    return Control(
-        C=jnp.clip(_SMALLEST_C * one, *limits),
-        num_accepted=zero,
-        setbacks=zero,
-        guard=guard.start(dtype),
-        gram=window.empty_gram(memory, dtype),
-        proposal=Proposal(jnp.int32(Outcome.PLAIN), one, one, no),
-        overshoots=no,
-        rejections=zero,
-    )
+    plain_step = Proposal(jnp.int32(Outcome.PLAIN), one, one, no)
+    C = jnp.clip(_SMALLEST_C * one, *limits)
+    return Control(C, zero, zero, guard.start(dtype), plain_step, no, zero, zero)
 
 
 def judge(
-    control: Control, step: Array, reading: Reading, limits: tuple[Array, Array]
+    control: Control, step: Array, reading: Reading, memory: int, limits: tuple[Array, Array]
 ) -> tuple[Control, Report, Orders]:
-    """Take in the evaluation at `control.proposal`."""
-    memory, proposal, norm = len(control.gram.steps), control.proposal, reading.norm
-    report = _verdict(control, reading)
+    """Take in the evaluation at `control.proposal`. The clue is the window's oldest step."""
+    report, norm, oldest = _verdict(control, reading), reading.norm, reading.clues
     on_trial, kept, jumped = report.extrapolated, report.kept, report.kept & reading.jumped
     rejected, lost = on_trial & ~kept, ~on_trial & ~kept
     setbacks = control.setbacks + lost.astype(jnp.int32)
@@ -84,40 +77,44 @@ def judge(
     overshoots = control.overshoots & ~lost
     overshoots &= rejections < min(_MOST_REJECTIONS, window.shortest_stay(memory) - 1)
 
+    starts_over = lost & ((setbacks > _REWINDS) | (oldest == window.NEVER))
+    base = window.slot_of(jnp.where(lost, oldest, step - rejections), memory)
     # With no plain steps between them, rejected points are all that the next mix can learn from.
-    informative = overshoots & (report.outcome != Outcome.REJECTED_NONFINITE.value)
-    gram = window.enter(control.gram, step, norm, (kept & ~jumped) | informative)
-    retreat = jnp.where(setbacks > _REWINDS, memory, window.oldest_slot(gram))
-    base = jnp.where(lost, retreat, window.slot_of(step - rejections, memory))
-    horizon = jnp.where(proposal.outcome == Outcome.SKIPPED.value, step - _KEPT_AFTER_SKIP, 0)
-    horizon = jnp.where(rejected & ~overshoots, step - _KEPT_AFTER_REJECTION, horizon)
+    usable = kept | overshoots & (report.outcome != Outcome.REJECTED_NONFINITE.value)
+    orders = Orders(
+        norm=norm,
+        usable=usable & ~jumped,
+        origin=window.slot_of(step - 1 - control.rejections, memory),
+        base=jnp.where(starts_over, memory, base),
+        mix_due=(step & 1 == 1) | overshoots,
+    )
 
     C = _adapt_C(control, norm, on_trial, kept)
     C = jnp.where(setbacks > _REWINDS, jnp.minimum(C, _SMALLEST_C), C)
     follows = ~on_trial & jnp.isfinite(control.guard.residual_norm)
     moved_on = guard.keep(control.guard, jnp.where(jumped, 0, norm), reading.objective, follows)
+    skipped = control.proposal.outcome == Outcome.SKIPPED.value
+    horizon = jnp.where(skipped, step - _KEPT_AFTER_SKIP, 0)
     control = Control(
         C=jnp.clip(C, *limits),
         num_accepted=control.num_accepted + (on_trial & kept).astype(jnp.int32),
         setbacks=setbacks,
         guard=_trees.select(kept, moved_on, control.guard),
-        gram=window.forget_before(gram, horizon),
-        proposal=start(memory, limits, norm.dtype).proposal,
+        proposal=start(limits, norm.dtype).proposal,
         overshoots=overshoots,
         rejections=rejections,
+        horizon=jnp.where(rejected & ~overshoots, step - _KEPT_AFTER_REJECTION, horizon),
     )
-    slots = window.slot_of(step - 1, memory), window.slot_of(step, memory)
-    orders = Orders(norm, slots, base, (step & 1 == 1) | overshoots)
-    return forget(control, lost | jumped), report, orders
+    return forget(control, step, lost | jumped), report, orders
 
 
-def forget(control: Control, condition: Array) -> Control:
+def forget(control: Control, step: Array, condition: Array) -> Control:
     """If `condition`, the residuals so far say nothing about the next."""
-    last, gram = control.guard, control.gram
+    last = control.guard
     fresh = guard.start(control.C.dtype)._replace(objective=last.objective, slack=last.slack)
     return control._replace(
         guard=_trees.select(condition, fresh, last),
-        gram=gram._replace(steps=jnp.where(condition, window.EMPTY, gram.steps)),
+        horizon=jnp.where(condition, step + 1, control.horizon),
     )
 
 

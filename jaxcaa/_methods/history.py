@@ -19,8 +19,8 @@ def zeros(x: PyTree, size: int) -> PyTree:
 
 
 def write(stacks: PyTree, slot: Array, x: PyTree) -> PyTree:
-    with_entry = _trees.backend(stacks).with_entry
-    return jax.tree.map(lambda stack, leaf: with_entry(stack, slot, leaf), stacks, x)
+    overwrite = _trees.backend(stacks).overwrite
+    return jax.tree.map(lambda stack, leaf: overwrite(stack, slot, leaf), stacks, x)
 
 
 def read(stacks: PyTree, slot: Array | int) -> PyTree:

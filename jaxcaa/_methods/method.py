@@ -130,12 +130,18 @@ class Method:
         raise NotImplementedError
 
     def _propose(
-        self, store: Any, control: Any, orders: Any, found: Evaluation, weights: Any = None
+        self,
+        step: Array,
+        store: Any,
+        control: Any,
+        orders: Any,
+        found: Evaluation,
+        weights: Any = None,
     ) -> tuple[PyTree, Any, Any]:
         """The next point, store and control. `weights` are those of the leaves in the norm."""
         raise NotImplementedError
 
-    def _forget(self, control: Any, condition: Array) -> Any:
+    def _forget(self, control: Any, step: Array, condition: Array) -> Any:
         """If `condition`, drop all that rests on the residuals so far."""
         return control
 
@@ -164,9 +170,9 @@ def advance(method: Method, state: Any, found: Evaluation) -> tuple[PyTree, Any,
     step, store, control = method._from_state(state)
     sizes, eps = measure(found, jax.tree.map(jnp.zeros_like, found.x)), _trees.coarsest_eps(found.x)
     control, report, orders = method._judge(
-        control, step, read(sizes, 1, found.objective, eps, None)
+        control, step, read(sizes, 1, found.objective, eps, method._inspect(store, found))
     )
-    x_next, store, control = method._propose(store, control, orders, found)
+    x_next, store, control = method._propose(step, store, control, orders, found)
     return x_next, method._to_state(step + 1, store, control), report
 
 

@@ -25,7 +25,13 @@ class Plain(Method):
         return None, Report(outcome, one, one, jnp.asarray(False), failed), None
 
     def _propose(
-        self, store: None, control: None, orders: None, found: Evaluation, weights: Any = None
+        self,
+        step: Array,
+        store: None,
+        control: None,
+        orders: None,
+        found: Evaluation,
+        weights: Any = None,
     ) -> tuple[PyTree, None, None]:
         return found.fx, None, None
 

@@ -53,7 +53,6 @@ class _Control(NamedTuple):
 
 
 class _Orders(NamedTuple):
-    is_first: Array
     kept: Array
     has_pair: Array
     reach: Array  # the longest move allowed
@@ -120,7 +119,6 @@ class QuasiNewton(Minimiser):
         rejections = jnp.where(kept, 0, control.rejections + 1)
         reach = jnp.where(kept, _MOVE_GROWTH * control.length, shrink * control.length)
         orders = _Orders(
-            is_first=is_first,
             kept=kept,
             has_pair=kept & ~is_first,
             reach=bounded(jnp.where(is_first, jnp.inf, reach)),
@@ -159,6 +157,7 @@ class QuasiNewton(Minimiser):
 
     def _propose(
         self,
+        step: Array,
         store: _Store,
         control: _Control,
         orders: _Orders,
@@ -175,18 +174,16 @@ class QuasiNewton(Minimiser):
 
         base, pull = ops.replace_if(orders.kept, (here, pull), (store.base, store.pull))
         first = (
-            ops.replace_if(orders.is_first, here, store.first)
-            if now.needs_first_norm
-            else store.first
+            ops.replace_if(step == 0, here, store.first) if now.needs_first_norm else store.first
         )
         direction, length = descent.unit(secant_pairs.times_inverse_hessian(pairs, triangle, pull))
         length = ops.xp.where(orders.stretch, orders.reach, ops.xp.fmin(length, orders.reach))
-        step, penalty_slope = _trees.scale(direction, -length), None
+        move, penalty_slope = _trees.scale(direction, -length), None
         if not self.has_prox:
-            x_next = _trees.add(base.x, step)
+            x_next = _trees.add(base.x, move)
         else:
             # Aim so that `prox`, acting as it did at the base, would land on the quasi-Newton point.
-            correction = _trees.add(step, _trees.scale(pull, control.step_size))
+            correction = _trees.add(move, _trees.scale(pull, control.step_size))
             correction = _trees.scale(correction, ops.xp.where(orders.plain, 0.0, 1.0))
             aim = _trees.add(descent.descend(*base, control.step_size, None), correction)
             x_next = now.prox(aim, control.step_size)

@@ -27,16 +27,15 @@ class Evaluation(NamedTuple):
 class Sizes(NamedTuple):
     """Each has an entry for every leaf, or is a scalar if there is one leaf.
 
-    The first three are largest magnitudes. The *anchor* is an earlier point to compare with.
+    The *anchor* is an earlier point to compare with.
     """
 
-    point: Array  # without the infinite entries
-    residual: Array
-    move: Array  # from the anchor
-    overflow: Array  # 1 if the map made an entry +inf
+    point: Array  # its largest finite entry; inf if the map has overflowed
     point_norm: Array
+    residual: Array  # its largest entry
     residual_norm: Array
-    drift: Array  # the sum of all entries' moves, over `point`
+    move: Array  # the largest from the anchor
+    move_norm: Array
 
 
 class Reading(NamedTuple):
@@ -56,14 +55,11 @@ def measure(found: Evaluation, anchor: PyTree) -> Sizes:
 
     def leaf_sizes(x: Array, fx: Array, residual: Array, anchor: Array) -> list[Array]:
         point = _trees.widen(_trees.finite_part(x))
-        point, residual, move = abs(point), abs(residual), abs(point - _trees.widen(anchor))
-        overflows = xp.isinf(fx) & (fx != x) & (fx.real > 0 if fx.dtype.kind != "c" else True)
-        peaks = ops.maxima(point, residual, move, overflows.astype(point.dtype))
-        # Over the largest entry, no square overflows or underflows.
-        per_point, per_residual = map(_trees.reciprocal, peaks[:2])
-        point, move = _trees.times(point, per_point), _trees.times(move, per_point)
-        totals = ops.sums(point**2, _trees.times(residual, per_residual) ** 2, move)
-        return [*peaks, totals[0] ** 0.5 / per_point, totals[1] ** 0.5 / per_residual, totals[2]]
+        size, move = abs(point), abs(point - _trees.widen(_trees.finite_part(anchor)))
+        # A new -inf may be the logarithm of 0, and part of the answer. A new +inf never is.
+        overflows = (xp.isinf(fx) if fx.dtype.kind == "c" else fx == xp.inf) & (fx != x)
+        pairs = ops.magnitudes(xp.where(overflows, xp.inf, size), abs(residual), move)
+        return [number for pair in pairs for number in pair]
 
     leaves = map(jax.tree.leaves, (found.x, found.fx, found.residual, anchor))
     rows = list(map(leaf_sizes, *leaves)) or [[0.0] * len(Sizes._fields)]
@@ -84,7 +80,9 @@ def joint_norm(norms: Array) -> Array:
 def read(sizes: Sizes, weights: Any, objective: Array | None, eps: Any, clues: Any) -> Reading:
     """`weights` says how much each leaf counts in the norm."""
     norm = joint_norm(weights * sizes.residual_norm)
-    return Reading(norm, jnp.isinf(norm) & jnp.all(sizes.overflow == 0), objective, eps, clues)
+    return Reading(
+        norm, jnp.isinf(norm) & jnp.isfinite(jnp.max(sizes.point)), objective, eps, clues
+    )
 
 
 def weighted(residual: PyTree, weights: Any) -> PyTree:

@@ -26,8 +26,9 @@ def extrapolate_iterates(iterates: PyTree, C: ArrayLike, solver: Solver) -> tupl
     iterates, centre = jax.tree.map(_trees.finite_part, iterates), _last_but_one(iterates)
     residuals = [_trees.subtract(stack[:-1], stack[1:]) for stack in jax.tree.leaves(iterates)]
     if ops is _host:
-        residuals = [factor_in_numpy(residuals)]
-    c = ops.small(_weights_of, residuals, C, solver)
+        c = ops.small(_weights_of, [factor_in_numpy(residuals)], C, solver)
+    else:
+        c = _weights_of(residuals, C, solver)
 
     def offset(stack: Array) -> Array:
         # Around the last point, the rounding error is that of the steps, not that of the points.
@@ -56,11 +57,6 @@ class _Control(NamedTuple):
     residual_norm: Array  # at the last point kept
     objective: Array
     weight_norm: Array  # of the point that was asked for last
-
-
-class _Orders(NamedTuple):
-    position: Array  # in the cycle
-    goes_back: Array  # to x_k, as x_e was worse
 
 
 @settings
@@ -101,7 +97,8 @@ class Restarted(Method):
 
     def _judge(
         self, control: _Control, step: Array, reading: Reading
-    ) -> tuple[_Control, Report, _Orders]:
+    ) -> tuple[_Control, Report, Array]:
+        """The orders are whether to go back to `x_k`, as `x_e` was worse."""
         position, norm = step % (self.k + 1), reading.norm
         extrapolated = (position == 0) & (step > 0)
         on_trial = extrapolated & self.guarded
@@ -122,20 +119,21 @@ class Restarted(Method):
         return (
             _Control(*last, jnp.ones_like(norm)),
             report,
-            _Orders(position, on_trial & ~report.kept),
+            on_trial & ~report.kept,
         )
 
     def _propose(
         self,
+        step: Array,
         store: PyTree,
         control: _Control,
-        orders: _Orders,
+        orders: Array,
         found: Evaluation,
         weights: Any = None,
     ) -> tuple[PyTree, PyTree, _Control]:
-        ops, position = _trees.backend(found.x), orders.position
+        ops, position = _trees.backend(found.x), step % (self.k + 1)
         last_pair = tuple(history.read(store, i) for i in (self.k, self.k + 1))
-        x, fx = ops.replace_if(orders.goes_back, last_pair, (found.x, found.fx))
+        x, fx = ops.replace_if(orders, last_pair, (found.x, found.fx))
         store = history.write(history.write(store, position, x), position + 1, fx)
 
         def extrapolate() -> tuple[PyTree, Array]:

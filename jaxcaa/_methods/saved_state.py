@@ -25,15 +25,15 @@ class AdaptiveState(NamedTuple):
     window: Window
 
 
-def to_state(step: Array, window: Window, control: Control) -> AdaptiveState:
-    *proposal, tight = control.proposal
+def to_state(step: Array, store: tuple[Window, Gram], control: Control) -> AdaptiveState:
+    (window, gram), (*proposal, tight) = store, control.proposal
     flags = tight.astype(jnp.int32) + 2 * control.overshoots.astype(jnp.int32)
-    return AdaptiveState._make(
-        (step, *control[:5], *proposal, flags + 4 * control.rejections, window)
-    )
+    flags += 4 * control.rejections
+    return AdaptiveState._make((step, *control[:4], gram, *proposal, flags, window))
 
 
-def from_state(state: AdaptiveState) -> tuple[Array, Window, Control]:
+def from_state(state: AdaptiveState) -> tuple[Array, tuple[Window, Gram], Control]:
     proposal = Proposal(state.outcome, state.weight_norm, state.promised, state.flags & 1 == 1)
-    control = Control._make((*state[1:6], proposal, state.flags & 2 == 2, state.flags >> 2))
-    return state.step, state.window, control
+    overshoots, rejections = state.flags & 2 == 2, state.flags >> 2
+    control = Control._make((*state[1:5], proposal, overshoots, rejections, jnp.int32(0)))
+    return state.step, (state.window, state.gram), control

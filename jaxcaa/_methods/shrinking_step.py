@@ -35,7 +35,7 @@ class _Control(NamedTuple):
 
 class _Orders(NamedTuple):
     inner: Any
-    is_first: Array
+    since: Array  # the inner method's own count of evaluations
     kept: Array
     restarts: Array
 
@@ -57,7 +57,9 @@ class ShrinkingStep(Minimiser):
         return _Control(self._first_step(dtype), inner, jnp.int32(0), zero)
 
     def _inspect(self, store: _Store, found: Evaluation) -> Clues:
-        return descent.compare(found, store.last, store.first)._replace(more=_trees.norm(found.x))
+        return descent.compare(found, store.last, store.first)._replace(
+            more=(_trees.norm(found.x), self.inner._inspect(store.inner, found))
+        )
 
     def _judge(
         self, control: _Control, step: Array, reading: Reading
@@ -66,7 +68,9 @@ class ShrinkingStep(Minimiser):
         if reading.objective is None and not self.has_prox:
             reading = reading._replace(objective=clues.value)
         since = step - control.began if searches else step
-        inner, report, inner_orders = self.inner._judge(control.inner, since, reading)
+        inner, report, inner_orders = self.inner._judge(
+            control.inner, since, reading._replace(clues=clues.more[1])
+        )
         is_plain = ~report.extrapolated
         step_size = clues.step_size
         if searches:
@@ -99,10 +103,11 @@ class ShrinkingStep(Minimiser):
             if first_norm is None
             else jnp.where(step == 0, reading.norm, first_norm),
         )
-        return control, report, _Orders(inner_orders, step == 0, kept, restarts)
+        return control, report, _Orders(inner_orders, since, kept, restarts)
 
     def _propose(
         self,
+        step: Array,
         store: _Store,
         control: _Control,
         orders: _Orders,
@@ -110,12 +115,13 @@ class ShrinkingStep(Minimiser):
         weights: Any = None,
     ) -> tuple[PyTree, _Store, _Control]:
         ops, here = _trees.backend(found.x), Sample(found.x, found.details.gradient)
+        since = orders.since if self.given_step is None else step
         x_next, inner_store, inner = self.inner._propose(
-            store.inner, control.inner, orders.inner, found
+            since, store.inner, control.inner, orders.inner, found
         )
         last = ops.replace_if(orders.kept, here, store.last)
         first = (
-            ops.replace_if(orders.is_first, here, store.first)
+            ops.replace_if(step == 0, here, store.first)
             if found.details.needs_first_norm
             else store.first
         )
@@ -131,5 +137,5 @@ def _excess(clues: Clues, last_value: Array, eps: float) -> Array:
     above_model = clues.value > objective_limit(last_value, eps) + model
     # Values drown in rounding long before gradients do, so they need the gradients' support.
     too_long = (stiffness > _MAX_STIFFNESS) | (above_model & (stiffness > _MAX_STIFFNESS / 2))
-    too_long &= secant.length > 64 * eps * clues.more
+    too_long &= secant.length > 64 * eps * clues.more[0]
     return jnp.where(too_long, jnp.clip(stiffness, 2, 16), 1)

@@ -1,19 +1,19 @@
 """A sliding window of recent evaluations, and the Gram matrix of their residuals."""
 
+import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import DTypeLike
 
 from jaxcaa import _trees
 from jaxcaa._methods import history
 from jaxcaa._trees import PyTree
 from jaxcaa._xla import entry
 
-EMPTY = -1
+EMPTY, NEVER = -1, 2**31 - 1
 
 
 class Window(NamedTuple):
@@ -29,32 +29,23 @@ class Gram(NamedTuple):
     products: Array
     steps: Array  # when each slot was written, or EMPTY
 
-    @property
-    def diagonal(self) -> Array:
-        return jnp.sum(jnp.where(jnp.eye(len(self.steps), dtype=bool), self.products, 0), 0)
-
 
 def empty_window(x0: PyTree, memory: int) -> Window:
     return Window(history.filled(x0, memory + 1), history.zeros(x0, memory))
 
 
-def empty_gram(memory: int, dtype: DTypeLike) -> Gram:
-    steps = jnp.full(memory, EMPTY, jnp.int32)
-    return Gram(jnp.zeros(memory, dtype), jnp.zeros((memory, memory), dtype), steps)
+def empty_gram(x0: PyTree, memory: int) -> Gram:
+    xp, dtype = _trees.backend(x0).xp, _trees.scalar_dtype(x0)
+    steps = xp.full(memory, EMPTY, np.int32)
+    return Gram(xp.zeros(memory, dtype), xp.zeros((memory, memory), dtype), steps)
 
 
 def slot_of(step: Array, memory: int) -> Array:
-    """Pairs of steps go by turns to a longer ring of slots and a shorter one.
-
-    The window then reaches further back than one ring would, which saves evaluations. The slot
-    depends on the step alone, so a whole batch writes to the same one, in place.
-    """
-    short = _short_ring(memory)
-    if not short:
-        return _modulo(step, memory)
-    turn, in_long_ring = (step >> 2 << 1) + (step & 1), (step & 2) == 0
-    long = memory - short
-    return jnp.where(in_long_ring, _modulo(turn, long), long + _modulo(turn, short))
+    """It depends on the step alone, so a whole batch writes to the same one, in place."""
+    schedule = _schedule(memory)
+    if isinstance(step, int):
+        return schedule[abs(step) % len(schedule)]
+    return entry(schedule, jax.lax.rem(abs(step), np.int32(len(schedule))))
 
 
 def shortest_stay(memory: int) -> int:
@@ -66,8 +57,19 @@ def _short_ring(memory: int) -> int:
     return (memory - 1) // 4 * 2
 
 
-def _modulo(count: Array, size: int) -> Array:
-    return jax.lax.rem(jnp.maximum(count, 0), np.int32(size))
+@functools.cache
+def _schedule(memory: int) -> Any:
+    """Pairs of steps go by turns to a longer ring of slots and a shorter one.
+
+    The window then reaches further back than one ring would, which saves evaluations.
+    """
+    short = _short_ring(memory)
+    if not short:
+        return np.arange(memory, dtype=np.int32)
+    long = memory - short
+    steps = np.arange(2 * math.lcm(short, long), dtype=np.int32)
+    turns = steps // 4 * 2 + steps % 2
+    return np.where(steps % 4 < 2, turns % long, long + turns % short)
 
 
 def write(window: Window, slot: Array, image: PyTree, residual: PyTree, scale: Array) -> Window:
@@ -76,28 +78,35 @@ def write(window: Window, slot: Array, image: PyTree, residual: PyTree, scale: A
     return history.write(window, slot, Window(image, scaled))
 
 
-def product_rows(window: Window, slots: Any) -> list[Array]:
-    """For each slot, the products of its scaled residual with all of them."""
+def last_rows(window: Window, step: Array) -> list[Array]:
+    """The products of the residual before `step`, and of that at `step`, with all of them."""
     stacks = window.residuals
-    return [_trees.stacked_products(stacks, history.read(stacks, slot)) for slot in slots]
+    memory = len(jax.tree.leaves(stacks)[0])
+    slots = slot_of(step - 1, memory), slot_of(step, memory)
+    by_leaf = [
+        _trees.backend(stack).products_within(stack, slots) for stack in jax.tree.leaves(stacks)
+    ]
+    return [_trees.total(rows, stacks) for rows in zip(*by_leaf, strict=True)]
 
 
-def enter(gram: Gram, step: Array, scale: Array, usable: Array) -> Gram:
-    memory = len(gram.steps)
-    here = jnp.arange(memory, dtype=jnp.int32) == slot_of(step, memory)
+def enter(
+    gram: Gram, step: Array, slot: Array, scale: Array, usable: Array, horizon: Any = 0
+) -> Gram:
+    """Also forget all steps before `horizon`, and any that a restart has left in the future."""
+    xp = _trees.backend(gram.steps).xp
+    here = xp.arange(len(gram.steps), dtype=np.int32) == slot
+    steps = xp.where(here, xp.where(usable, step, EMPTY), gram.steps)
     return gram._replace(
-        scales=jnp.where(here, jnp.where(usable, scale, 0), gram.scales),
-        steps=jnp.where(here, jnp.where(usable, step, EMPTY), gram.steps),
+        scales=xp.where(here, xp.where(usable, scale, 0), gram.scales),
+        steps=xp.where((steps < horizon) | (steps > step), EMPTY, steps),
     )
 
 
-def with_rows(gram: Gram, slots: Any, rows: list[Array]) -> Gram:
-    products = gram.products
-    for slot, row in zip(slots, rows, strict=True):
-        here = jnp.arange(len(row), dtype=jnp.int32) == slot
-        products = jnp.where(
-            here[:, None], row[None], jnp.where(here[None], row[:, None], products)
-        )
+def with_rows(gram: Gram, step: Array, rows: list[Array]) -> Gram:
+    xp, products, memory = _trees.backend(gram.steps).xp, gram.products, len(gram.steps)
+    for when, row in zip((step - 1, step), rows, strict=True):
+        here = xp.arange(memory, dtype=np.int32) == slot_of(when, memory)
+        products = xp.where(here[:, None], row[None], xp.where(here[None], row[:, None], products))
     return gram._replace(products=products)
 
 
@@ -105,12 +114,6 @@ def holds(gram: Gram, slot: Array) -> Array:
     return entry(gram.steps, slot) != EMPTY
 
 
-def forget_before(gram: Gram, step: Array) -> Gram:
-    return gram._replace(steps=jnp.where(gram.steps < step, EMPTY, gram.steps))
-
-
-def oldest_slot(gram: Gram) -> Array:
-    """The slot of the oldest image, or of x0 if there is none."""
-    memory, never = len(gram.steps), jnp.iinfo(jnp.int32).max
-    earliest = jnp.min(jnp.where(gram.steps == EMPTY, never, gram.steps))
-    return jnp.where(earliest == never, memory, slot_of(earliest, memory))
+def oldest_step(gram: Gram) -> Array:
+    """`NEVER`, if the window is empty."""
+    return _trees.backend(gram.steps).xp.where(gram.steps == EMPTY, NEVER, gram.steps).min()

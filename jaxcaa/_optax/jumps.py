@@ -11,7 +11,6 @@ from jaxcaa._methods import window
 from jaxcaa._methods.guard import objective_limit
 from jaxcaa._optax import snapshots
 from jaxcaa._trees import PyTree
-from jaxcaa._weights import feasible
 
 # A jump is undone if the gradient after it is this many times the recent ones.
 _MAX_GRADIENT_GROWTH = 3.0
@@ -69,7 +68,7 @@ def start(inner_state: Any, params: PyTree, memory: int, max_C: Any) -> Accelera
     origin = jax.tree.map(jnp.zeros_like, params)
     tracker = Tracker(
         window.empty_window(params, memory),
-        window.empty_gram(memory, dtype),
+        window.empty_gram(params, memory),
         snapshots.empty_period(params),
         Jump(scalar(False, bool), origin, scalar(0), scalar(1), scalar(False, bool)),
         alignment=scalar(0),
@@ -98,15 +97,17 @@ def advance(
     params, grads, updates = (
         _inputs.conform(t, tracker.period.mean_params, "updates") for t in (params, grads, updates)
     )
-    squared_grad_norm = _trees.inner(grads, grads)
-    undo = tracker.jump.made & ~_holds_up(tracker, params, grads, squared_grad_norm, loss)
+    last_jump = _trees.subtract(params, tracker.jump.origin)
+    squared_grad_norm, agreement, along_jump = _trees.inners(
+        (grads, grads), (grads, updates), (grads, last_jump)
+    )
+    undo = tracker.jump.made & ~_holds_up(tracker, params, along_jump, squared_grad_norm, loss)
     grown = jnp.where(tracker.jump.made & tracker.jump.tight, 2 * state.C, state.C)
     C = jnp.minimum(jnp.where(undo, _shrunk(state), grown), jnp.asarray(max_C, grown.dtype))
 
     target = _trees.select(undo, tracker.jump.origin, _trees.add(params, updates))
     step = snapshots.Period(target, grads, updates, squared_grad_norm, ~undo)
     period = snapshots.extend(tracker.period, step, position)
-    agreement = _trees.inner(grads, updates)
     alignment = tracker.alignment + jnp.where(undo | ~jnp.isfinite(agreement), 0, agreement)
 
     ends = position == every - 1
@@ -117,11 +118,14 @@ def advance(
     def propose() -> tuple[PyTree, Array, Jump]:
         x_e, whole, mix, promising = snapshots.extrapolate(recent, gram, number, C)
         move = _trees.subtract(x_e, target)
-        slope = _slope(period.mean_grads, move, alignment)
+        along_grads, along_updates = _trees.inners(
+            (period.mean_grads, move), (period.mean_updates, move)
+        )
+        slope = -jnp.sign(alignment) * along_grads
         # Towards the goal of weight decay, the loss may rightly rise.
         descends = (slope < 0) | ~jnp.asarray(by_gradient)
-        made = due & promising & descends & (_trees.inner(period.mean_updates, move) > 0)
-        jump = Jump(made, None, slope, feasible.l1_norm(mix.c), mix.tight)
+        made = due & promising & descends & (along_updates > 0)
+        jump = Jump(made, None, slope, mix.weight_norm, mix.tight)
         return x_e, whole.products, _trees.select(due, jump, stay)
 
     x_e, products, jump = _xla.when(due, propose, lambda: (target, gram.products, stay))
@@ -179,18 +183,18 @@ def settle(
 
 
 def _holds_up(
-    tracker: Tracker, params: PyTree, grads: PyTree, squared_grad_norm: Array, loss: Array | None
+    tracker: Tracker,
+    params: PyTree,
+    along_jump: Array,
+    squared_grad_norm: Array,
+    loss: Array | None,
 ) -> Array:
     """Judge a jump by the first gradient after it. Any NaN fails."""
-    slope = _slope(grads, _trees.subtract(params, tracker.jump.origin), tracker.alignment)
+    slope = -jnp.sign(tracker.alignment) * along_jump
     # For a jump downhill this is the trapezoid rule: the two slopes must not add up to a rise.
     holds = slope - tracker.jump.slope <= 2 * jnp.abs(tracker.jump.slope)
     holds &= squared_grad_norm <= _MAX_GRADIENT_GROWTH**2 * tracker.period.squared_grad_norm
     return holds if loss is None else holds & (loss <= _tolerated(tracker.highest_loss, params))
-
-
-def _slope(grads: PyTree, move: PyTree, alignment: Array) -> Array:
-    return -jnp.sign(alignment) * _trees.inner(grads, move)
 
 
 def _tolerated(loss: Array, params: PyTree) -> Array:

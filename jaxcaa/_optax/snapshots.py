@@ -61,18 +61,17 @@ def record(
     scale, slot = _trees.largest(residual), window.slot_of(number, len(gram.steps))
     usable = ends & period.usable & (scale > 0) & jnp.isfinite(scale)
     recent = window.write(recent, slot, period.mean_params, residual, scale)
-    return recent, window.enter(gram, number, scale, usable)
+    return recent, window.enter(gram, number, slot, scale, usable)
 
 
 def extrapolate(
     recent: window.Window, gram: window.Gram, number: Array, C: Array
 ) -> tuple[PyTree, window.Gram, Mixture, Array]:
     """The best mix up to period `number`, and whether it promises a smaller residual."""
-    slots = [window.slot_of(number - age, len(gram.steps)) for age in (1, 0)]
-    rows, slot = window.product_rows(recent, slots), slots[1]
-    gram = window.with_rows(gram, slots, rows)
+    rows, slot = window.last_rows(recent, number), window.slot_of(number, len(gram.steps))
+    gram = window.with_rows(gram, number, rows)
     norm = entry(gram.scales, slot) * jnp.sqrt(entry(rows[1], slot))
-    mix = best_mixture(gram, slot, norm, C, _trees.coarsest_eps(recent.residuals), None)
+    mix = best_mixture(gram, number, slot, norm, C, _trees.coarsest_eps(recent.residuals), None)
     newest = history.read(recent.images, slot)
     x_e = _trees.add(newest, history.offset_of_mix(recent.images, mix.c, newest))
     return x_e, gram, mix, window.holds(gram, slot) & (mix.promised < 1)

@@ -57,7 +57,8 @@ def observe(
     gauge: Gauge, sizes: Sizes, usable: Array, must_anchor: Array, eps: float
 ) -> tuple[Gauge, Accuracy]:
     """Take in a point, if it is `usable`: kept, and with a finite residual."""
-    residuals, moves = _trees.finite_part(sizes.residual), _trees.finite_part(sizes.move)
+    sizes = Sizes._make(jnp.where(usable, size, 0) for size in sizes)
+    residuals, moves = sizes.residual, sizes.move
     peaks, tiny = jnp.maximum(gauge.peaks, sizes.point), _trees.limits(sizes.point.dtype)[1]
     zero_level = jnp.maximum(_ZERO * jnp.minimum(peaks, 1), tiny)
     units = jnp.maximum(jnp.maximum(sizes.point, residuals), zero_level)

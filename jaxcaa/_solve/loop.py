@@ -52,14 +52,12 @@ def iterate(
             _decide, options, count, run.control, run.seen, *facts
         )
         best = ops.replace_if(verdict.is_best, (run.x, found.aux), run.best)
-        anchor = ops.replace_if(
-            verdict.is_anchor, jax.tree.map(_trees.finite_part, run.x), run.anchor
-        )
+        anchor = ops.replace_if(verdict.is_anchor, run.x, run.anchor)
         trace = recording.extend(run.trace, count, run.seen.status == RUNNING, verdict.norm, report)
         if options.progress:
             show(seen)
         x, store, control = method._propose(
-            run.store, control, orders, found, run.seen.balance.weights
+            count, run.store, control, orders, found, run.seen.balance.weights
         )
         return _Run(x, store, control, seen, best, anchor, trace)
 
@@ -94,7 +92,7 @@ def _decide(
         report = report._replace(eligible=report.eligible & jnp.isfinite(objective))
     seen, verdict = monitor.observe(before, sizes, report, passed, options)
     if sizes.point.ndim:
-        control = method._forget(control, verdict.reweighed)
+        control = method._forget(control, count, verdict.reweighed)
     return control, seen, orders, verdict, report if options.trace_length else None
 
 

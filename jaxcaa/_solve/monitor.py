@@ -146,7 +146,9 @@ def _take_note(
     if report.first_norm is not None:
         first = first._replace(norm=report.first_norm)
     # Moves of a few ulps go on for ever along a direction that the map leaves free.
-    drift = jnp.where(point.worst > options.floor, jnp.sum(sizes.drift), 0)
+    drift = jnp.where(
+        point.worst > options.floor, jnp.sum(jnp.where(usable, sizes.move_norm, 0) / point.units), 0
+    )
     merit, plain = _as_best(seen, sizes, point).merit, ~report.extrapolated
     seen = seen._replace(
         num_evals=seen.num_evals + 1,

@@ -27,7 +27,7 @@ def extend(
     ops = _trees.backend(trace)
     values = Trace(norm, report.C, report.weight_norm, report.outcome)
     return jax.tree.map(
-        lambda row, value: ops.with_entry(row, place, ops.xp.where(running, value, 0)),
+        lambda row, value: ops.overwrite(row, place, ops.xp.where(running, value, 0)),
         trace,
         values,
     )

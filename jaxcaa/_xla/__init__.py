@@ -9,9 +9,9 @@ import jax.numpy as xp
 from jaxcaa._xla.batching import in_lanes, max_in_batch, one_by_one
 from jaxcaa._xla.control_flow import replace_if, small, when, while_loop
 from jaxcaa._xla.elimination import solve_positive
-from jaxcaa._xla.indexing import entry, paste, with_entry
+from jaxcaa._xla.indexing import entry, overwrite, paste, with_entry
 from jaxcaa._xla.meshes import host_device, vary_like, varying_axes, zeros_of_type
-from jaxcaa._xla.passes import combine, maxima, mix, products, sums
+from jaxcaa._xla.passes import combine, magnitudes, mix, products, products_within, sums
 from jaxcaa._xla.programs import exchanges_along, separate, with_constants_as_inputs
 
 __all__ = [
@@ -20,12 +20,14 @@ __all__ = [
     "exchanges_along",
     "host_device",
     "in_lanes",
+    "magnitudes",
     "max_in_batch",
-    "maxima",
     "mix",
     "one_by_one",
+    "overwrite",
     "paste",
     "products",
+    "products_within",
     "replace_if",
     "separate",
     "small",

@@ -1,5 +1,6 @@
 """Loops and branches. A GPU waits for the host at each `cond`, and at each trip of a loop."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -10,7 +11,7 @@ from jax import Array
 from jaxcaa._xla.batching import max_in_batch
 from jaxcaa._xla.meshes import vary_like
 from jaxcaa._xla.one_kernel import one_kernel
-from jaxcaa._xla.packing import Packed, Packer
+from jaxcaa._xla.packing import hold
 from jaxcaa._xla.passes import is_long
 
 T = TypeVar("T")
@@ -23,32 +24,44 @@ def while_loop(running: Callable[[T], Array], step: Callable[[Array, T], T], sta
     those that have. In return `count` is not batched, and a history is written in place.
     """
 
-    def run(state: T) -> T:
-        packer = Packer(state)
+    # Traced once, for both platforms.
+    advance = jax.jit(lambda count, state: vary_like(step(count, state), state))
 
-        def goes_on(carry: tuple[Array, Packed]) -> Array:
-            return max_in_batch(running(packer.unpack(carry[1])))
+    def run(pack: Callable[[T], Any], unpack: Callable[[Any], T], state: T) -> T:
+        _, end = jax.lax.while_loop(
+            lambda carry: max_in_batch(running(unpack(carry[1]))),
+            lambda carry: (carry[0] + 1, pack(advance(carry[0], unpack(carry[1])))),
+            (vary_like(jnp.int32(0), state), pack(state)),
+        )
+        return unpack(end)
 
-        def advance(carry: tuple[Array, Packed]) -> tuple[Array, Packed]:
-            after = step(carry[0], packer.unpack(carry[1]))
-            return carry[0] + 1, packer.pack(vary_like(after, state))
-
-        start = vary_like(jnp.int32(0), state), packer.pack(state)
-        return packer.unpack(jax.lax.while_loop(goes_on, advance, start)[1])
-
-    return one_kernel(run)(vary_like(state, state))
+    return one_kernel(functools.partial(_by_platform, run))(vary_like(state, state))
 
 
-def when(needed: Array, work: Callable[[], T], otherwise: Callable[[], T]) -> T:
-    """`work() if needed else otherwise()`, where `work` is right in either case, only dearer.
+def _by_platform(run: Callable[..., T], *operands: Any) -> T:
+    return jax.lax.platform_dependent(
+        *operands,
+        cpu=functools.partial(run, lambda tree: tree, lambda tree: tree),
+        default=functools.partial(run, hold, lambda held: held.value),
+    )
+
+
+def when(needed: Array, work: Callable[..., T], otherwise: Callable[..., T], *numbers: Any) -> T:
+    """`work(*numbers) if needed else otherwise(*numbers)`, where `work` is always right, only dearer.
 
     Under `vmap`, all members work if one needs to, and none does otherwise.
     """
-    return jax.lax.cond(
-        max_in_batch(needed),
-        lambda: vary_like(work(), needed),
-        lambda: vary_like(otherwise(), needed),
-    )
+
+    sides = [
+        jax.jit(lambda numbers, side=side: vary_like(side(*numbers), needed))
+        for side in (work, otherwise)
+    ]
+
+    def run(pack: Callable[[Any], Any], unpack: Callable[[Any], Any], numbers: Any) -> T:
+        packed = (lambda held, side=side: pack(side(unpack(held))) for side in sides)
+        return unpack(jax.lax.cond(max_in_batch(needed), *packed, pack(numbers)))
+
+    return _by_platform(run, numbers)
 
 
 def replace_if(condition: Array, new: T, old: T) -> T:

@@ -1,5 +1,8 @@
 """Indexing, without the work of allowing for a negative index."""
 
+import functools
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +19,25 @@ def with_entry(array: Array, index: Array | int, value: Array, axis: int = 0) ->
     return jax.lax.dynamic_update_index_in_dim(
         array, value.astype(array.dtype), index, axis, allow_negative_indices=False
     )
+
+
+def overwrite(stack: Array, slot: Array, vector: Array) -> Array:
+    """`with_entry` for a long stack. `vmap` alone would make it a scatter, which reads it first."""
+    return _overwriter(0)(stack, slot, vector)
+
+
+@functools.cache
+def _overwriter(axis: int) -> Any:
+    write = jax.custom_batching.custom_vmap(lambda *arguments: with_entry(*arguments, axis))
+
+    @write.def_vmap
+    def write_all(size: int, batched: Any, stack: Array, slot: Array, vector: Array) -> Any:
+        if batched == [True, False, True]:
+            return _overwriter(axis + 1)(stack, slot, vector), True
+        axes = [0 if is_batched else None for is_batched in batched]
+        return jax.vmap(lambda *a: with_entry(*a, axis), axes)(stack, slot, vector), True
+
+    return write
 
 
 def paste(matrix: Array, block: Array, column: int) -> Array:

@@ -1,7 +1,7 @@
 """Hold a pytree's scalars in one vector.
 
-XLA makes a kernel for every array that a loop carries, and each kernel repeats the work that it
-shares with the others. On a cheap map, three dozen of them cost more than all the arithmetic.
+A GPU launches a kernel for every array that enters or leaves a loop or a branch. On a cheap map, three
+dozen of them cost more than all the arithmetic. A CPU gains nothing from it.
 """
 
 from typing import Any
@@ -10,39 +10,45 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-Packed = tuple[Array, list[Array | None]]
-
 _PACKED_TYPES = tuple(map(np.dtype, (bool, np.int32, np.float32, np.float64)))
 
 
-class Packer:
-    """For pytrees with the structure and types of `like`. No derivative passes through a pack."""
+@jax.tree_util.register_pytree_node_class
+class Held:
+    """A pytree, to be read as `value`. No derivative passes through it."""
 
-    def __init__(self, like: Any) -> None:
-        leaves, self._structure = jax.tree.flatten(like)
-        self._scalars = {
-            i: leaf.dtype
-            for i, leaf in enumerate(leaves)
-            if isinstance(leaf, Array) and not leaf.ndim and leaf.dtype in _PACKED_TYPES
-        }
-        # A float64 holds each of the others exactly. So does an int32, a float32 by its bits.
-        wide = np.dtype(np.float64)
-        self._dtype = wide if wide in self._scalars.values() else np.dtype(np.int32)
+    def __init__(self, layout: Any, vector: Array, others: list[Any]) -> None:
+        self._layout, self._vector, self._others = layout, vector, others
 
-    def pack(self, tree: Any) -> Packed:
-        leaves, size = jax.tree.leaves(tree), len(self._scalars)
-        vector, index = lax.full([size], 0, self._dtype), lax.iota(np.int32, size)
-        # Unlike `jnp.stack`, selects are fused with what computes the scalars.
-        for place, i in enumerate(self._scalars):
-            held = lax.broadcast(_recast(leaves[i], self._dtype), [size])
-            vector = lax.select(lax.eq(index, np.int32(place)), held, vector)
-        return vector, [None if i in self._scalars else leaf for i, leaf in enumerate(leaves)]
+    @property
+    def value(self) -> Any:
+        (structure, scalars), leaves = self._layout, list(self._others)
+        for (i, dtype), scalar in zip(scalars, jax.numpy.unstack(self._vector), strict=True):
+            leaves[i] = _recast(scalar, dtype)
+        return jax.tree.unflatten(structure, leaves)
 
-    def unpack(self, packed: Packed) -> Any:
-        leaves = list(packed[1])
-        for place, (i, dtype) in enumerate(self._scalars.items()):
-            leaves[i] = _recast(lax.index_in_dim(packed[0], place, keepdims=False), dtype)
-        return jax.tree.unflatten(self._structure, leaves)
+    def tree_flatten(self) -> tuple[Any, Any]:
+        return (self._vector, self._others), self._layout
+
+    @classmethod
+    def tree_unflatten(cls, layout: Any, arrays: Any) -> "Held":
+        return cls(layout, *arrays)
+
+
+def hold(tree: Any) -> Held:
+    leaves, structure = jax.tree.flatten(tree)
+    leaves = [jax.numpy.asarray(leaf) for leaf in leaves]
+    scalars = {i: a.dtype for i, a in enumerate(leaves) if not a.ndim and a.dtype in _PACKED_TYPES}
+    # A float64 holds each of the others exactly. So does an int32, a float32 by its bits.
+    wide = np.dtype(np.float64)
+    dtype = wide if wide in scalars.values() else np.dtype(np.int32)
+    size, vector = len(scalars), lax.full([0], 0, dtype)
+    if size:
+        # Unlike a stack, a choice between them is fused with what computes the scalars.
+        choices = (lax.broadcast(_recast(leaves[i], dtype), [size]) for i in scalars)
+        vector = lax.select_n(lax.iota(np.int32, size), *choices)
+    others = [None if i in scalars else leaf for i, leaf in enumerate(leaves)]
+    return Held((structure, tuple(scalars.items())), vector, others)
 
 
 def _recast(scalar: Array, dtype: Any) -> Array:
