@@ -21,7 +21,7 @@ def ours(fn: Any, x0: jax.Array, *args: Any) -> peers.Result:
 SOLVERS = ours, functools.partial(peers.run_jaxopt, **peers.JAXOPT_BEST)
 
 
-def problem_table() -> str:
+def problem_table(in_brief: bool) -> str:
     rows, ratios, compile_ratios = [], {}, []
     for name, make in PROBLEMS.items():
         fn, x0 = make()
@@ -43,7 +43,10 @@ def problem_table() -> str:
             ]
         )
         report.progress(str(rows[-1]))
-    draw(ratios)
+    if in_brief:
+        rows.clear()
+    else:
+        draw(ratios)
     mean, best = report.geometric_mean, max(ratios, key=ratios.__getitem__)
     others = mean(ratio for name, ratio in ratios.items() if name != best)
     rows += [
@@ -108,7 +111,11 @@ def path_table() -> str:
 
 def main() -> None:
     with jax.enable_x64(True):
-        report.publish("clock", problem_table(), path_table(), peers=["jaxopt"])
+        is_oldest = jax.__version__.startswith("0.10.")
+        tables = problem_table(is_oldest), path_table()
+        report.publish(
+            "clock on the oldest JAX" if is_oldest else "clock", *tables, peers=["jaxopt"]
+        )
 
 
 if __name__ == "__main__":

@@ -10,24 +10,56 @@ import numpy as np
 from matplotlib import pyplot as plt
 
 import jaxcaa
-from bench import peers, report
+from bench import incumbents, peers, report
+from bench.held_out_problems import HELD_OUT_PROBLEMS
+from bench.incumbents import UNSOLVED
 from bench.more_problems import MORE_PROBLEMS
 from bench.peers import MAX_EVALS, RTOL, Result
 from bench.problems import PROBLEMS
+from bench.rough_problems import ROUGH_PROBLEMS
 
-UNSOLVED = 10_000
 SINGLE = "jaxcaa, float32", "rtol=1e-4"
-ALL_PROBLEMS = PROBLEMS | MORE_PROBLEMS
+SETS = {
+    "19": PROBLEMS,
+    "10 more": MORE_PROBLEMS,
+    "12 held out": HELD_OUT_PROBLEMS,
+    "6 rough": ROUGH_PROBLEMS,
+}
+ALL_PROBLEMS = {name: make for problems in SETS.values() for name, make in problems.items()}
+OURS = "jaxcaa", "no constraint", "plain", "Restarted"
+BEST_PEER = "best peer"
+ON_HOST = [
+    *(("Anderson", incumbents.anderson, {"memory": memory}) for memory in (3, 5, 10, 20)),
+    *(("SQUAREM", incumbents.squarem, {"scheme": scheme}) for scheme in (1, 3)),
+    *(
+        ("Broyden", incumbents.broyden, {"kind": kind, "line_search": search})
+        for kind, search in itertools.product((1, 2), (None, "armijo"))
+    ),
+    *(
+        ("SciPy", peers.scipy_anderson, {"line_search": search, "w0": w0})
+        for search, w0 in ((None, 0.01), (None, 1e-4), ("armijo", 0.01))
+    ),
+    *(
+        ("SCS", peers.scs_anderson, {"type1": type1, "regularization": ridge})
+        for type1, ridge in itertools.product((True, False), (1e-8, 1e-12))
+    ),
+]
+# Plain iteration only has a limit here if it is damped.
+DIVERGENT = "oscillation", "unstable_layer"
 # Where fixed points come in families, compare what they have in common.
 INVARIANTS = {
     "sinkhorn": lambda f: f - f.mean(),
     "sinkhorn_sharp": lambda f: f - f.mean(),
     "factorization": lambda v: v @ v.T,
+    "scaling_by_stress": lambda z: np.linalg.norm(z[:, None] - z, axis=-1),
+    "tensor_fit": lambda x: np.einsum("ir,jr,kr->ijk", *x),
 }
 
 
-def ours(fn: Any, x0: jax.Array, method: jaxcaa.Method, rtol: float = RTOL) -> Result:
-    sol = jaxcaa.fixed_point(fn, x0, method=method, rtol=rtol, atol=0, max_evals=MAX_EVALS)
+def ours(fn: Any, x0: jax.Array, method: jaxcaa.Method | None = None, rtol: float = RTOL) -> Result:
+    """Other methods than the default run in the NumPy loop, which compiles once for all problems."""
+    options = {"rtol": rtol, "atol": 0, "max_evals": MAX_EVALS, "jit": method is None}
+    sol = jaxcaa.fixed_point(fn, x0, method=method, **options)
     first, last = (jnp.linalg.norm(fn(x) - x) for x in (x0, sol.value))
     # Checked anew, with 5% for the map's own rounding in float32.
     if sol.converged and not last <= 1.05 * rtol * first:
@@ -37,9 +69,10 @@ def ours(fn: Any, x0: jax.Array, method: jaxcaa.Method, rtol: float = RTOL) -> R
 
 def all_runs(fn: Any, x0: jax.Array) -> dict[tuple[str, str], Result]:
     """Results by solver and setting."""
+    fn, unbounded = jax.jit(fn), jaxcaa.Adaptive(20, min_C=np.inf)
     runs = {
-        ("jaxcaa", "defaults"): ours(fn, x0, jaxcaa.Adaptive()),
-        ("no constraint", "min_C=inf"): ours(fn, x0, jaxcaa.Adaptive(min_C=np.inf)),
+        ("jaxcaa", "defaults"): ours(fn, x0),
+        ("no constraint", "min_C=inf"): ours(fn, x0, unbounded),
         ("plain", ""): ours(fn, x0, jaxcaa.Plain()),
     }
     for k, C in itertools.product((5, 10), (1e2, 1e4, 1e6)):
@@ -53,16 +86,8 @@ def all_runs(fn: Any, x0: jax.Array) -> dict[tuple[str, str], Result]:
     for values in itertools.product((5, 10), (1e-10, 1e-20), (1, 2, 5)):
         settings = dict(zip(peers.JAXOPT_BEST, values, strict=True))
         runs["jaxopt tuned", describe(settings)] = jaxopt(**settings)
-    on_host = [
-        ("SciPy", peers.scipy_anderson, {"line_search": search, "w0": w0})
-        for search, w0 in ((None, 0.01), (None, 1e-4), ("armijo", 0.01))
-    ] + [
-        ("SCS", peers.scs_anderson, {"type1": type1, "regularization": ridge})
-        for type1, ridge in itertools.product((True, False), (1e-8, 1e-12))
-    ]
-    for solver, drive, settings in on_host:
-        driver = functools.partial(drive, **settings)
-        runs[solver, describe(settings)] = peers.run_on_host(driver, jax.jit(fn), x0)
+    for solver, drive, settings in ON_HOST:
+        runs[solver, describe(settings)] = Result(*incumbents.run(drive, fn, x0, RTOL, **settings))
     return runs
 
 
@@ -70,9 +95,9 @@ def describe(settings: dict[str, Any]) -> str:
     return ", ".join(f"{name}={value}" for name, value in settings.items())
 
 
-def wanted_fixed_point(fn: Any, x0: jax.Array) -> np.ndarray:
+def wanted_fixed_point(fn: Any, x0: jax.Array, damping: float) -> np.ndarray:
     """The limit of plain iteration: many steps of it, finished by Newton's method if need be."""
-    x = jax.lax.fori_loop(0, 20_000, lambda _, x: fn(x), x0).ravel()
+    x = jax.lax.fori_loop(0, 20_000, lambda _, x: x + damping * (fn(x) - x), x0).ravel()
     residual = jax.jit(lambda x: fn(x.reshape(x0.shape)).ravel() - x)
     jacobian = jax.jit(jax.jacfwd(residual))
     for _ in range(50):
@@ -110,13 +135,12 @@ def measure(name: str) -> dict[tuple[str, str], tuple[int, str]]:
     """The count and the table's cell for every solver and setting, on one problem."""
     make = ALL_PROBLEMS[name]
     with jax.enable_x64(True):
-        wanted = wanted_fixed_point(*make())
+        wanted = wanted_fixed_point(*make(), 0.02 if name in DIVERGENT else 1)
         scores = {key: score(name, run, wanted) for key, run in all_runs(*make()).items()}
     with jax.enable_x64(False):
-        _, count, converged = ours(*make(), jaxcaa.Adaptive(), rtol=1e-4)
+        _, count, converged = ours(*make(), rtol=1e-4)
     scores[SINGLE] = (int(count), str(count)) if converged else (UNSOLVED, "-")
     report.progress(f"{name}: {scores['jaxcaa', 'defaults'][1]}, float32 {scores[SINGLE][1]}")
-    jax.clear_caches()
     return scores
 
 
@@ -132,37 +156,40 @@ def main() -> None:
 
     best = {}
     for solver, keys in itertools.groupby(scores, lambda key: key[0]):
-        best[solver] = min(keys, key=lambda key: mean(scores[key], PROBLEMS))
-    if best["jaxopt tuned"][1] != describe(peers.JAXOPT_BEST):
-        report.progress(f"peers.JAXOPT_BEST is out of date: the best is {best['jaxopt tuned'][1]}")
-    columns = {solver: scores[key] for solver, key in best.items()}
-    draw_profile(
-        {solver: [count for count, _ in column.values()] for solver, column in columns.items()}
-    )
-    columns[SINGLE[0]], best[SINGLE[0]] = single, SINGLE
+        keys = list(keys)
+        best[solver] = {
+            label: min(keys, key=lambda key, names=names: mean(scores[key], names))
+            for label, names in SETS.items()
+        }
+    if (setting := best["jaxopt tuned"]["19"][1]) != describe(peers.JAXOPT_BEST):
+        report.progress(f"peers.JAXOPT_BEST is out of date: the best is {setting}")
+    columns = {
+        solver: {name: scores[keys[label]][name] for label in SETS for name in SETS[label]}
+        for solver, keys in best.items()
+    }
+    draw_profile({solver: [n for n, _ in column.values()] for solver, column in columns.items()})
+    of_peers = [results for key, results in scores.items() if key[0] not in OURS]
+    columns[BEST_PEER] = {name: min(results[name] for results in of_peers) for name in ALL_PROBLEMS}
+    columns[SINGLE[0]] = single
 
-    summary = []
-    for solver, column in columns.items():
-        summary.append([solver, best[solver][1]])
-        for names in (PROBLEMS, MORE_PROBLEMS):
-            summary[-1] += [
-                sum(column[n][0] < UNSOLVED for n in names),
-                f"{mean(column, names):,.0f}",
-            ]
+    summary = [
+        [
+            solver,
+            *(
+                f"{mean(column, names):,.1f} ({sum(column[n][0] < UNSOLVED for n in names)})"
+                for names in SETS.values()
+            ),
+            best[solver]["19"][1] if solver in best else "",
+        ]
+        for solver, column in columns.items()
+    ]
     details = []
     for name in ALL_PROBLEMS:
         *rivals, last = (column[name] for column in columns.values())
         details.append(
             [name, *(f"**{t}**" if n == min(rivals)[0] else t for n, t in rivals), last[1]]
         )
-    header = [
-        "solver",
-        "setting",
-        "solved of 19",
-        "geometric mean",
-        "solved of 10 more",
-        "geometric mean",
-    ]
+    header = ["geometric mean (solved)", *SETS, "setting on the 19"]
     tables = report.table(header, summary), report.table(["problem", *columns], details)
     report.publish("convergence", *tables, peers=["jaxopt", "scipy", "anderson-acceleration"])
 

@@ -23,12 +23,13 @@ def main(path: Path) -> None:
     for (name, title), ax in zip(FITS.items(), axes, strict=True):
         print(title)
         solutions = {}
-        for label, method in (("jaxcaa", jaxcaa.Adaptive()), ("plain iteration", jaxcaa.Plain())):
+        for label, method in (("jaxcaa", None), ("plain iteration", jaxcaa.Plain())):
             solutions[label] = sol = jaxcaa.fixed_point(
-                *PROBLEMS[name](), method=method, rtol=1e-8, max_evals=50_000, trace=True
+                *PROBLEMS[name](), method=method, max_evals=100_000, trace=True
             )
             count, head = int(sol.num_evals), np.asarray(sol.value[:3]).round(4)
-            print(f"  {label:<16}{count:>7,} evaluations  {sol.status.name}  x[:3] = {head}")
+            ending = f"{sol.status.name}, estimated error {float(sol.error_estimate):.0e}"
+            print(f"  {label:<16}{count:>7,} evaluations  {ending}  x[:3] = {head}")
         plot.compare(solutions, ax).set(title=title, xscale="log")
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=110)

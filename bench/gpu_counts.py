@@ -30,13 +30,13 @@ _INSTRUCTION = re.compile(r"^\s*(?:ROOT )?%(\S+) = (.*?) ([a-z][\w\-]*)\((.*)$",
 _KERNELS = {"fusion", "custom-call", "copy", "sort"}
 
 
-def compile_for_a100(function: Callable[..., Any], *arguments: Any, donate: Any = ()) -> Any:
+def compile_for_a100(function: Callable[..., Any], *arguments: Any) -> Any:
     topology = topologies.get_topology_desc("", "cuda", target_config=_A100, topology="1x1x1")
     sharding = jax.sharding.SingleDeviceSharding(topology.devices[0])
     types = jax.tree.map(
         lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding), arguments
     )
-    return jax.jit(function, donate_argnums=donate).lower(*types).compile()
+    return jax.jit(function).lower(*types).compile()
 
 
 class Instruction(NamedTuple):
@@ -75,8 +75,9 @@ class Program:
         }
         self.entry = next(name for is_entry, name, _ in bodies if is_entry)
         self.types = {i.name: i.type for body in self.bodies.values() for i in body}
-        self.dear_share, self.has_callback = dear_share, "callback" in "".join(
-            re.findall(r'custom_call_target="(.*?)"', text)
+        self.dear_share, self.has_callback = (
+            dear_share,
+            "callback" in "".join(re.findall(r'custom_call_target="(.*?)"', text)),
         )
 
     def whole(self) -> np.ndarray:
@@ -87,9 +88,9 @@ class Program:
         """One trip of the dearest loop of unknown length."""
         return max(map(self._loop, self._open_loops()), key=lambda cost: cost[0])
 
-    def copies(self, entries: int, in_loop: bool) -> list[str]:
-        """Kernels that write an array of that many entries or more, and not in place."""
-        roots = [loop.callee("body") for loop in self._open_loops()] if in_loop else [self.entry]
+    def copies(self, entries: int) -> list[str]:
+        """Kernels in a loop that write an array of that many entries or more, and not in place."""
+        roots = [loop.callee("body") for loop in self._open_loops()]
         return [
             kernel.name
             for root in roots
@@ -109,7 +110,9 @@ class Program:
             if step.operation in _KERNELS:
                 found.append(step)
             elif step.operation in ("while", "call"):
-                found += self._kernels(step.callee("body" if step.operation == "while" else "to_apply"))
+                found += self._kernels(
+                    step.callee("body" if step.operation == "while" else "to_apply")
+                )
             elif step.operation == "conditional":
                 found += [kernel for side in step.branches() for kernel in self._kernels(side)]
         return found

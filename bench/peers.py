@@ -1,6 +1,5 @@
-"""The other accelerators, behind one stopping rule: `|F(x) - x| <= rtol * |F(x0) - x0|`."""
+"""The other Anderson codes, behind one stopping rule: `|F(x) - x| <= rtol * |F(x0) - x0|`."""
 
-import contextlib
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -39,28 +38,6 @@ def run_jaxopt(
         x0, *args
     )
     return Result(value, state.iter_num, state.error <= tol)
-
-
-class _Stop(Exception):
-    pass
-
-
-def run_on_host(drive: Callable[[Any, np.ndarray], None], fn: Any, x0: jax.Array) -> Result:
-    """Let `drive(flat map, flat x0)` run until it converges, fails or uses up the budget."""
-    norms, last = [], np.array(x0).ravel()
-
-    def counted(x: np.ndarray) -> np.ndarray:
-        nonlocal last
-        last, fx = x.copy(), np.array(fn(x.reshape(x0.shape))).ravel()
-        norms.append(np.linalg.norm(fx - x))
-        if norms[-1] <= RTOL * norms[0] or len(norms) == MAX_EVALS:
-            raise _Stop
-        return fx
-
-    failures = _Stop, ValueError, ArithmeticError, scipy.optimize.NoConvergence
-    with contextlib.suppress(*failures), warnings.catch_warnings(action="ignore"):
-        drive(counted, last.copy())
-    return Result(last.reshape(x0.shape), len(norms), norms[-1] <= RTOL * norms[0])
 
 
 def scipy_anderson(fn: Any, x: np.ndarray, **settings: Any) -> None:

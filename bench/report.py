@@ -61,10 +61,10 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
 
 
-def publish(name: str, *blocks: str, peers: Sequence[str] = ()) -> None:
+def publish(name: str, *blocks: str, peers: Sequence[str] = (), verb: str = "Measured") -> None:
     """Print the blocks, and put them between the markers `name` in docs/performance.md."""
     versions = ", ".join(f"{p} {importlib.metadata.version(p)}" for p in ("jax", *peers))
-    stamp = f"Measured on {_hardware()}; Python {platform.python_version()}, {versions}."
+    stamp = f"{verb} on {_hardware()}; Python {platform.python_version()}, {versions}."
     text = "\n\n".join([*blocks, stamp])
     print(text, flush=True)
     page = DOCS / "performance.md"

@@ -53,7 +53,7 @@ def cost_row(n: int, max_evals: int, bytes_per_second: float) -> list[str]:
     ]
     counts = [int(run.run().num_evals) for run in runs]
     mine, *others = np.divide(
-        report.best_times([run.run for run in runs], 20 if n == 10**6 else 3), counts
+        report.best_times([run.run for run in runs], 10 if n == 10**6 else 2), counts
     )
     memory, vector = runs[0].executable.memory_analysis(), problem(n)[0].nbytes
     # Beside the solver's own buffers, x0 and the result count; the map's data does not.
@@ -70,7 +70,7 @@ def compile_row(max_evals: int) -> list[str]:
 
     example = problem(100)
     mine, other = report.best_times(
-        [functools.partial(compile_anew, s) for s in (ours, theirs)], 20
+        [functools.partial(compile_anew, s) for s in (ours, theirs)], 10
     )
     return [f"{max_evals:,}", f"{mine:.2f}", f"{other:.2f}", f"{mine / other:.2f}x"]
 
@@ -91,7 +91,7 @@ def main() -> None:
         "peak vectors",
     ]
     report.publish(
-        "scale",
+        "scale on the oldest JAX" if jax.__version__.startswith("0.10.") else "scale",
         report.table(header, costs),
         f"A pass is the time to read or write `x` once at this machine's {speed / 1e9:.0f} GB/s.",
         report.table(

@@ -18,12 +18,6 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
-@pytest.fixture(autouse=True)
-def one_device(monkeypatch):
-    """Most users have one device. The four here are for the tests of sharding."""
-    monkeypatch.setattr("jaxcaa._placement.device_count", lambda: 1)
-
-
 @pytest.fixture(scope="module", params=[np.float32, np.float64], ids=["float32", "float64"])
 def precision(request):
     return request.param

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from jax.sharding import AxisType, NamedSharding
 
-from jaxcaa._kernels import ENABLED, LIBRARY_SIZE, one_kernel
+from jaxcaa._xla.one_kernel import ENABLED, LIBRARY_SIZE, one_kernel
 from tests.entry_points import SOLVERS
 
 pytestmark = pytest.mark.skipif(not ENABLED, reason="This jaxlib merges small kernels by itself.")
@@ -87,5 +87,5 @@ def test_no_mark_for_several_devices_or_for_export():
 def test_a_small_solve_has_no_loop_outside_its_kernel(name):
     text = jax.jit(SOLVERS[name]).lower(ramp(6, 5)).compile().as_text()
     entry = text[text.index("\nENTRY") :].split("\n\n")[0]
-    assert (" while(" in entry) == (name == "minimize")  # which loops over step sizes
+    assert " while(" not in entry
     assert "xla_cpu_small_call" in text

@@ -237,3 +237,30 @@ def test_mistakes():
         accelerate(optax.sgd(0.1), every=0)
     with pytest.raises(TypeError, match="inner must be an instance"):
         jaxcaa.accelerate(optax.sgd)
+
+
+@pytest.mark.parametrize(
+    "search",
+    [optax.scale_by_backtracking_linesearch(9, store_grad=True), optax.scale_by_zoom_linesearch(9)],
+    ids=["backtracking", "zoom"],
+)
+def test_stored_gradients_are_those_of_the_current_parameters(dtype, close, search):
+    opt = accelerate(optax.chain(optax.sgd(1.0), search))
+
+    def advance(carry, _):
+        params, state = carry
+        value, grads = optax.value_and_grad_from_state(bowl)(params, state=state)
+        updates, state = opt.update(grads, state, params, value=value, grad=grads, value_fn=bowl)
+        return (params + updates, state), ((value, grads), jax.value_and_grad(bowl)(params))
+
+    x = jnp.zeros(6)
+    (_, state), (stored, true) = jax.lax.scan(advance, (x, opt.init(x)), length=12)
+    assert state.num_accepted > 0
+    jax.tree.map(close, stored, true)
+
+
+def test_the_inner_state_can_be_read_by_name(dtype):
+    state = accelerate(optax.lbfgs()).init(start())
+    for name in ("params", "updates", "count", "grad", "value"):
+        found, inner = optax.tree.get(state, name), optax.tree.get(state.inner_state, name)
+        assert jax.tree.all(jax.tree.map(lambda a, b: a is b, found, inner))

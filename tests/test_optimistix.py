@@ -1,3 +1,4 @@
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -5,7 +6,7 @@ import optimistix as optx
 import pytest
 
 import jaxcaa
-from jaxcaa.optimistix import Anderson
+from jaxcaa.optimistix import Anderson, AndersonRoot
 
 pytestmark = pytest.mark.usefixtures("lenient")
 
@@ -31,3 +32,23 @@ def test_failures_use_optimistixs_results():
     )
     assert solve(jnp.sqrt).result == optx.RESULTS.nonfinite
     assert solve(lambda y: y + 1).result == optx.RESULTS.nonlinear_max_steps_reached
+
+
+def test_roots(dtype, close):
+    for sign in (1, -1):
+        fn = lambda y, b, sign=sign: sign * (y / 2 - b)
+        root = lambda b, fn=fn: optx.root_find(fn, AndersonRoot(1e-6, 1e-6), jnp.zeros(()), b).value
+        np.testing.assert_allclose(jax.value_and_grad(root)(1.0), [2, 2], 1e-5)
+    with pytest.raises(TypeError, match="AndersonRoot"):
+        optx.root_find(lambda y, _: y / 2 - 1, Anderson(1e-6, 1e-6), jnp.zeros(()))
+
+
+def test_inside_an_implicit_solver_of_diffrax(dtype):
+    matrix, y0 = np.array([[-100.0, 1], [1, -2]]), np.ones(2)
+    sol = diffrax.diffeqsolve(
+        diffrax.ODETerm(lambda t, y, _: jnp.asarray(matrix) @ y),
+        diffrax.ImplicitEuler(root_finder=AndersonRoot(1e-6, 1e-6), root_find_max_steps=30),
+        *(0.0, 1.0, 0.125, jnp.asarray(y0)),
+    )
+    steps = np.linalg.matrix_power(np.linalg.inv(np.eye(2) - 0.125 * matrix), 8)
+    np.testing.assert_allclose(sol.ys[0], steps @ y0, 1e-3)

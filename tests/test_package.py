@@ -11,14 +11,14 @@ import pytest
 import jaxcaa
 
 PACKAGE = Path(jaxcaa.__file__).parent
-HELPERS = {"_trees", "_checks", "_settings", "_batching", "_packing"}
-HELPERS |= {"_kernels", "_lanes", "_placement"}
+HELPERS = {"_trees", "_checks", "_settings", "_inputs", "_lanes", "_host", "_xla"}
 ABOVE_METHODS = {"_methods", "_weights"}
 MAY_IMPORT = {
     "_methods": {"_weights"},
     "_solve": ABOVE_METHODS,
     "_optax": ABOVE_METHODS,
     "optimistix": ABOVE_METHODS,
+    "reference": {"bounds"},
     "plot": {"_methods", "_solve", "bounds", "reference"},
     "__init__": {"_methods", "_optax", "_solve", "_weights", "bounds"},
 }

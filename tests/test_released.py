@@ -25,7 +25,9 @@ def describe(name, item):
     bare = [p.replace(annotation=p.empty) for p in inspect.signature(item).parameters.values()]
     lines = [name + re.sub(r" at 0x\w+", "", str(inspect.Signature(bare)))]
     if inspect.isclass(item):
-        for attribute in sorted(vars(item).keys() - {p.name for p in bare}):
+        hidden = [b for b in item.__bases__ if b.__name__[0] == "_" and "jaxcaa" in b.__module__]
+        own = {name for owner in (item, *hidden) for name in vars(owner)}
+        for attribute in sorted(own - {p.name for p in bare}):
             if not attribute.startswith("_"):
                 value, path = getattr(item, attribute), f"{name}.{attribute}"
                 lines += describe(path, value) if inspect.isfunction(value) else [path]
@@ -42,8 +44,19 @@ def public_interface():
     return lines
 
 
-def test_the_public_interface_is_as_released():
-    assert public_interface() == (RELEASED / "interface.txt").read_text().splitlines()
+def test_the_public_interface_is_as_listed():
+    """So that every addition is deliberate."""
+    assert public_interface() == (RELEASED / "interface-0.2.txt").read_text().splitlines()
+
+
+def test_what_was_released_is_still_there():
+    now = [line.removesuffix(")") for line in public_interface()]
+    for line in (RELEASED / "interface.txt").read_text().splitlines():
+        if line.startswith(("jaxcaa.fixed_point(", "jaxcaa.minimize(")):
+            line = re.sub(r"method=Adaptive\(.*?\)", "method=None", line)  # now chosen to suit x
+        line = re.sub(r"(=Adjoint\(.*?)\)", r"\1, truncate=False)", line).removesuffix(")")
+        # Parameters may be added at the end, with defaults.
+        assert any(re.fullmatch(re.escape(line) + r"(, \w+=[^,]+)*", new) for new in now), line
 
 
 def method_run(method):
@@ -71,7 +84,7 @@ RUNS = {
 
 
 @pytest.mark.parametrize("name", RUNS)
-def test_a_saved_state_goes_on_as_it_did(lenient, name):
+def test_a_saved_state_opens_and_converges(lenient, name):
     """Each file holds the leaves of `(x, state)` after 13 steps, then `x` after 4 more."""
     step, init = RUNS[name]
     fresh, structure = jax.tree.flatten((jnp.zeros(30), init(jnp.zeros(30))))
@@ -81,4 +94,10 @@ def test_a_saved_state_goes_on_as_it_did(lenient, name):
     x, state = jax.tree.unflatten(structure, leaves)
     for _ in range(4):
         x, state = step(x, state)
-    np.testing.assert_allclose(x, expected, 5e-3)
+    if name in ("restarted", "plain"):  # the paper's steps, which never change
+        np.testing.assert_allclose(x, expected, 5e-3)
+    error = lambda x: np.abs(x * (1 - RATES) - 1).max()
+    assert error(x) <= 1.5 * error(expected)
+    for _ in range({"adaptive": 100, "plain": 1000}.get(name, 600)):
+        x, state = step(x, state)
+    assert error(x) < 1e-3

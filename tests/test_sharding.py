@@ -18,11 +18,6 @@ RATES = np.linspace(0.1, 0.95, 64 * 32, dtype="float32").reshape(64, 32)
 each_axis_type = pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit], ids=str)
 
 
-@pytest.fixture(autouse=True)
-def one_device():
-    """Overrides the fixture that hides the other devices."""
-
-
 def exchanged_sizes(executable):
     """The size of every array that a collective operation returns."""
     kinds = "all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter"
@@ -80,6 +75,28 @@ def test_a_problem_for_each_device_under_shard_map():
     each = jax.shard_map(solve, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
     x = jax.jit(each)(RATES)
     np.testing.assert_allclose(RATES * np.tanh(x) + 0.1, x, atol=1e-5)
+
+
+@pytest.mark.parametrize("name", SOLVERS)
+def test_shard_map_with_its_defaults(dtype, close, name):
+    mesh, spec = jax.make_mesh((4,), ("batch",), (AxisType.Auto,)), jax.P("batch")
+    rates = RATES[::16, ::8].astype(dtype)
+    each = jax.shard_map(SOLVERS[name], mesh=mesh, in_specs=spec, out_specs=spec)
+    np.testing.assert_allclose(jax.jit(each)(rates), SOLVERS[name](jnp.asarray(rates)), 2e-3)
+
+
+def test_shard_map_with_one_start_for_all_devices():
+    mesh, spec = jax.make_mesh((4,), ("batch",), (AxisType.Auto,)), jax.P("batch")
+
+    def run(fn):
+        solve = lambda b: jaxcaa.fixed_point(fn, jnp.zeros(1), (b,), has_aux=True).aux
+        return jax.jit(jax.shard_map(solve, mesh=mesh, in_specs=spec, out_specs=spec))(
+            jnp.arange(4.0)
+        )
+
+    np.testing.assert_allclose(run(lambda x, b: (x / 2 + b, x)), [0, 2, 4, 6], 1e-4)
+    with pytest.raises(ValueError, match="exchanges values"):
+        run(lambda x, b: (jax.lax.pmean(x, "batch") / 2 + b, x))
 
 
 def test_two_processes():

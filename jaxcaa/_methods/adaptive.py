@@ -114,7 +114,7 @@ class Adaptive(Method):
             window.slot_of(step, self.memory),
             weighted(found.residual, weights),
         )
-        recent = window.write(store[0], slot, self._damped(found), residual, orders.norm)
+        recent = window.write(store[0], slot, self._damped(found, orders), residual, orders.norm)
         gram = window.enter(store[1], step, slot, orders.norm, orders.usable, control.horizon)
 
         def plain_step(control: Control, orders: Orders) -> Any:
@@ -154,11 +154,12 @@ class Adaptive(Method):
         move = jax.tree.map(lambda leaf: _trees.times(_trees.finite_part(leaf), share), offset)
         return _trees.add(image, move), proposal
 
-    def _damped(self, found: Evaluation) -> PyTree:
-        held_back = jax.tree.map(
-            lambda leaf: _trees.times(_trees.finite_part(leaf), self.damping - 1.0), found.residual
+    def _damped(self, found: Evaluation, orders: Orders) -> PyTree:
+        xp = _trees.backend(found.x).xp
+        held_back = xp.asarray(self.damping, xp.result_type(orders.damping)) * orders.damping - 1
+        return _trees.add(
+            found.fx, _trees.scale(jax.tree.map(_trees.finite_part, found.residual), held_back)
         )
-        return _trees.add(found.fx, held_back)
 
     def _forget(self, control: Control, step: Array, condition: Array) -> Control:
         return decisions.forget(control, step, condition)

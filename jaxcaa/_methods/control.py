@@ -18,9 +18,13 @@ _C_FACTOR = 8.0
 _GOOD_SHARE = 0.6
 # After a rejection or a skip the older pairs mislead, and only these last steps are kept.
 _KEPT_AFTER_REJECTION = 5
-_KEPT_AFTER_SKIP = 3
+_KEPT_AFTER_SKIP = 2
 # After this many rejections in a row, a map that overshoots gets plain steps again.
 _MOST_REJECTIONS = 5
+# If mixes raise such a map's residual this often, to above this share of the first, it is too steep
+# for full steps. They are then damped by the factor, at most so many times.
+_MOST_RISES, _LITTLE_PROGRESS = 3, 0.1
+_DAMPING, _MOST_DAMPINGS = 0.25, 4
 # An escape from a repelling point may raise the residual by this factor.
 _ESCAPE_GROWTH = 4.0
 # A *setback* is a plain step that leaves the map's domain, perhaps through an earlier mix. The
@@ -47,6 +51,8 @@ class Control(NamedTuple):
     proposal: Proposal
     overshoots: Array  # plain steps do harm, so every step is a mix
     rejections: Array  # in a row
+    rises: Array  # of the residual while the map overshoots, since the damping last changed
+    dampings: Array  # how often that was strengthened
     horizon: Array  # the window forgets the steps before this
 
 
@@ -56,13 +62,14 @@ class Orders(NamedTuple):
     origin: Array  # the slot of the point that it came from
     base: Array  # the slot of the point to go on from
     mix_due: Array
+    damping: Array  # the share of the plain step to take, beside the user's own damping
 
 
 def start(limits: tuple[Array, Array], dtype: DTypeLike) -> Control:
     zero, one, no = jnp.int32(0), jnp.ones((), dtype), jnp.asarray(False)
     plain_step = Proposal(jnp.int32(Outcome.PLAIN), one, one, no)
     C = jnp.clip(_SMALLEST_C * one, *limits)
-    return Control(C, zero, zero, guard.start(dtype), plain_step, no, zero, zero)
+    return Control(C, zero, zero, guard.start(dtype), plain_step, no, zero, zero, zero, zero)
 
 
 def judge(
@@ -77,6 +84,8 @@ def judge(
     overshoots = control.overshoots & ~lost
     overshoots &= rejections < min(_MOST_REJECTIONS, window.shortest_stay(memory) - 1)
 
+    rises, dampings = _adapt_damping(control, norm, kept, overshoots)
+
     starts_over = lost & ((setbacks > _REWINDS) | (oldest == window.NEVER))
     base = window.slot_of(jnp.where(lost, oldest, step - rejections), memory)
     # With no plain steps between them, rejected points are all that the next mix can learn from.
@@ -87,6 +96,7 @@ def judge(
         origin=window.slot_of(step - 1 - control.rejections, memory),
         base=jnp.where(starts_over, memory, base),
         mix_due=(step & 1 == 1) | overshoots,
+        damping=_DAMPING ** dampings.astype(norm.dtype),
     )
 
     C = _adapt_C(control, norm, on_trial, kept)
@@ -95,6 +105,7 @@ def judge(
     moved_on = guard.keep(control.guard, jnp.where(jumped, 0, norm), reading.objective, follows)
     skipped = control.proposal.outcome == Outcome.SKIPPED.value
     horizon = jnp.where(skipped, step - _KEPT_AFTER_SKIP, 0)
+    horizon = jnp.where(rejected & ~overshoots, step - _KEPT_AFTER_REJECTION, horizon)
     control = Control(
         C=jnp.clip(C, *limits),
         num_accepted=control.num_accepted + (on_trial & kept).astype(jnp.int32),
@@ -103,7 +114,9 @@ def judge(
         proposal=start(limits, norm.dtype).proposal,
         overshoots=overshoots,
         rejections=rejections,
-        horizon=jnp.where(rejected & ~overshoots, step - _KEPT_AFTER_REJECTION, horizon),
+        rises=rises,
+        dampings=dampings,
+        horizon=jnp.where(dampings == control.dampings, horizon, step - rejections),
     )
     return forget(control, step, lost | jumped), report, orders
 
@@ -141,6 +154,18 @@ def _verdict(control: Control, reading: Reading) -> Report:
     return Report(
         outcome, control.C, proposal.weight_norm, on_trial, failed=broken & ~we_may_be_at_fault
     )
+
+
+def _adapt_damping(
+    control: Control, norm: Array, kept: Array, overshoots: Array
+) -> tuple[Array, Array]:
+    """The new `rises` and `dampings`. Both lapse when plain steps resume."""
+    last = control.guard
+    is_rise = (norm > last.residual_norm) & (norm > _LITTLE_PROGRESS * last.first_norm)
+    rises = jnp.minimum(control.rises + is_rise.astype(jnp.int32), _MOST_RISES)
+    damps = kept & (rises == _MOST_RISES) & (control.dampings < _MOST_DAMPINGS)
+    dampings = control.dampings + damps.astype(jnp.int32)
+    return jnp.where(overshoots & ~damps, rises, 0), jnp.where(overshoots, dampings, 0)
 
 
 def _adapt_C(control: Control, norm: Array, on_trial: Array, kept: Array) -> Array:

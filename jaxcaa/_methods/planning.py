@@ -79,7 +79,7 @@ def plan(
         forwards=proposal(mixes, mix.weight_norm, mix.promised),
         backwards=proposal(escapes, escape_norm, (1 + _ESCAPE_SHARE) ** 2),
         shares=(mixes.astype(norm.dtype), -_ESCAPE_SHARE * escapes.astype(norm.dtype)),
-        threshold=-jnp.asarray(method.damping, norm.dtype) * norm,
+        threshold=-jnp.asarray(method.damping, norm.dtype) * orders.damping * norm,
         overshoots=overshoots,
     )
 

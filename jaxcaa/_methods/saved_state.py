@@ -9,6 +9,8 @@ from jaxcaa._methods.control import Control, Proposal
 from jaxcaa._methods.guard import Guard
 from jaxcaa._methods.window import Gram, Window
 
+_BITS = 4
+
 
 class AdaptiveState(NamedTuple):
     step: Array
@@ -20,20 +22,20 @@ class AdaptiveState(NamedTuple):
     outcome: Array
     weight_norm: Array
     promised: Array
-    # `tight + 2 * overshoots + 4 * rejections`. Release 0.1 saved the first alone.
+    # Five small counts, of `_BITS` bits each. Release 0.1 saved the lowest alone.
     flags: Array
     window: Window
 
 
 def to_state(step: Array, store: tuple[Window, Gram], control: Control) -> AdaptiveState:
     (window, gram), (*proposal, tight) = store, control.proposal
-    flags = tight.astype(jnp.int32) + 2 * control.overshoots.astype(jnp.int32)
-    flags += 4 * control.rejections
+    counts = tight, control.overshoots, control.rejections, control.rises, control.dampings
+    flags = sum(count.astype(jnp.int32) << _BITS * i for i, count in enumerate(counts))
     return AdaptiveState._make((step, *control[:4], gram, *proposal, flags, window))
 
 
 def from_state(state: AdaptiveState) -> tuple[Array, tuple[Window, Gram], Control]:
-    proposal = Proposal(state.outcome, state.weight_norm, state.promised, state.flags & 1 == 1)
-    overshoots, rejections = state.flags & 2 == 2, state.flags >> 2
-    control = Control._make((*state[1:5], proposal, overshoots, rejections, jnp.int32(0)))
+    tight, overshoots, *counts = (state.flags >> _BITS * i & 2**_BITS - 1 for i in range(5))
+    proposal = Proposal(state.outcome, state.weight_norm, state.promised, tight > 0)
+    control = Control._make((*state[1:5], proposal, overshoots > 0, *counts, jnp.int32(0)))
     return state.step, (state.window, state.gram), control

@@ -101,8 +101,12 @@ def solve_in_numpy(build: Builder, x0: PyTree, options: Options) -> Solution:
     def bind(function: Callable[..., Any], given: PyTree, *_: Any) -> Callable[..., Any]:
         def call(*arguments: Any) -> Any:
             # The user's function may write into its arguments.
-            with np.errstate(**user_settings):
-                return function(given, *jax.tree.map(_inputs.copied, arguments))
+            try:
+                with np.errstate(**user_settings):
+                    return function(given, *jax.tree.map(_inputs.copied, arguments))
+            except _NEEDS_VALUES as error:
+                error.add_note(str(_inputs.traced_by_mistake()))
+                raise
 
         return call
 

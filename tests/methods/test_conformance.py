@@ -40,7 +40,7 @@ def test_ask_and_tell_resumes_and_stays_put_after_convergence(dtype, close, meth
             x, state = method.update(state, x, RATES * np.asarray(x) + 1)
         return x, state
 
-    start = np.zeros(7), method.init(np.zeros(7))
+    start = np.zeros(7), method.init(np.zeros(7, dtype))
     x, state = run(*start, 150)
     close(x, 1 / (1 - RATES))
     assert jax.tree.map(jax.typeof, state) == jax.tree.map(jax.typeof, start[1])

@@ -86,7 +86,7 @@ def test_unconstrained_on_an_affine_map_is_gmres(dtype):
     assert residuals[0] == pytest.approx(residuals[1], rel=1e3 * float(np.finfo(dtype).eps))
 
 
-def test_a_sweep_over_C_compiles_once_and_matches_a_loop(x64):
+def test_a_sweep_over_C_compiles_once_and_matches_a_loop(x64, caplog):
     traces = []
 
     def fn(x):
@@ -97,8 +97,12 @@ def test_a_sweep_over_C_compiles_once_and_matches_a_loop(x64):
     Cs = jnp.geomspace(1, 1e3, 64)
     sweep = jax.jit(jax.vmap(solve))(Cs)
     assert len(traces) == 1
-    loop = [solve(C) for C in Cs]
-    assert len(traces) == 1
+    first, *rest = Cs
+    loop = [solve(first)]
+    with jax.log_compiles():
+        loop += map(solve, rest)
+    assert "Compiling" not in caplog.text
+    assert len(traces) == 1 + len(Cs)  # once a call
     assert sweep.converged.all()
     np.testing.assert_array_equal(sweep.num_evals, [sol.num_evals for sol in loop])
     np.testing.assert_allclose(sweep.value, [sol.value for sol in loop], atol=1e-8)

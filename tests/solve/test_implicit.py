@@ -101,3 +101,67 @@ def test_a_map_with_only_a_reverse_rule(close):
     scale = jax.custom_vjp(lambda a, x: a * x)
     scale.defvjp(lambda a, x: (a * x, (a, x)), lambda saved, g: (g * saved[1], g * saved[0]))
     close(jax.grad(lambda a: fixed_point(lambda x: scale(a, x) + 1, 0.0).value)(0.5), 4)
+
+
+def test_a_small_leaf_of_the_gradient(dtype):
+    def loss(b):
+        x = fixed_point(lambda x: (x[0] / 2 + b[0], 0.99 * x[1] + b[1]), (0.0, 0.0)).value
+        return 1e6 * x[0] + x[1]
+
+    np.testing.assert_allclose(jax.grad(loss)((1.0, 1.0)), [2e6, 100], 1e-3)
+
+
+def test_a_noisy_map(dtype):
+    rng = np.random.default_rng(0)
+    W, biases = 0.11 * rng.standard_normal((64, 64)), rng.standard_normal((32, 64))
+    coarse = jnp.asarray(W, jnp.bfloat16)
+
+    def total(b):
+        layer = lambda z: jnp.tanh((coarse @ z.astype(jnp.bfloat16)).astype(dtype) + b)
+        sol = fixed_point(layer, jnp.zeros(64), rtol=1e-2)
+        return sol.value.sum(), sol
+
+    gradients, sol = jax.vmap(jax.grad(total, has_aux=True))(jnp.asarray(biases))
+    assert sol.converged.all()
+    for gradient, z in zip(gradients, np.asarray(sol.value, float), strict=True):
+        slopes = 1 - z**2
+        expected = slopes * np.linalg.solve(np.eye(64) - W.T * slopes, np.ones(64))
+        assert np.linalg.norm(gradient - expected) < 0.05 * np.linalg.norm(expected)
+
+
+def test_a_fixed_point_that_is_not_isolated(dtype, close):
+    """As the manual says: the limit's slope is lost, unless the map pins its fixed point down."""
+
+    def chain(t):
+        return jnp.array([[0, t, 1 - t], [0, 1, 0], [0, 0, 1]])
+
+    def absorbed(t):
+        return fixed_point(lambda p: p @ chain(t), jnp.array([1.0, 0, 0])).value[1]
+
+    def pinned(t):
+        return fixed_point(
+            lambda h: (chain(t) @ h).at[1:].set(jnp.array([1.0, 0])), jnp.zeros(3)
+        ).value[0]
+
+    close(jax.jvp(absorbed, (0.3,), (1.0,)), [0.3, 0])
+    assert np.isnan(jax.grad(absorbed)(0.3))
+    close(jax.value_and_grad(pinned)(0.3), [0.3, 1])
+
+
+def test_entries_at_minus_infinity_have_no_slope(dtype, close):
+    logs = jnp.array([-np.inf, 1])
+    close(
+        jax.grad(lambda a: fixed_point(lambda x: x / 2 + a + logs, jnp.zeros(2)).value[1])(1.0), 2
+    )
+
+
+def test_truncation_gives_a_gradient_at_a_fixed_budget(dtype, close):
+    def slope(products, method=jaxcaa.Plain(), a=0.9):
+        adjoint = jaxcaa.Adjoint(method=method, max_evals=products, truncate=True)
+        solve = lambda b: fixed_point(lambda x: a * x + b, 0.0, max_evals=2, adjoint=adjoint)
+        return jax.grad(lambda b: solve(b).value)(1.0)
+
+    # Plain products sum the Neumann series.
+    close([slope(1), slope(5)], [1, (1 - 0.9**5) / 0.1])
+    close(slope(9, None), 10)
+    assert np.isnan(slope(5, a=np.nan))

@@ -1,4 +1,4 @@
-"""The paths that only change the speed: joined leaves, long histories and symbolic sizes."""
+"""The paths that only change the speed: long histories and symbolic sizes."""
 
 import jax
 import jax.numpy as jnp
@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxcaa
-from jaxcaa._methods import long_history
+from jaxcaa._xla import passes
 
 
 def affine(x, rates):
@@ -17,9 +17,7 @@ def rates_of(*shape):
     return jnp.linspace(0, 0.9, np.prod(shape, dtype=int)).reshape(shape)
 
 
-@pytest.mark.parametrize("devices", [1, 4])
-def test_leaves_come_back_in_their_places(monkeypatch, devices):
-    monkeypatch.setattr("jaxcaa._placement.device_count", lambda: devices)
+def test_leaves_come_back_in_their_places():
     rates = {
         "a": rates_of(3, 2),
         "b": rates_of(70, 70),
@@ -29,17 +27,6 @@ def test_leaves_come_back_in_their_places(monkeypatch, devices):
     sol = jaxcaa.fixed_point(affine, rates, (rates,), rtol=1e-6)
     for name, rate in rates.items():
         np.testing.assert_allclose(sol.value[name], 1 / (1 - rate), 1e-3, strict=True)
-
-
-@pytest.mark.parametrize("length", [2**17, 2**17 + 77])
-def test_products_of_a_long_history(dtype, length):
-    rng = np.random.default_rng(0)
-    stacks = [rng.random((7, length), dtype), rng.random((7, 3, 2), dtype)]
-    whole = np.hstack([stack.reshape(7, -1) for stack in stacks]).astype(float)
-    products = jax.jit(long_history.products_with)(stacks, [5, 0])
-    np.testing.assert_allclose(products, whole[[5, 0]] @ whole.T, 30 * np.finfo(dtype).eps)
-    inner = jax.jit(long_history.inner)(*([stack[i] for stack in stacks] for i in (1, 2)))
-    np.testing.assert_allclose(inner, whole[1] @ whole[2], 30 * np.finfo(dtype).eps)
 
 
 def test_a_long_solve_takes_the_steps_of_a_short_one(x64):
@@ -55,7 +42,7 @@ def test_a_long_solve_takes_the_steps_of_a_short_one(x64):
         ).trace
         return trace.residual_norm / np.sqrt(repeats), trace.outcome
 
-    assert long_history.applies_to([jnp.zeros(7 * 20_000)])
+    assert 7 * 20_000 >= passes._BEYOND_CACHE
     (short, outcomes), (long, long_outcomes) = residuals(1), residuals(20_000)
     assert {jaxcaa.Outcome.ACCEPTED, jaxcaa.Outcome.REJECTED_NONFINITE} <= set(outcomes.tolist())
     np.testing.assert_array_equal(long_outcomes, outcomes)

@@ -60,8 +60,9 @@ def rosenbrock(x):
     ],
     ids=["valley", "barrier", "flat start", "concave start"],
 )
-def test_the_step_shrinks_where_curvature_grows(x64, f, start, answer):
-    sol = jaxcaa.minimize(f, np.array(start, float))
+@pytest.mark.parametrize("method", [None, jaxcaa.Adaptive()], ids=["default", "gradient steps"])
+def test_the_step_shrinks_where_curvature_grows(x64, f, start, answer, method):
+    sol = jaxcaa.minimize(f, np.array(start, float), method=method)
     assert sol.converged
     np.testing.assert_allclose(sol.value, answer, atol=1e-5)
 
@@ -99,3 +100,58 @@ def test_constraints_and_their_derivative(x64):
     jacobian = np.zeros((8, 40))
     jacobian[expected > 0] = np.linalg.pinv(A[:, expected > 0])
     np.testing.assert_allclose(jax.jacrev(solve)(B), jacobian, atol=1e-7)
+
+
+def test_a_far_start(dtype, close):
+    sol = jaxcaa.minimize(lambda x: jnp.sum((x - 1) ** 4 + (x - 1) ** 2), jnp.full(3, 1000.0))
+    assert sol.converged
+    close(sol.value, 1)
+
+
+@pytest.mark.parametrize(
+    ("f", "start", "answer", "evaluations"),
+    [(rosenbrock, [-1.2, 1], 1, 45), (lambda x: jnp.sum(jnp.exp(x) - x), [20, 20], 0, 34)],
+    ids=["curved valley", "falling curvature"],
+)
+def test_within_three_times_l_bfgs_b(dtype, close, f, start, answer, evaluations):
+    sol = jaxcaa.minimize(f, np.array(start, float))
+    assert sol.converged
+    assert sol.num_evals <= 3 * evaluations
+    close(sol.value, answer)
+
+
+def test_a_warm_start_ends_at_once(dtype):
+    sol = jaxcaa.minimize(squares, np.linalg.lstsq(A, B)[0], (1.0,))
+    assert sol.converged
+    assert sol.num_evals <= 12
+
+
+def test_no_minimum(dtype):
+    for slope, bend in ((1.0, 0.0), (0.0, -1.0)):
+        sol = jaxcaa.minimize(lambda x, a, b: a * x + b * x**2, 1.0, (slope, bend))
+        assert not sol.converged
+        assert np.isfinite(sol.value)
+
+
+@pytest.mark.parametrize("method", [None, jaxcaa.Adaptive(), jaxcaa.Restarted(3, 1e3)], ids=repr)
+def test_tolerances_refer_to_the_step_returned(x64, method):
+    prox = lambda x, step, _: jnp.clip(x, -1, 1)
+    sol = jaxcaa.minimize(squares, jnp.full(8, 0.9), (1.0,), prox=prox, rtol=1e-6, method=method)
+    step = lambda x: np.clip(x - sol.step_size * (A.T @ (A @ x - B)) / 40, -1, 1) - x
+    first, last = (np.linalg.norm(step(x)) for x in (np.full(8, 0.9), np.asarray(sol.value)))
+    assert sol.converged
+    assert last == pytest.approx(float(sol.residual_norm), rel=1e-6)
+    assert last <= 1e-6 * first
+    assert np.abs(sol.value).max() == 1
+
+
+def test_every_point_is_feasible():
+    points = []
+
+    def f(x):
+        jax.debug.callback(points.append, x)
+        return squares(x, 1)
+
+    assert jaxcaa.minimize(f, jnp.ones(8), prox=lambda x, _: jnp.maximum(x, 0)).converged
+    jax.effects_barrier()
+    assert np.min(points) == 0

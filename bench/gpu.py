@@ -1,0 +1,170 @@
+"""Compile every entry point for an A100, and count launches, waits and bytes beside jaxopt's."""
+
+import functools
+import inspect
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import optimistix as optx
+
+import jaxcaa
+from bench import report
+from bench.gpu_counts import Program, compile_for_a100
+from jaxcaa import bounds
+from jaxcaa.optimistix import Anderson, AndersonRoot
+
+with warnings.catch_warnings(action="ignore"):
+    import jaxopt
+
+N, BATCH = 100_000, (1024, 100)
+
+
+class Case(NamedTuple):
+    function: Callable[..., Any]
+    shape: tuple[int, ...]
+    per_trip: bool = True  # count one trip of the main loop, not the whole call
+    history: int | None = 10  # vectors in a stack that must never be copied
+    target: tuple[int, int] | None = None  # launches and waits, in float32
+
+
+def affine(x: jax.Array, rates: jax.Array) -> jax.Array:
+    return rates * x + 1
+
+
+def energy(x: jax.Array, rates: jax.Array) -> jax.Array:
+    return jnp.sum((1 - rates) * x**2 / 2 - x)
+
+
+def solve(rates: jax.Array, **options: Any) -> Any:
+    return jaxcaa.fixed_point(affine, 0 * rates, (rates,), **options)
+
+
+def by_jaxopt(rates: jax.Array) -> jax.Array:
+    return jaxopt.AndersonAcceleration(affine, history_size=10).run(0 * rates, rates).params
+
+
+def train(opt: Any, rates: jax.Array) -> jax.Array:
+    def step(_: Any, carry: Any) -> Any:
+        updates, state = opt.update(jax.grad(energy)(carry[0], rates), carry[1], carry[0])
+        return carry[0] + updates, state
+
+    return jax.lax.fori_loop(0, rates[0].astype(int), step, (rates, opt.init(rates)))[0]
+
+
+def ask_and_tell(rates: jax.Array) -> jax.Array:
+    method = jaxcaa.Adaptive()
+    step = lambda _, carry: method.update(carry[1], carry[0], affine(carry[0], rates))  # noqa: E731
+    return jax.lax.fori_loop(0, rates[0].astype(int), step, (rates, method.init(rates)))[0]
+
+
+def every_bound(x: jax.Array) -> list[Any]:
+    results = []
+    for function in filter(inspect.isfunction, (getattr(bounds, name) for name in bounds.__all__)):
+        parameters = inspect.signature(function).parameters.values()
+        names = [p.name for p in parameters if p.default is p.empty]
+        names += ["rho", "alpha"] if names == ["k"] else []
+        results.append(function(**{name: 3 if name in "kN" else x for name in names}))
+    return results
+
+
+def through_optimistix(rates: jax.Array) -> Any:
+    point = optx.fixed_point(affine, Anderson(1e-5, 1e-5), rates, rates, throw=False)
+    return point.value, optx.root_find(
+        affine, AndersonRoot(1e-5, 1e-5), rates, rates, throw=False
+    ).value
+
+
+def cases() -> Iterator[tuple[str, Case]]:
+    def minimize(rates: jax.Array, **options: Any) -> Any:
+        return jaxcaa.minimize(energy, rates, (rates,), **options)
+
+    yield "`fixed_point`", Case(solve, (N,), target=(30, 2))
+    yield "jaxopt", Case(by_jaxopt, (N,), history=None)
+    yield "`fixed_point`, vmapped", Case(jax.vmap(solve), BATCH, history=20, target=(30, 2))
+    yield "jaxopt, vmapped", Case(jax.vmap(by_jaxopt), BATCH, history=None)
+    yield (
+        "`accelerate(adam)`",
+        Case(functools.partial(train, jaxcaa.accelerate(optax.adam(0.1))), (N,), target=(30, 1)),
+    )
+    yield "adam alone", Case(functools.partial(train, optax.adam(0.1)), (N,))
+    yield "its gradient, either solve", Case(jax.grad(lambda r: solve(r).value.sum()), (N,))
+    yield "`max_C=100`", Case(functools.partial(solve, method=jaxcaa.Adaptive(max_C=100.0)), (N,))
+    yield (
+        "`Restarted(5, 100)`",
+        Case(functools.partial(solve, method=jaxcaa.Restarted(5, 100.0)), (N,), history=None),
+    )
+    yield "`minimize`", Case(minimize, (N,))
+    yield (
+        "`minimize` with `prox`",
+        Case(functools.partial(minimize, prox=lambda x, *_: jnp.maximum(x, 0)), (N,)),
+    )
+    yield "ask and tell", Case(ask_and_tell, (N,))
+    yield "optimistix's solvers", Case(through_optimistix, (N,), history=None)
+    yield (
+        "`extrapolate`, a call",
+        Case(lambda r: jaxcaa.extrapolate(affine, r, 5, 100.0, (r,)), (N,), False, None),
+    )
+    for solver in (jaxcaa.ActiveSet(), jaxcaa.FrankWolfe(), jaxcaa.ProjectedGradient()):
+        weights = jax.vmap(lambda R, solver=solver: jaxcaa.mixing_weights(R, 10.0, solver=solver))
+        yield f"`{type(solver).__name__}`, a call", Case(weights, (4096, 50, 6), False, None)
+    yield "all of `bounds`, a call", Case(every_bound, (256,), False, None)
+
+
+def share_of_mixes() -> float:
+    """Of the evaluations in real solves, those that are followed by the dear branch."""
+    rates = jnp.linspace(0, 1, 100)[None] * (1 - jnp.geomspace(1e-3, 0.5, 64))[:, None]
+    sol = jax.vmap(functools.partial(solve, trace=True, max_evals=2000))(rates)
+    # It follows every second evaluation, and any other that leads to more than a plain step.
+    outcomes, ran = np.asarray(sol.trace.outcome), np.asarray(sol.trace.outcome) > 0
+    dear = (np.arange(1999) % 2 == 1) | (outcomes[:, 1:] > jaxcaa.Outcome.PLAIN)
+    return float(np.sum(dear & ran[:, :-1]) / ran.sum())
+
+
+def measure(name: str, case: Case, dtype: str, share: float) -> tuple[list[Any], list[str]]:
+    """A row's cells, and the faults."""
+    with jax.enable_x64(dtype == "float64"):
+        compiled = compile_for_a100(case.function, jax.ShapeDtypeStruct(case.shape, dtype))
+    program, entries = Program(compiled.as_text(), share), int(np.prod(case.shape))
+    launches, waits, moved = program.per_trip() if case.per_trip else program.whole()
+    if "adam" in name:
+        # The wait and the counter of the loop that drives the steps are not the optimiser's.
+        launches, waits = launches - 2, waits - 1
+    faults = ["a host callback"] * program.has_callback
+    if case.history and (copies := program.copies(case.history * entries)):
+        faults.append(f"a copy of the history in {copies}")
+    if (
+        case.target
+        and dtype == "float32"
+        and (round(launches) > case.target[0] or waits > case.target[1])
+    ):
+        faults.append(
+            f"{launches:.1f} launches and {waits:.1f} waits, past the target {case.target}"
+        )
+    temporary = compiled.memory_analysis().temp_size_in_bytes
+    cells = [f"{launches:.1f}", f"{waits:.1f}", f"{moved / 1e6:.1f}", f"{temporary / 1e6:.1f}"]
+    return cells, [f"{name}, {dtype}: {fault}" for fault in faults]
+
+
+def main() -> None:
+    share, rows, faults = share_of_mixes(), [], []
+    for name, case in cases():
+        single, double = (measure(name, case, dtype, share) for dtype in ("float32", "float64"))
+        rows.append([name, *map(" / ".join, zip(single[0], double[0], strict=True))])
+        faults += single[1] + double[1]
+        report.progress(str(rows[-1]))
+    header = ["float32 / float64", "launches", "waits for the host", "MB moved", "temporary MB"]
+    weighting = (
+        f"In 64 real solves, {share:.1%} of the evaluations took the dear side of the branch."
+    )
+    report.publish("gpu", report.table(header, rows), weighting, peers=["jaxopt"], verb="Compiled")
+    sys.exit("\n".join(faults) or None)
+
+
+if __name__ == "__main__":
+    main()
