@@ -2,11 +2,13 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# The CUDA plug-in stays out of the environment that the tests use.
+GPU_VENV := $(VENV)-gpu
 
 # pip compiles no bytecode below, so let Python keep that of the few modules it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test bench docs notebooks
+.PHONY: demo test test-slow examples bench gpu-check docs notebooks
 
 demo: $(VENV)/.demo
 	$(BIN)/python -m bench.demo
@@ -15,14 +17,27 @@ test: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/mkdocs build --strict --quiet
-	$(BIN)/pytest -n 2 -q
+	$(BIN)/zensical build --strict
+	$(BIN)/pytest -n 2 -q -m "not slow"
 
+test-slow: $(VENV)/.dev
+	$(BIN)/pytest -n 2 -q -m slow
+
+examples: $(VENV)/.examples
+	set -e; for example in examples/*.py; do echo $$example; $(BIN)/python $$example; done
+
+# With an NVIDIA card, JAX gets its CUDA libraries, and then runs there.
 bench: $(VENV)/.bench
+	if nvidia-smi -L 2>/dev/null; then $(BIN)/python -m pip install --quiet 'jax[cuda13]'; fi
 	$(BIN)/python -m bench
 
+gpu-check:
+	$(MAKE) VENV=$(GPU_VENV) $(GPU_VENV)/.gpu-check
+	PATH="$$(echo $(abspath $(GPU_VENV))/lib/*/site-packages/nvidia/cu13/bin):$$PATH" \
+		JAX_PLATFORMS=cpu $(GPU_VENV)/bin/python -m bench.gpu
+
 docs: $(VENV)/.docs
-	$(BIN)/mkdocs build --strict
+	$(BIN)/zensical build --strict
 
 notebooks: $(VENV)/.dev
 	$(BIN)/jupyter execute --inplace notebooks/*.ipynb

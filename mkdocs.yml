@@ -1,11 +1,12 @@
 site_name: jaxcaa
 site_description: Constrained Anderson acceleration in pure JAX
 theme:
-  name: material
   font: false
 nav:
   - index.md
   - methods.md
+  - real-codes.md
+  - not-converged.md
   - differentiation.md
   - optax.md
   - batching.md

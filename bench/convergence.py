@@ -57,7 +57,7 @@ INVARIANTS = {
 
 
 def ours(fn: Any, x0: jax.Array, method: jaxcaa.Method | None = None, rtol: float = RTOL) -> Result:
-    """Other methods than the default run in the NumPy loop, which compiles once for all problems."""
+    """All but the default run in the NumPy loop, which compiles once for all problems."""
     options = {"rtol": rtol, "atol": 0, "max_evals": MAX_EVALS, "jit": method is None}
     sol = jaxcaa.fixed_point(fn, x0, method=method, **options)
     first, last = (jnp.linalg.norm(fn(x) - x) for x in (x0, sol.value))

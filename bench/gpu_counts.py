@@ -121,14 +121,14 @@ class Program:
         body = self._cost(loop.callee("body"))
         if trips := re.search(r'known_trip_count":\{"n":"(\d+)', loop.rest):
             return int(trips[1]) * body
-        return body + self._cost(loop.callee("condition")) + (0, 1, 0)
+        return body + self._cost(loop.callee("condition")) + np.array([0, 1, 0])
 
     def _cost(self, name: str) -> np.ndarray:
         total = np.zeros(3)
         for step in self.bodies[name]:
             if step.operation == "while":
                 # The last test of a loop of unknown length is one more wait.
-                total += self._loop(step) + (0, "known_trip_count" not in step.rest, 0)
+                total += self._loop(step) + np.array([0, "known_trip_count" not in step.rest, 0])
             elif step.operation == "conditional":
                 *cheap, dear = sorted(map(self._cost, step.branches()), key=lambda cost: cost[0])
                 total += self.dear_share * dear + (1 - self.dear_share) * np.mean(cheap, 0)

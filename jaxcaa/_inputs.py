@@ -55,7 +55,7 @@ def conform(output: PyTree, x: PyTree, name: str, xp: Any = jnp) -> PyTree:
     if xp is np and has_tracers(leaves):
         raise traced_by_mistake()
 
-    def convert(i: int, leaf: Any, like: Array) -> Array:
+    def convert(i: int, leaf: Any, like: Array) -> Any:
         if np.shape(leaf) == like.shape and (like.dtype.kind == "c" or not np.iscomplexobj(leaf)):
             return np.array(leaf, like.dtype) if xp is np else xp.asarray(leaf, like.dtype)
         where = jax.tree_util.keystr(jax.tree.leaves_with_path(x)[i][0])
@@ -66,7 +66,7 @@ def conform(output: PyTree, x: PyTree, name: str, xp: Any = jnp) -> PyTree:
             f"but has shape {np.shape(leaf)}."
         )
 
-    return expected.unflatten(map(convert, range(len(likes)), leaves, likes))
+    return jax.tree.unflatten(expected, map(convert, range(len(likes)), leaves, likes))
 
 
 def split_aux(output: Any, has_aux: bool, name: str) -> tuple[Any, Any]:

@@ -54,6 +54,12 @@ def add(point: PyTree, step: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: (widen(a) + b).astype(a.dtype), point, step)
 
 
+def extrapolated(point: PyTree, step: PyTree) -> PyTree:
+    """`add`, but an entry that would overflow stays: many a map leaves an infinite one as it is."""
+    xp = backend(point).xp
+    return jax.tree.map(lambda new, old: xp.where(xp.isinf(new), old, new), add(point, step), point)
+
+
 def subtract(first: PyTree, second: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: widen(a) - widen(b), first, second)
 

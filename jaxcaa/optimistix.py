@@ -153,7 +153,7 @@ class AndersonRoot(_Stepping, optx.AbstractRootFinder):
     Examples:
         >>> import jax.numpy as jnp, optimistix as optx
         >>> from jaxcaa.optimistix import AndersonRoot
-        >>> sol = optx.root_find(lambda y, args: y / 2 - 1, AndersonRoot(1e-6, 1e-6), jnp.array(0.0))
+        >>> sol = optx.root_find(lambda y, _: y / 2 - 1, AndersonRoot(1e-6, 1e-6), jnp.array(0.0))
         >>> print(f"{sol.value:.4f}")
         2.0000
     """

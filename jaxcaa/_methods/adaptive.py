@@ -152,7 +152,7 @@ class Adaptive(Method):
             )
         # An offset that is not used may have overflowed.
         move = jax.tree.map(lambda leaf: _trees.times(_trees.finite_part(leaf), share), offset)
-        return _trees.add(image, move), proposal
+        return _trees.extrapolated(image, move), proposal
 
     def _damped(self, found: Evaluation, orders: Orders) -> PyTree:
         xp = _trees.backend(found.x).xp

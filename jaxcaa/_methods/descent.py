@@ -114,7 +114,7 @@ def compare(found: Evaluation, last: Sample, first: Sample) -> Clues:
 
 
 def inverse_curvature(secant: Secant) -> Array:
-    """The step of Barzilai and Borwein that errs short; huge where the curvature is not positive."""
+    """The shorter step of Barzilai and Borwein; huge where the curvature is not positive."""
     curved = (secant.cosine > 0) & (secant.turn > 0)
     ratio = jnp.where(curved, secant.length * secant.cosine, 0) * _trees.reciprocal(secant.turn)
     return bounded(jnp.where(curved, ratio, jnp.inf))

@@ -43,7 +43,7 @@ class Report(NamedTuple):
     extrapolated: Array
     failed: Array  # the method has nowhere finite to go
     eligible: Array | bool = True  # the point may be the result
-    # From `minimize`, whose map changes with its step: that step, and the start's residual under it.
+    # From `minimize`, whose map changes with its step: that step, and the first residual under it.
     step_size: Array | None = None
     first_norm: Array | None = None
 

@@ -182,10 +182,12 @@ class QuasiNewton(Minimiser):
         if not self.has_prox:
             x_next = _trees.add(base.x, move)
         else:
-            # Aim so that `prox`, acting as it did at the base, would land on the quasi-Newton point.
+            # If `prox` acts as it did at the base, it takes this aim to the quasi-Newton point.
             correction = _trees.add(move, _trees.scale(pull, control.step_size))
             correction = _trees.scale(correction, ops.xp.where(orders.plain, 0.0, 1.0))
-            aim = _trees.add(descent.descend(*base, control.step_size, None), correction)
+            aim = _trees.add(
+                descent.descend(base.x, base.gradient, control.step_size, None), correction
+            )
             x_next = now.prox(aim, control.step_size)
             penalty_slope = _trees.scale(_trees.subtract(aim, x_next), 1 / control.step_size)
         store = _Store(base, pull, penalty_slope, first, pairs)

@@ -62,7 +62,7 @@ def measure(found: Evaluation, anchor: PyTree) -> Sizes:
         return [number for pair in pairs for number in pair]
 
     leaves = map(jax.tree.leaves, (found.x, found.fx, found.residual, anchor))
-    rows = list(map(leaf_sizes, *leaves)) or [[0.0] * len(Sizes._fields)]
+    rows: list[Any] = list(map(leaf_sizes, *leaves)) or [[xp.zeros(())] * len(Sizes._fields)]
     return Sizes(*(per_leaf(column, dtype, xp) for column in zip(*rows, strict=True)))
 
 
@@ -89,4 +89,6 @@ def weighted(residual: PyTree, weights: Any) -> PyTree:
     leaves, structure = jax.tree.flatten(residual)
     if len(leaves) < 2 or weights is None:
         return residual
-    return structure.unflatten([_trees.times(leaf, weights[i]) for i, leaf in enumerate(leaves)])
+    return jax.tree.unflatten(
+        structure, [_trees.times(leaf, weights[i]) for i, leaf in enumerate(leaves)]
+    )

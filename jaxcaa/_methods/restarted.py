@@ -34,7 +34,7 @@ def extrapolate_iterates(iterates: PyTree, C: ArrayLike, solver: Solver) -> tupl
         # Around the last point, the rounding error is that of the steps, not that of the points.
         return ops.combine(c, _trees.subtract(stack[:-1], stack[-2:-1]))
 
-    return _trees.add(centre, jax.tree.map(offset, iterates)), c
+    return _trees.extrapolated(centre, jax.tree.map(offset, iterates)), c
 
 
 def _last_but_one(stacks: PyTree) -> PyTree:
@@ -117,7 +117,7 @@ class Restarted(Method):
         report = Report(outcome, C, control.weight_norm, extrapolated, failed=broken & ~on_trial)
         last = _trees.select(report.kept, (norm, value), control[:2])
         return (
-            _Control(*last, jnp.ones_like(norm)),
+            _Control(last[0], last[1], jnp.ones_like(norm)),
             report,
             on_trial & ~report.kept,
         )

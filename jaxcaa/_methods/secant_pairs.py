@@ -1,6 +1,6 @@
 """The inverse Hessian of limited-memory BFGS, applied by products with stacks and no loop.
 
-A *pair* is a move `s` and the change `y` of the gradient along it. With the pairs as the rows of `S`
+A *pair* is a move `s` and the change `y` of the gradient along it. With the pairs as rows of `S`
 and `Y`, and `R` the upper triangle of `S Y^T` in order of age, Byrd, Nocedal and Schnabel write
 `H g = gamma q + S^T R^-T (D a - gamma Y q)`, where `a = R^-1 S g`, `q = g - Y^T a` and `D` is the
 diagonal of `R`. We keep `s` and `y` at unit length, so `D` also carries their ratio of lengths.

@@ -50,7 +50,7 @@ def record(
     ends: Array,
     by_gradient: Array,
 ) -> tuple[window.Window, window.Gram]:
-    """Write period `number` to the window. It counts once it `ends`; to write it always needs no branch.
+    """Write period `number` to the window: always, to save a branch. It counts once it `ends`.
 
     The gradient is the better residual: unlike the update of momentum or Adam, it depends on the
     point alone. Frozen entries are left out, as their gradient will not vanish.

@@ -1,4 +1,4 @@
-"""Estimate the error of a point, from its residual and from how the residual has responded to moves.
+"""Estimate the error of a point, from its residual and from how that has responded to moves.
 
 The error of `x` is `(I - J)^-1` times its residual, with `J` the map's Jacobian. Any two points
 give a lower bound on the norm of that matrix: their distance over that of their residuals. The
@@ -16,6 +16,8 @@ from jaxcaa import _trees
 from jaxcaa._methods.reading import Sizes
 
 _ANCHOR_FALL = 4.0
+# If the residual grows this much, the anchor may lie at another fixed point, one that repels.
+_ANCHOR_RISE = 300.0
 # A leaf counts as zero once it is this small, both by itself and beside its own largest value.
 _ZERO = 1e-12
 # Residuals up to this many eps of a value can be the map's rounding errors on that value.
@@ -68,7 +70,8 @@ def observe(
     per_span = _trees.reciprocal(jnp.maximum(units, moves))
     response = jnp.max((residuals + gauge.anchor_residuals) * per_span) + 2 * eps
     gain = jnp.maximum(gauge.gain, jnp.max(moves * per_span) / response)
-    is_anchor = _ANCHOR_FALL * jnp.max(by_leaf) < jnp.max(gauge.anchor_residuals / units)
+    here, there = jnp.max(by_leaf), jnp.max(gauge.anchor_residuals / units)
+    is_anchor = (_ANCHOR_FALL * here < there) | (here > _ANCHOR_RISE * there)
     is_anchor = usable & (is_anchor | must_anchor)
     after = Gauge(gain, peaks, jnp.where(is_anchor, residuals, gauge.anchor_residuals))
 

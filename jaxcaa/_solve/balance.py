@@ -15,7 +15,7 @@ from jaxcaa._solve.accuracy import Accuracy
 
 _FAIRLY_ACCURATE = 1e-4
 _IMBALANCE = 16
-# Leaves this far apart are in other units. They get weights once progress has been slow for a while.
+# Leaves this far apart are in other units. They get weights once progress has long been slow.
 _OTHER_UNITS = 1000
 _SLOW_EVALS = 20
 # Each change costs the method its history.

@@ -90,7 +90,7 @@ solve.defjvp(_differentiate, symbolic_zeros=True)
 
 
 def _is_change(tangent: Any) -> bool:
-    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+    return not isinstance(tangent, SymbolicZero) and jax.typeof(tangent).dtype != jax.dtypes.float0
 
 
 def _tied(tree: PyTree, tangent: Array) -> PyTree:

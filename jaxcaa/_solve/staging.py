@@ -45,7 +45,9 @@ def trace(function: Callable[..., Any], given: PyTree, *examples: Any) -> Traced
 
     # JAX remembers traces by the function's identity, and this one is new each time.
     def fresh(traced: dict[int, Any], *arguments: Any) -> Any:
-        whole = structure.unflatten([traced.get(i, leaf) for i, leaf in enumerate(leaves)])
+        whole = jax.tree.unflatten(
+            structure, [traced.get(i, leaf) for i, leaf in enumerate(leaves)]
+        )
         return function(whole, *arguments)
 
     closed, shapes = jax.make_jaxpr(fresh, return_shape=True)(traced, *examples)

@@ -15,7 +15,7 @@ _MESSAGES = {
         "Adaptive(allow_repelling=True)."
     ),
     "STALLED": (
-        "Not converged: the residual stalled in rounding error, or in the map's own noise, short of "
+        "Not converged: the residual stalled in rounding error, or in the map's noise, short of "
         "the accuracy asked for; see error_estimate. Use a wider dtype such as float64, make the "
         "map more precise, or loosen the test with rtol or atol."
     ),

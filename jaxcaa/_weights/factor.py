@@ -32,7 +32,7 @@ def triangular_factor(stacks: list[Array]) -> Array:
 
 
 def factor_in_numpy(stacks: list[Any]) -> np.ndarray:
-    """The same for NumPy's stacks, of any size. The result's shape depends on their length alone."""
+    """The same for NumPy's stacks, of any size. The result's shape does not depend on it."""
     m = len(stacks[0])
     flat = [stack.reshape(m, stack[0].size) for stack in stacks]
     parts = [p for s in flat for p in ((s.real, s.imag) if np.iscomplexobj(s) else (s,))]

@@ -47,7 +47,7 @@ def _by_platform(run: Callable[..., T], *operands: Any) -> T:
 
 
 def when(needed: Array, work: Callable[..., T], otherwise: Callable[..., T], *numbers: Any) -> T:
-    """`work(*numbers) if needed else otherwise(*numbers)`, where `work` is always right, only dearer.
+    """`work(*numbers) if needed else otherwise(*numbers)`. `work` is always right, only dearer.
 
     Under `vmap`, all members work if one needs to, and none does otherwise.
     """
@@ -79,5 +79,5 @@ def replace_if(condition: Array, new: T, old: T) -> T:
 
 
 def small(function: Callable[..., T], *arguments: Any) -> T:
-    """`function(*arguments)`, for decisions on arrays whose size is not that of `x`."""
+    """`function(*arguments)`. It marks the decisions on small arrays, which `_host` compiles."""
     return function(*arguments)

@@ -28,14 +28,16 @@ def overwrite(stack: Array, slot: Array, vector: Array) -> Array:
 
 @functools.cache
 def _overwriter(axis: int) -> Any:
-    write = jax.custom_batching.custom_vmap(lambda *arguments: with_entry(*arguments, axis))
+    @jax.custom_batching.custom_vmap
+    def write(stack: Array, slot: Array, vector: Array) -> Array:
+        return with_entry(stack, slot, vector, axis)
 
     @write.def_vmap
     def write_all(size: int, batched: Any, stack: Array, slot: Array, vector: Array) -> Any:
         if batched == [True, False, True]:
             return _overwriter(axis + 1)(stack, slot, vector), True
         axes = [0 if is_batched else None for is_batched in batched]
-        return jax.vmap(lambda *a: with_entry(*a, axis), axes)(stack, slot, vector), True
+        return jax.vmap(functools.partial(with_entry, axis=axis), axes)(stack, slot, vector), True
 
     return write
 

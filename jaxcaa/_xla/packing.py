@@ -1,7 +1,7 @@
 """Hold a pytree's scalars in one vector.
 
-A GPU launches a kernel for every array that enters or leaves a loop or a branch. On a cheap map, three
-dozen of them cost more than all the arithmetic. A CPU gains nothing from it.
+A GPU launches a kernel for every array that enters or leaves a loop or a branch. On a cheap map,
+three dozen of them cost more than all the arithmetic. A CPU gains nothing from it.
 """
 
 from typing import Any

@@ -106,7 +106,7 @@ def products_within(stack: Array, slots: Sequence[Array]) -> list[Array]:
     flat = stack.reshape(len(stack), -1)
 
     def by_groups() -> list[Array]:
-        """One pass over the stack, with no copy of the vectors. A core has registers for few sums."""
+        """One pass, with no copy of the vectors. A core has registers for only so many sums."""
         terms = [flat[i] * entry(flat, slot) for i in range(len(flat)) for slot in slots]
         groups = (terms[i : i + _SUMS_AT_ONCE] for i in range(0, len(terms), _SUMS_AT_ONCE))
         totals = jnp.stack([total for group in groups for total in sums(*group)])

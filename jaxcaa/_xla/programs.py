@@ -65,8 +65,9 @@ def separate(program: core.Jaxpr, constants: Sequence[Any]) -> tuple[Recipe, Any
         def read(atom: Any, may_lift: bool = True) -> Any:
             if not isinstance(atom, core.Literal):
                 return inputs[atom]
-            is_float = jnp.issubdtype(atom.aval.dtype, jnp.inexact)
-            return lift(atom.val, atom.aval) if atom.aval.shape or (is_float and may_lift) else atom
+            kind: Any = atom.aval
+            is_float = jnp.issubdtype(kind.dtype, jnp.inexact)
+            return lift(atom.val, kind) if kind.shape or (is_float and may_lift) else atom
 
         for equation in inner.eqns:
             may_lift = equation.primitive.name not in _BETTER_WITH_LITERAL
@@ -107,7 +108,7 @@ def _to_open(equation: Any) -> Any:
 
 
 class _Same:
-    """Equal only for the very same object, which it keeps alive so that no other takes its place."""
+    """Equal only for the very same object, kept alive so that no other takes its place."""
 
     def __init__(self, value: Any) -> None:
         self.value = value
@@ -149,10 +150,10 @@ def _describe(value: Any) -> Any:
         return tuple((key, _describe(item)) for key, item in value.items())
     if isinstance(value, tuple | list):
         return tuple(map(_describe, value))
-    if isinstance(value, float | complex | np.generic) or getattr(value, "shape", None) == ():
-        if not isinstance(value, jax.Array) and np.asarray(value).dtype.kind != "O":
-            # By its bits, as 0.0 equals -0.0 and NaN equals nothing.
-            return np.asarray(value).dtype, np.asarray(value).tobytes()
+    is_scalar_array = isinstance(value, np.ndarray) and not value.shape
+    if isinstance(value, float | complex | np.generic) or is_scalar_array:
+        # By its bits, as 0.0 equals -0.0 and NaN equals nothing.
+        return np.asarray(value).dtype, np.asarray(value).tobytes()
     try:
         hash(value)
     except TypeError:
