@@ -32,7 +32,8 @@ _KERNELS = {"fusion", "custom-call", "copy", "sort"}
 
 def compile_for_a100(function: Callable[..., Any], *arguments: Any) -> Any:
     topology = topologies.get_topology_desc("", "cuda", target_config=_A100, topology="1x1x1")
-    sharding = jax.sharding.SingleDeviceSharding(topology.devices[0])
+    on_device = getattr(jax.sharding, "make_single_device_sharding", None)
+    sharding = (on_device or jax.sharding.SingleDeviceSharding)(topology.devices[0])
     types = jax.tree.map(
         lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding), arguments
     )

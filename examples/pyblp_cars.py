@@ -13,6 +13,7 @@ import pyblp
 import jaxcaa
 
 pyblp.options.verbose = False
+pyblp.options.weights_tol = np.inf  # these agents were drawn by importance sampling
 products, agents = (
     np.genfromtxt(path, delimiter=",", names=True, dtype=None)
     for path in (pyblp.data.BLP_PRODUCTS_LOCATION, pyblp.data.BLP_AGENTS_LOCATION)
@@ -35,18 +36,22 @@ def accelerated(start: np.ndarray, contraction: Any, callback: Any) -> tuple[np.
     return sol.value, sol.converged
 
 
-def invert(method: Any) -> tuple[float, Any]:
-    """Every market's mean utilities at the estimates, and the time that it took."""
-    once = {"optimization": pyblp.Optimization("return", compute_gradient=False), "method": "1s"}
+iterations = {"jaxcaa": pyblp.Iteration(accelerated), "SQUAREM": pyblp.Iteration("squarem")}
+at_estimates = {"optimization": pyblp.Optimization("return"), "check_optimality": "gradient"}
+theirs = problem.solve(sigma, pi, iteration=iterations["SQUAREM"], method="1s", **at_estimates)
+
+
+def seconds(iteration: pyblp.Iteration) -> float:
+    """For the inversion alone, in all markets."""
     start = time.perf_counter()
-    results = problem.solve(sigma, pi, iteration=pyblp.Iteration(method), **once)
+    theirs.compute_delta(iteration=iteration)
+    return time.perf_counter() - start
+
+
+print(f"jaxcaa, first call: {seconds(iterations['jaxcaa']):.2f} s")
+ours = problem.solve(sigma, pi, iteration=iterations["jaxcaa"], method="1s", **at_estimates)
+times = np.min([list(map(seconds, iterations.values())) for _ in range(5)], 0)
+for name, results, best in zip(iterations, (ours, theirs), times, strict=True):
+    print(f"{name}: {results.contraction_evaluations.sum()} evaluations, {best:.2f} s")
     assert results.fp_converged.all()
-    return time.perf_counter() - start, results
-
-
-print(f"jaxcaa, first call: {invert(accelerated)[0]:.3f} s")
-rounds = [(invert(accelerated), invert("squarem")) for _ in range(9)]
-for name, runs in zip(("jaxcaa", "SQUAREM"), zip(*rounds, strict=True), strict=True):
-    seconds, results = min(runs, key=lambda run: run[0])
-    print(f"{name}: {results.contraction_evaluations.sum()} evaluations, {seconds:.3f} s")
-np.testing.assert_allclose(rounds[0][0][1].delta, rounds[0][1][1].delta, rtol=0, atol=1e-11)
+np.testing.assert_allclose(ours.delta, theirs.delta, rtol=0, atol=1e-11)

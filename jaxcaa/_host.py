@@ -1,6 +1,7 @@
 """The functions of `_xla`, for NumPy arrays and a loop that Python runs."""
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -83,25 +84,20 @@ def small(function: Callable[..., T], *arguments: Any) -> T:
     """`function(*arguments)`, compiled in float64. Scalars come back as Python's."""
     leaves, structure = jax.tree.flatten(arguments)
     kinds = tuple([_KINDS.get(type(leaf)) or (leaf.dtype.kind, leaf.shape) for leaf in leaves])
-    with jax.enable_x64(True):
-        return _compiled(function, structure, kinds)(leaves)
+    return _compiled(function, structure, kinds)(leaves)
 
 
 class _Layout:
     """Where the leaves of a pytree lie in one vector, which crosses to JAX far faster than they."""
 
-    def __init__(self, structure: Any, kinds: Any) -> None:
-        self.structure, self.kinds = structure, kinds
+    def __init__(self, kinds: Any) -> None:
+        self.kinds = kinds
         self.scalars = [i for i, (_, shape) in enumerate(kinds) if not shape]
         self.arrays = [i for i, (_, shape) in enumerate(kinds) if shape]
         self.places, self.size = {}, 0
         for i in self.scalars + self.arrays:
             start, self.size = self.size, self.size + int(np.prod(kinds[i][1]))
             self.places[i] = slice(start, self.size)
-
-    def pack(self, leaves: list[Any], xp: Any) -> Any:
-        scalars = xp.array([leaves[i] for i in self.scalars], np.float64)
-        return xp.concatenate([scalars, *[leaves[i].ravel() for i in self.arrays]], dtype=float)
 
     def leaf(self, vector: Any, i: int) -> Any:
         kind, shape = self.kinds[i]
@@ -110,26 +106,37 @@ class _Layout:
 
 @functools.lru_cache(maxsize=64)
 def _compiled(function: Callable[..., T], structure: Any, kinds: Any) -> Callable[[list[Any]], T]:
-    inputs, layouts = _Layout(structure, kinds), []
+    """The vectors cross as raw bits, which JAX leaves alone whatever its settings."""
+    inputs, traced = _Layout(kinds), []
 
-    def packed(vector: jax.Array) -> jax.Array:
+    def on_bits(bits: jax.Array) -> jax.Array:
+        vector = jax.lax.bitcast_convert_type(bits, np.float64)
         arguments = structure.unflatten([inputs.leaf(vector, i) for i in range(len(kinds))])
-        leaves, results = jax.tree.flatten(function(*arguments))
-        leaves = [jnp.asarray(leaf) for leaf in leaves]
-        layouts.append(_Layout(results, [(leaf.dtype.kind, leaf.shape) for leaf in leaves]))
-        return layouts[0].pack([leaf.astype(float) for leaf in leaves], jnp)
+        leaves, results = jax.tree.flatten(jax.tree.map(jnp.asarray, function(*arguments)))
+        layout = _Layout([(leaf.dtype.kind, leaf.shape) for leaf in leaves])
+        traced.extend([layout, results])
+        parts = (
+            [_xla.stack([leaves[i].astype(float) for i in layout.scalars])]
+            if layout.scalars
+            else []
+        )
+        parts += [leaves[i].ravel().astype(float) for i in layout.arrays]
+        return jax.lax.bitcast_convert_type(jnp.concatenate(parts), np.uint32)
 
-    on_host = jax.sharding.SingleDeviceSharding(_xla.host_device())
-    with jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False):
-        lowered = jax.jit(packed, in_shardings=on_host).lower(np.zeros(inputs.size))
-        executable, outputs = lowered.compile(), layouts[0]
+    with jax.enable_x64(True), jax.disable_jit(False), jax.default_device(_xla.host_device()):
+        executable = jax.jit(on_bits).lower(np.zeros((inputs.size, 2), np.uint32)).compile()
+    outputs, results = traced
     casts = [_SCALARS[outputs.kinds[i][0]] for i in outputs.scalars]
 
     def call(leaves: list[Any]) -> T:
-        vector = np.asarray(executable(inputs.pack(leaves, np)))
-        results = [cast(v) for cast, v in zip(casts, vector[: len(casts)].tolist(), strict=True)]
+        vector = np.empty(inputs.size)
+        vector[: len(inputs.scalars)] = [leaves[i] for i in inputs.scalars]
+        for i in inputs.arrays:
+            vector[inputs.places[i]] = leaves[i].ravel()
+        vector = np.asarray(executable(vector.view(np.uint32).reshape(-1, 2))).view(float).ravel()
+        found = list(map(operator.call, casts, vector[: len(casts)].tolist()))
         for i in outputs.arrays:
-            results.insert(i, outputs.leaf(vector, i))
-        return outputs.structure.unflatten(results)
+            found.insert(i, outputs.leaf(vector, i))
+        return results.unflatten(found)
 
     return call

@@ -6,7 +6,7 @@ ones. A *stack* is a leaf with one more axis in front, along which it holds seve
 
 import functools
 import operator
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -25,6 +25,15 @@ def backend(tree: PyTree) -> Any:
         return _host
     leaves = jax.tree.leaves(tree)
     return _host if leaves and not isinstance(leaves[0], Array) else _xla
+
+
+def each(function: Callable[..., Any], tree: PyTree, *others: PyTree) -> PyTree:
+    """`jax.tree.map`, but quick on one NumPy array: a Python loop calls it often."""
+    return (
+        function(tree, *others)
+        if type(tree) is np.ndarray
+        else jax.tree.map(function, tree, *others)
+    )
 
 
 @functools.cache
@@ -51,17 +60,17 @@ def coarsest_eps(tree: PyTree) -> float:
 
 
 def add(point: PyTree, step: PyTree) -> PyTree:
-    return jax.tree.map(lambda a, b: (widen(a) + b).astype(a.dtype), point, step)
+    return each(lambda a, b: (widen(a) + b).astype(a.dtype), point, step)
 
 
 def extrapolated(point: PyTree, step: PyTree) -> PyTree:
     """`add`, but an entry that would overflow stays: many a map leaves an infinite one as it is."""
     xp = backend(point).xp
-    return jax.tree.map(lambda new, old: xp.where(xp.isinf(new), old, new), add(point, step), point)
+    return each(lambda new, old: xp.where(xp.isinf(new), old, new), add(point, step), point)
 
 
 def subtract(first: PyTree, second: PyTree) -> PyTree:
-    return jax.tree.map(lambda a, b: widen(a) - widen(b), first, second)
+    return each(lambda a, b: widen(a) - widen(b), first, second)
 
 
 def change(new: PyTree, old: PyTree) -> PyTree:
@@ -72,7 +81,7 @@ def change(new: PyTree, old: PyTree) -> PyTree:
         stays = new == old
         return xp.where(stays, 0, widen(new)) - xp.where(stays, 0, widen(old))
 
-    return jax.tree.map(leaf_change, new, old)
+    return each(leaf_change, new, old)
 
 
 def finite_part(leaf: Array) -> Array:
@@ -81,7 +90,7 @@ def finite_part(leaf: Array) -> Array:
 
 
 def select(condition: Array, first: PyTree, second: PyTree) -> PyTree:
-    return jax.tree.map(functools.partial(jnp.where, condition), first, second)
+    return each(functools.partial(jnp.where, condition), first, second)
 
 
 def times(leaf: Array, factor: Any) -> Array:
@@ -94,7 +103,7 @@ def times(leaf: Array, factor: Any) -> Array:
 
 
 def scale(tree: PyTree, factor: Any) -> PyTree:
-    return jax.tree.map(lambda leaf: times(leaf, factor), tree)
+    return each(lambda leaf: times(leaf, factor), tree)
 
 
 def reciprocal(size: Any) -> Any:
@@ -109,7 +118,7 @@ def reciprocal(size: Any) -> Any:
 def nan_unless(holds: Array, tree: PyTree) -> PyTree:
     """The NaN is computed, not a constant, so JAX's debugging tools see none while all is well."""
     poison = jnp.sqrt(jnp.where(holds, np.float32(0), np.float32(-1)))
-    return jax.tree.map(lambda leaf: jnp.where(holds, leaf, poison.astype(leaf.dtype)), tree)
+    return each(lambda leaf: jnp.where(holds, leaf, poison.astype(leaf.dtype)), tree)
 
 
 def largest(tree: PyTree) -> Array:
@@ -143,7 +152,7 @@ def inner(first: PyTree, second: PyTree) -> Array:
 
 def inners(*pairs: tuple[PyTree, PyTree]) -> list[Array]:
     """Several inner products, in one pass."""
-    terms = [jax.tree.leaves(jax.tree.map(real_product, *pair)) for pair in pairs]
+    terms = [jax.tree.leaves(each(real_product, *pair)) for pair in pairs]
     by_leaf = [backend(terms).sums(*leaves) for leaves in zip(*terms, strict=True)]
     return [total((sums[i] for sums in by_leaf), terms) for i in range(len(pairs))]
 

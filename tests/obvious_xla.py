@@ -25,6 +25,9 @@ def entry(array, index, axis=0):
     return jnp.take(array, index, axis, mode="clip")
 
 
+look_up = entry
+
+
 def with_entry(array, index, value):
     return array.at[index].set(value.astype(array.dtype))
 
@@ -38,6 +41,10 @@ def paste(matrix, block, column):
 
 def magnitudes(*arrays):
     return [(jnp.max(array, initial=0), jnp.linalg.norm(array.ravel())) for array in arrays]
+
+
+def stack(scalars):
+    return jnp.stack(scalars)
 
 
 def sums(*arrays):

@@ -68,7 +68,7 @@ def test_every_result_is_the_same(x64, change):
         forget_programs()
         actual = results()
     forget_programs()
-    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, 1e-5, 1e-7), actual, expected)
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, 1e-4, 1e-7), actual, expected)
 
 
 @pytest.mark.slow

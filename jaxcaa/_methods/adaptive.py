@@ -90,8 +90,8 @@ class Adaptive(Method):
     def _first_control(self, dtype: Any) -> Control:
         return decisions.start(self._limits(dtype), dtype)
 
-    def _inspect(self, store: _Store, found: Evaluation) -> Array:
-        return window.oldest_step(store[1])
+    def _inspect(self, step: Array, store: _Store, control: Control, found: Evaluation) -> Array:
+        return window.oldest_step(store[1], window.slot_of(step, self.memory))
 
     def _judge(
         self, control: Control, step: Array, reading: Reading
@@ -151,14 +151,14 @@ class Adaptive(Method):
                 backwards, (plan.shares[1], plan.backwards), (share, proposal)
             )
         # An offset that is not used may have overflowed.
-        move = jax.tree.map(lambda leaf: _trees.times(_trees.finite_part(leaf), share), offset)
+        move = _trees.each(lambda leaf: _trees.times(_trees.finite_part(leaf), share), offset)
         return _trees.extrapolated(image, move), proposal
 
     def _damped(self, found: Evaluation, orders: Orders) -> PyTree:
         xp = _trees.backend(found.x).xp
         held_back = xp.asarray(self.damping, xp.result_type(orders.damping)) * orders.damping - 1
         return _trees.add(
-            found.fx, _trees.scale(jax.tree.map(_trees.finite_part, found.residual), held_back)
+            found.fx, _trees.scale(_trees.each(_trees.finite_part, found.residual), held_back)
         )
 
     def _forget(self, control: Control, step: Array, condition: Array) -> Control:

@@ -1,6 +1,5 @@
 """Past vectors, stacked along a new first axis of every leaf and sharded like the leaf."""
 
-import jax
 from jax import Array
 
 from jaxcaa import _trees
@@ -9,23 +8,23 @@ from jaxcaa._trees import PyTree
 
 def filled(x: PyTree, size: int) -> PyTree:
     xp = _trees.backend(x).xp
-    return jax.tree.map(lambda leaf: xp.broadcast_to(leaf[None], (size, *leaf.shape)).copy(), x)
+    return _trees.each(lambda leaf: xp.broadcast_to(leaf[None], (size, *leaf.shape)).copy(), x)
 
 
 def zeros(x: PyTree, size: int) -> PyTree:
     """Room for differences between points, which half precision could not hold."""
     xp = _trees.backend(x).xp
-    return filled(jax.tree.map(lambda leaf: xp.zeros_like(_trees.widen(leaf)), x), size)
+    return filled(_trees.each(lambda leaf: xp.zeros_like(_trees.widen(leaf)), x), size)
 
 
 def write(stacks: PyTree, slot: Array, x: PyTree) -> PyTree:
     overwrite = _trees.backend(stacks).overwrite
-    return jax.tree.map(lambda stack, leaf: overwrite(stack, slot, leaf), stacks, x)
+    return _trees.each(lambda stack, leaf: overwrite(stack, slot, leaf), stacks, x)
 
 
 def read(stacks: PyTree, slot: Array | int) -> PyTree:
     entry = _trees.backend(stacks).entry
-    return jax.tree.map(lambda stack: entry(stack, slot), stacks)
+    return _trees.each(lambda stack: entry(stack, slot), stacks)
 
 
 def offset_of_mix(stacks: PyTree, c: Array, centre: PyTree) -> PyTree:
@@ -40,4 +39,4 @@ def offset_of_mix(stacks: PyTree, c: Array, centre: PyTree) -> PyTree:
         total = ops.mix(c, stack, _trees.widen(_trees.finite_part(centre)))
         return ops.xp.where(ops.xp.isinf(centre), 0, total)
 
-    return jax.tree.map(offset, stacks, centre)
+    return _trees.each(offset, stacks, centre)

@@ -121,7 +121,7 @@ class Method:
     def _first_control(self, dtype: Any) -> Any:
         return None
 
-    def _inspect(self, store: Any, found: Evaluation) -> Any:
+    def _inspect(self, step: Array, store: Any, control: Any, found: Evaluation) -> Any:
         """Further numbers that `_judge` needs, as `Reading.clues`."""
         return None
 
@@ -170,7 +170,9 @@ def advance(method: Method, state: Any, found: Evaluation) -> tuple[PyTree, Any,
     step, store, control = method._from_state(state)
     sizes, eps = measure(found, jax.tree.map(jnp.zeros_like, found.x)), _trees.coarsest_eps(found.x)
     control, report, orders = method._judge(
-        control, step, read(sizes, 1, found.objective, eps, method._inspect(store, found))
+        control,
+        step,
+        read(sizes, 1, found.objective, eps, method._inspect(step, store, control, found)),
     )
     x_next, store, control = method._propose(step, store, control, orders, found)
     return x_next, method._to_state(step + 1, store, control), report

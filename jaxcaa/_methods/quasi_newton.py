@@ -77,7 +77,7 @@ class QuasiNewton(Minimiser):
         triangle = secant_pairs.empty_triangle(self.memory, dtype)
         return _Control(self._first_step(dtype), zero, unknown, zero, zero, jnp.int32(0), triangle)
 
-    def _inspect(self, store: _Store, found: Evaluation) -> Clues:
+    def _inspect(self, step: Array, store: _Store, control: _Control, found: Evaluation) -> Clues:
         clues, move = (
             descent.compare(found, store.base, store.first),
             _trees.subtract(found.x, store.base.x),

@@ -56,9 +56,13 @@ class ShrinkingStep(Minimiser):
         inner, zero = self.inner._first_control(dtype), jnp.zeros((), dtype)
         return _Control(self._first_step(dtype), inner, jnp.int32(0), zero)
 
-    def _inspect(self, store: _Store, found: Evaluation) -> Clues:
+    def _inspect(self, step: Array, store: _Store, control: _Control, found: Evaluation) -> Clues:
+        since = step - control.began if self.given_step is None else step
         return descent.compare(found, store.last, store.first)._replace(
-            more=(_trees.norm(found.x), self.inner._inspect(store.inner, found))
+            more=(
+                _trees.norm(found.x),
+                self.inner._inspect(since, store.inner, control.inner, found),
+            )
         )
 
     def _judge(

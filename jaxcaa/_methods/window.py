@@ -11,7 +11,7 @@ from jax import Array
 from jaxcaa import _trees
 from jaxcaa._methods import history
 from jaxcaa._trees import PyTree
-from jaxcaa._xla import entry
+from jaxcaa._xla import entry, look_up
 
 EMPTY, NEVER = -1, 2**31 - 1
 
@@ -45,7 +45,8 @@ def slot_of(step: Array, memory: int) -> Array:
     schedule = _schedule(memory)
     if isinstance(step, int):
         return schedule[abs(step) % len(schedule)]
-    return entry(schedule, jax.lax.rem(abs(step), np.int32(len(schedule))))
+    place = jax.lax.rem(abs(step), np.int32(len(schedule)))
+    return look_up(schedule, place)
 
 
 def shortest_stay(memory: int) -> int:
@@ -74,8 +75,10 @@ def _schedule(memory: int) -> Any:
 
 def write(window: Window, slot: Array, image: PyTree, residual: PyTree, scale: Array) -> Window:
     factor = _trees.reciprocal(scale)
-    scaled = jax.tree.map(lambda leaf: _trees.times(_trees.finite_part(leaf), factor), residual)
-    return history.write(window, slot, Window(image, scaled))
+    scaled = _trees.each(lambda leaf: _trees.times(_trees.finite_part(leaf), factor), residual)
+    return Window(
+        history.write(window.images, slot, image), history.write(window.residuals, slot, scaled)
+    )
 
 
 def last_rows(window: Window, step: Array) -> list[Array]:
@@ -114,6 +117,8 @@ def holds(gram: Gram, slot: Array) -> Array:
     return entry(gram.steps, slot) != EMPTY
 
 
-def oldest_step(gram: Gram) -> Array:
-    """`NEVER`, if the window is empty."""
-    return _trees.backend(gram.steps).xp.where(gram.steps == EMPTY, NEVER, gram.steps).min()
+def oldest_step(gram: Gram, overwritten: Array) -> Array:
+    """Of those that stay once the slot `overwritten` is; `NEVER` if there is none."""
+    xp = _trees.backend(gram.steps).xp
+    gone = (gram.steps == EMPTY) | (xp.arange(len(gram.steps), dtype=np.int32) == overwritten)
+    return xp.where(gone, NEVER, gram.steps).min()

@@ -15,7 +15,7 @@ from jaxcaa._trees import PyTree
 # A jump is undone if the gradient after it is this many times the recent ones.
 _MAX_GRADIENT_GROWTH = 3.0
 # C starts at the first, and a bad jump shrinks it by the factor, down to the smallest.
-_FIRST_C, _C_FACTOR, _SMALLEST_C = 10.0, 4.0, 3.0
+_FIRST_C, _C_FACTOR, _SMALLEST_C = 12.0, 4.0, 3.0
 
 
 class Jump(NamedTuple):

@@ -85,7 +85,7 @@ def observe(
 def error(gauge: Gauge, residual: Array, eps: float, is_rounded: bool) -> Array:
     """The relative error behind a relative residual.
 
-    One that `is_rounded`, as `F(x) - x` is, may be an ulp of `x` even where it reads zero.
+    One that `is_rounded`, as `F(x) - x` is, may be two ulps of `x` more than it reads.
     """
-    residual = jnp.maximum(residual, eps) if is_rounded else residual
+    residual = residual + 2 * eps if is_rounded else residual
     return jnp.maximum(jnp.maximum(gauge.gain, 1) * residual, eps)

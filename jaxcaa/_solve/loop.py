@@ -46,7 +46,7 @@ def iterate(
             measure(found, run.anchor),
             found.objective,
             found.passed,
-            method._inspect(run.store, found),
+            method._inspect(count, run.store, run.control, found),
         )
         control, seen, orders, verdict, report = ops.small(
             _decide, options, count, run.control, run.seen, *facts

@@ -146,16 +146,14 @@ def _take_note(
     if report.first_norm is not None:
         first = first._replace(norm=report.first_norm)
     # Moves of a few ulps go on for ever along a direction that the map leaves free.
-    drift = jnp.where(
-        point.worst > options.floor, jnp.sum(jnp.where(usable, sizes.move_norm, 0) / point.units), 0
-    )
-    merit, plain = _as_best(seen, sizes, point).merit, ~report.extrapolated
+    moves = jnp.where(usable & (point.worst > options.floor), sizes.move_norm, 0)
+    drift, merit = joint_norm(seen.balance.weights * moves), _as_best(seen, sizes, point).merit
     seen = seen._replace(
         num_evals=seen.num_evals + 1,
         first=first,
         peak_norm=jnp.maximum(seen.peak_norm, jnp.where(usable, norm, 0)),
         gauge=gauge,
-        records=stalling.observe(seen.records, merit, drift, usable, plain, point.is_anchor),
+        records=stalling.observe(seen.records, merit, drift, usable, point.is_anchor),
     )
     now = _Now(norm, level, usable, point)
     passes = jnp.where(_is_accurate(seen, now, options), seen.passes + 1, 0)
@@ -195,7 +193,7 @@ def _error(seen: Monitor, relative: Array, options: Options) -> Array:
 
 def _error_limit(options: Options) -> float:
     # In 16 bits, the spacing of the numbers is itself near the limit.
-    return max(_ROUNDING_ERROR_LIMIT, 4 * options.eps)
+    return max(_ROUNDING_ERROR_LIMIT, 8 * options.eps)
 
 
 def _has_stalled(seen: Monitor, point: Accuracy, options: Options) -> Array:

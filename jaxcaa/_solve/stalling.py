@@ -13,8 +13,10 @@ _PATIENCE = 20
 # Above rounding level the evidence is weaker, and we wait twice as long. A relative residual
 # above this is never taken for noise.
 _LOUDEST_NOISE = 0.05
-# The distance from the anchor sets a record if it grows by this factor.
-_FURTHER = 1.05
+# Noise keeps beating its records by a little. It takes these factors to set one.
+_LOWER, _FURTHER = 0.9, 1.2
+# Noise moves the point by a few residuals. A drift moves it by more than this many.
+_BEYOND_NOISE = 5
 # A residual has fallen if it is this far below its peak.
 _FALL = 8
 
@@ -26,7 +28,7 @@ class Records(NamedTuple):
     farthest: Array  # from the present anchor
     age: Array  # evaluations since the last record
     new_low: Array  # the lowest is newer than the anchor
-    stumbles: Array  # plain steps among them that did not lower the residual
+    stumbles: Array  # those among them that were kept, and did not lower the residual
 
 
 def start(dtype: DTypeLike) -> Records:
@@ -34,14 +36,13 @@ def start(dtype: DTypeLike) -> Records:
     return Records(unknown, zero, unknown, zero, jnp.int32(0), jnp.asarray(True), jnp.int32(0))
 
 
-def observe(
-    records: Records, norm: Array, drift: Array, usable: Array, plain: Array, anchored: Array
-) -> Records:
+def observe(records: Records, norm: Array, drift: Array, usable: Array, anchored: Array) -> Records:
     """`drift` is the distance from the anchor, and `anchored` says that this point replaces it."""
-    is_peak = usable & (norm > records.highest)
-    is_low = is_peak | (usable & (norm < records.lowest))
+    is_peak = usable & (_LOWER * norm > records.highest)
+    is_low = is_peak | (usable & (norm < _LOWER * records.lowest))
     is_far = usable & (drift > _FURTHER * records.farthest)
-    stumbled = usable & ((norm == records.last) | plain & (norm > records.last))
+    is_far &= drift > _BEYOND_NOISE * jnp.maximum(norm, records.last)
+    stumbled = usable & (norm >= records.last)
     return Records(
         last=jnp.where(usable, norm, records.last),
         highest=jnp.where(is_peak, norm, records.highest),
@@ -71,5 +72,5 @@ def has_stalled(
     never_fell = _FALL * records.lowest > records.highest
     longer = 2 * _PATIENCE + num_evals // 2 + jnp.where(never_fell, longest_wave, 0)
     overdue = records.age > jnp.where(near_rounding, patience, longer)
-    # While plain steps still lower the residual, it is no noise, however far above its record.
+    # While every step lowers the residual, it is no noise, however far above its record.
     return overdue & (records.stumbles > records.age // 16) & (relative <= _LOUDEST_NOISE)

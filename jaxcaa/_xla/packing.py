@@ -42,13 +42,17 @@ def hold(tree: Any) -> Held:
     # A float64 holds each of the others exactly. So does an int32, a float32 by its bits.
     wide = np.dtype(np.float64)
     dtype = wide if wide in scalars.values() else np.dtype(np.int32)
-    size, vector = len(scalars), lax.full([0], 0, dtype)
-    if size:
-        # Unlike a stack, a choice between them is fused with what computes the scalars.
-        choices = (lax.broadcast(_recast(leaves[i], dtype), [size]) for i in scalars)
-        vector = lax.select_n(lax.iota(np.int32, size), *choices)
+    vector = (
+        stack([_recast(leaves[i], dtype) for i in scalars]) if scalars else lax.full([0], 0, dtype)
+    )
     others = [None if i in scalars else leaf for i, leaf in enumerate(leaves)]
     return Held((structure, tuple(scalars.items())), vector, others)
+
+
+def stack(scalars: list[Array]) -> Array:
+    """`jnp.stack`, as a choice between them, which unlike it is fused with what computes them."""
+    size = len(scalars)
+    return lax.select_n(lax.iota(np.int32, size), *(lax.broadcast(s, [size]) for s in scalars))
 
 
 def _recast(scalar: Array, dtype: Any) -> Array:

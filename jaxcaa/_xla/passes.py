@@ -35,7 +35,9 @@ def magnitudes(*arrays: Array) -> list[tuple[Array, Array]]:
 
     def scale_for(peak: Array) -> Array:
         one = jnp.ones_like(peak)
-        return jnp.where(peak < shift**-0.4, shift, jnp.where(peak > shift**0.4, 1 / shift, one))
+        return jnp.where(
+            peak < shift**-0.4, one * shift, jnp.where(peak > shift**0.4, one / shift, one)
+        )
 
     def in_two_passes() -> tuple[list[Array], list[Array]]:
         peaks = _reduce_each(arrays, [True] * count)

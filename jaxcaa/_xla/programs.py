@@ -30,7 +30,7 @@ class Recipe:
 
     def __init__(self, program: core.Jaxpr, scalar_types: list[Any]) -> None:
         self._program, self._scalar_types = program, scalar_types
-        self._description = _describe_program(program)
+        self._description = _describe_program(program), tuple(scalar_types)
         self._hash = hash(self._description)
 
     def __hash__(self) -> int:

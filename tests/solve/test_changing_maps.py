@@ -37,8 +37,8 @@ class Layer(nnx.Module):
 
 def changing_maps(monkeypatch):
     """Each is a solve, and a way to set its `b`."""
-    model, box, layer, array = Model(), types.SimpleNamespace(), Layer(), np.zeros(())
-    by_global, by_array = (lambda x: x / 2 + SHIFT), (lambda x: x / 2 + array)
+    model, box, layer, array = Model(), types.SimpleNamespace(), Layer(), np.zeros(1)
+    by_global, by_array = (lambda x: x / 2 + SHIFT), (lambda x: x / 2 + jnp.sum(array))
     by_box, set_model = (lambda x, box: x / 2 + box.b), (lambda b: setattr(model, "b", b))
     return {
         "method": (lambda: fixed_point(model.step, 0.0).value, set_model),

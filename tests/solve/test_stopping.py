@@ -61,16 +61,17 @@ def test_rates_near_one(solve):
 
 
 def test_what_rounding_hides_is_not_converged():
-    sol = jaxcaa.fixed_point(affine, 0.0, (1 - 2.0**-21, 2.0**-21))
-    assert sol.status == Status.STALLED
-    assert sol.error_estimate > 0.01
-    assert "float64" in str(sol.status)
+    for gap, status in ((2.0**-18, Status.STALLED), (2.0**-21, Status.DIVERGED)):
+        sol = jaxcaa.fixed_point(affine, 0.0, (1 - gap, gap))
+        assert sol.status == status
+        assert sol.error_estimate > 0.01
+        assert "wider dtype" in str(sol.status)
 
 
 def test_tolerances_keep_their_meaning_and_still_get_an_estimate(solve):
     sol = solve(affine, 0.0, 0.99, 0.01, method=jaxcaa.Plain(), rtol=0.1)
     # The residual is 0.99 ** k of the first, and so is the error.
-    assert (sol.converged, sol.num_evals) == (True, np.ceil(np.log(0.1) / np.log(0.99)) + 1)
+    assert (sol.converged, sol.num_evals) == (True, int(np.log(0.1) / np.log(0.99)) + 2)
     assert 0.05 < sol.error_estimate < 0.12
 
 
@@ -167,12 +168,15 @@ def test_mistakes_are_named(xp, fn, options, message):
         jaxcaa.fixed_point(fn, np.ones(2), jit=xp is jnp, **options)
 
 
-@pytest.mark.parametrize("shape", [(1, 1), (8, 4)])
-def test_contractions_with_known_solutions(dtype, lenient, shape):
-    problems = contractions.draw(200, shape, np.dtype(dtype).name)
-    sol = jax.lax.map(lambda problem: contractions.solve(problem, shape), problems)
-    errors = contractions.errors(np.hstack(sol.value), problems, shape)
-    right, converged = contractions.is_right(errors, problems), np.asarray(sol.converged)
+def test_contractions_with_known_solutions(dtype, lenient):
+    def judged(shape):
+        problems = contractions.draw(200, shape, np.dtype(dtype).name)
+        sol = jax.lax.map(lambda problem: contractions.solve(problem, shape), problems)
+        errors = contractions.errors(np.hstack(sol.value), problems, shape)
+        right = contractions.is_right(errors, problems)
+        return sol.converged, right, np.asarray(sol.error_estimate) >= errors / 10
+
+    converged, right, covered = np.hstack([judged(shape) for shape in contractions.SHAPES])
     assert np.mean(converged & ~right) <= 0.005
     assert np.mean(converged & right) >= 0.95
-    assert np.mean(np.asarray(sol.error_estimate) >= errors / 10) >= 0.97
+    assert np.mean(covered) >= 0.97
