@@ -36,22 +36,25 @@ def accelerated(start: np.ndarray, contraction: Any, callback: Any) -> tuple[np.
     return sol.value, sol.converged
 
 
-iterations = {"jaxcaa": pyblp.Iteration(accelerated), "SQUAREM": pyblp.Iteration("squarem")}
-at_estimates = {"optimization": pyblp.Optimization("return"), "check_optimality": "gradient"}
-theirs = problem.solve(sigma, pi, iteration=iterations["SQUAREM"], method="1s", **at_estimates)
-
-
-def seconds(iteration: pyblp.Iteration) -> float:
-    """For the inversion alone, in all markets."""
+def invert(method: Any) -> tuple[float, Any]:
+    """The time and the result of one GMM objective, which inverts all markets."""
     start = time.perf_counter()
-    theirs.compute_delta(iteration=iteration)
-    return time.perf_counter() - start
+    results = problem.solve(
+        sigma,
+        pi,
+        iteration=pyblp.Iteration(method),
+        optimization=pyblp.Optimization("return"),
+        check_optimality="gradient",
+        method="1s",
+    )
+    return time.perf_counter() - start, results
 
 
-print(f"jaxcaa, first call: {seconds(iterations['jaxcaa']):.2f} s")
-ours = problem.solve(sigma, pi, iteration=iterations["jaxcaa"], method="1s", **at_estimates)
-times = np.min([list(map(seconds, iterations.values())) for _ in range(5)], 0)
-for name, results, best in zip(iterations, (ours, theirs), times, strict=True):
-    print(f"{name}: {results.contraction_evaluations.sum()} evaluations, {best:.2f} s")
+print(f"jaxcaa, first call: {invert(accelerated)[0]:.2f} s")
+deltas = []
+for name, method in (("jaxcaa", accelerated), ("SQUAREM", "squarem")):
+    seconds, results = min((invert(method) for _ in range(5)), key=lambda run: run[0])
+    print(f"{name}: {results.contraction_evaluations.sum()} evaluations, {seconds:.2f} s")
     assert results.fp_converged.all()
-np.testing.assert_allclose(ours.delta, theirs.delta, rtol=0, atol=1e-11)
+    deltas.append(results.delta)
+np.testing.assert_allclose(*deltas, rtol=0, atol=1e-11)

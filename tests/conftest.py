@@ -6,6 +6,9 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
+# The suite is nearly all compilation, and these take a third off it. Notebooks run without them.
+emitters = " --xla_cpu_use_fusion_emitters=false" * jax.__version__.startswith("0.10.")
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + emitters)
 matplotlib.use("Agg")
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
@@ -14,14 +17,11 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
-def pytest_configure(config):
-    """The quick tier is nearly all compilation, which these halve. The rest compiles as usual."""
-    if config.option.markexpr == "not slow":
-        emitters = " --xla_cpu_use_fusion_emitters=false" * jax.__version__.startswith("0.10.")
-        os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + emitters)
-
-
-@pytest.fixture(scope="module", params=[np.float32, np.float64], ids=["float32", "float64"])
+@pytest.fixture(
+    scope="module",
+    params=[np.float32, pytest.param(np.float64, marks=pytest.mark.slow)],
+    ids=["float32", "float64"],
+)
 def precision(request):
     return request.param
 

@@ -8,6 +8,7 @@ import nbformat
 import pytest
 from matplotlib import pyplot as plt
 
+pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[1]
 SNIPPETS = {
     page.name: snippets
@@ -28,7 +29,8 @@ def test_notebook(monkeypatch, path):
         outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
         return sum("image/png" in output.get("data", {}) for output in outputs)
 
-    monkeypatch.delenv("MPLBACKEND", raising=False)
+    for name in ("MPLBACKEND", "XLA_FLAGS"):
+        monkeypatch.delenv(name, raising=False)
     notebook = nbformat.read(path, as_version=4)
     stored = plots(notebook)
     assert plots(nbclient.execute(notebook, cwd=path.parent, timeout=240)) == stored > 0

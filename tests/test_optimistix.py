@@ -12,6 +12,7 @@ pytestmark = pytest.mark.usefixtures("lenient")
 
 
 @pytest.mark.parametrize("method", [jaxcaa.Adaptive(), jaxcaa.Restarted(3, np.inf)])
+@pytest.mark.slow
 def test_solves_and_differentiates(dtype, method):
     def solve(rates):
         fn = lambda y, rates: ({"y": rates * y["y"] + 1}, y["y"].sum())

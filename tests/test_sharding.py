@@ -14,6 +14,7 @@ from jax.sharding import AxisType, NamedSharding
 import jaxcaa
 from tests.entry_points import SOLVERS, solve
 
+pytestmark = pytest.mark.slow
 RATES = np.linspace(0.1, 0.95, 64 * 32, dtype="float32").reshape(64, 32)
 each_axis_type = pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit], ids=str)
 
@@ -78,7 +79,7 @@ def test_a_problem_for_each_device_under_shard_map():
 
 
 @pytest.mark.parametrize("name", SOLVERS)
-def test_shard_map_with_its_defaults(dtype, close, name):
+def test_shard_map_with_its_defaults(dtype, name):
     mesh, spec = jax.make_mesh((4,), ("batch",), (AxisType.Auto,)), jax.P("batch")
     rates = RATES[::16, ::8].astype(dtype)
     each = jax.shard_map(SOLVERS[name], mesh=mesh, in_specs=spec, out_specs=spec)

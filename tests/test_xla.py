@@ -61,6 +61,7 @@ def results():
 
 
 @pytest.mark.parametrize("change", [swap_in_the_obvious, take_the_gpu_path])
+@pytest.mark.slow
 def test_every_result_is_the_same(x64, change):
     expected = results()
     with pytest.MonkeyPatch.context() as patch:

@@ -26,6 +26,7 @@ def evaluations(make, rtol):
     return np.inf
 
 
+@pytest.mark.slow
 def test_the_benchmark_problems_are_solved(dtype, lenient):
     rtol = 1e-8 if dtype == np.float64 else 1e-4
     counts = [evaluations(make, rtol) for make in PROBLEMS.values()]
@@ -80,6 +81,7 @@ def test_recovers_when_a_kept_extrapolation_leads_out_of_the_domain(dtype, close
     assert ((outcomes == Outcome.REJECTED_NONFINITE) & (sol.trace.weight_norm == 1)).any()
 
 
+@pytest.mark.slow
 def test_large_problems_keep_their_evaluation_count_in_float32():
     def count(n):
         rates = jnp.linspace(0, 0.99, n)

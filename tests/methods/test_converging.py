@@ -44,12 +44,14 @@ def test_a_steep_layer_is_damped(rtol):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_rotation(rtol, seed):
     game = rough_problems.matrix_game(seed)
     peers = (incumbents.count(incumbents.anderson, *game, rtol, memory=m) for m in (5, 10, 20))
     assert count(game, rtol) <= 3 * min(peers)
 
 
+@pytest.mark.slow
 def test_a_swamp(rtol):
     problems = [rough_problems.tensor_fit(seed) for seed in range(3)]
     for peer in (incumbents.squarem, incumbents.line_search):
@@ -60,6 +62,7 @@ def test_a_swamp(rtol):
         assert np.exp(np.mean(np.log(ratios))) <= 1.5
 
 
+@pytest.mark.slow
 def test_an_objective_costs_almost_nothing_and_keeps_em_in_its_domain(rtol):
     (step, _), objective = rough_problems.iris_mixture(0)
     step, objective = jax.jit(step), jax.jit(objective)
@@ -88,6 +91,7 @@ def wells(x):
     ],
     ids=["minimize", "gradient steps", "fixed_point"],
 )
+@pytest.mark.slow
 def test_starts_near_the_path_to_a_saddle(dtype, solve):
     rng = np.random.default_rng(0)
     near = rng.choice([-1, 1], 200) * 10 ** rng.uniform(-4, -1, 200)

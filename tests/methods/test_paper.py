@@ -86,6 +86,7 @@ def test_unconstrained_on_an_affine_map_is_gmres(dtype):
     assert residuals[0] == pytest.approx(residuals[1], rel=1e3 * float(np.finfo(dtype).eps))
 
 
+@pytest.mark.slow
 def test_a_sweep_over_C_compiles_once_and_matches_a_loop(x64, caplog):
     traces = []
 

@@ -67,6 +67,7 @@ def test_values_follow_the_map(dtype, close, monkeypatch):
             close(solve(), 2 * b)
 
 
+@pytest.mark.slow
 def test_gradients_follow_the_map(dtype, close, monkeypatch):
     maps = changing_maps(monkeypatch)
     for solve, set_b in (maps[name] for name in ("method", "argument", "global", "minimize")):
@@ -104,6 +105,7 @@ def test_programs_that_differ_in_a_detail_are_not_confused():
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jitted"])
+@pytest.mark.slow
 def test_new_lambdas_compile_once_and_are_let_go(dtype, caplog, wrap):
     def solve(i):
         array = jnp.asarray(np.full(3, i, dtype))
@@ -128,6 +130,7 @@ def test_a_second_gradient_does_not_compile(caplog):
     assert "Compiling" not in caplog.text
 
 
+@pytest.mark.slow
 def test_the_cache_is_bounded():
     for size in range(1, 40):
         jax.eval_shape(lambda x: fixed_point(jnp.cos, x, method=jaxcaa.Plain()), np.ones(size))

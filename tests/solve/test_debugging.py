@@ -37,6 +37,7 @@ def faulty(x):
 
 
 @pytest.mark.parametrize("name", HEALTHY)
+@pytest.mark.slow
 def test_healthy_solves_are_silent(dtype, lenient, name):
     rates = jnp.asarray(RATES)
     with jax.debug_nans(), jax.checking_leaks():

@@ -180,6 +180,7 @@ def test_mistakes(mistake, message):
         mistake()
 
 
+@pytest.mark.slow
 def test_traced_mistakes_give_a_status_or_nan():
     for make in (lambda C: jaxcaa.Restarted(2, C), lambda C: jaxcaa.Adaptive(max_C=C)):
         sol = jax.vmap(lambda C, make=make: fixed_point(jnp.cos, 1.0, method=make(C)))(

@@ -12,6 +12,7 @@ def solve(theta, x0=0.0, **options):
     return fixed_point(lambda x, theta: theta * x + 1, x0, (theta,), **options).value
 
 
+@pytest.mark.slow
 def test_second_order_forward_and_reverse(dtype, close):
     close(jax.jvp(jax.jacfwd(solve), (0.5,), (1.0,)), [4, 16])
     close(jax.value_and_grad(jax.grad(solve))(0.5), [4, 16])
@@ -75,6 +76,7 @@ def test_integer_and_key_arguments(dtype, close):
 
 
 @pytest.mark.parametrize("n", [6, 60])
+@pytest.mark.slow
 def test_non_symmetric_jacobian_near_one(dtype, n):
     rng = np.random.default_rng(n)
     J, b, probe = rng.standard_normal((n, n)), *rng.standard_normal((2, n))
@@ -87,6 +89,7 @@ def test_non_symmetric_jacobian_near_one(dtype, n):
         assert error < (2e-3 if dtype == np.float32 else 1e-7)
 
 
+@pytest.mark.slow
 def test_complex_pytree_against_finite_differences(x64, lenient):
     def fn(x, theta):
         return {"z": theta * jnp.conj(x["z"]) / 2 + x["r"], "r": jnp.cos(jnp.abs(x["z"]).sum()) / 3}
@@ -111,6 +114,7 @@ def test_a_small_leaf_of_the_gradient(dtype):
     np.testing.assert_allclose(jax.grad(loss)((1.0, 1.0)), [2e6, 100], 1e-3)
 
 
+@pytest.mark.slow
 def test_a_noisy_map(dtype):
     rng = np.random.default_rng(0)
     W, biases = 0.11 * rng.standard_normal((64, 64)), rng.standard_normal((32, 64))
@@ -129,6 +133,7 @@ def test_a_noisy_map(dtype):
         assert np.linalg.norm(gradient - expected) < 0.05 * np.linalg.norm(expected)
 
 
+@pytest.mark.slow
 def test_a_fixed_point_that_is_not_isolated(dtype, close):
     """As the manual says: the limit's slope is lost, unless the map pins its fixed point down."""
 

@@ -61,6 +61,7 @@ def rosenbrock(x):
     ids=["valley", "barrier", "flat start", "concave start"],
 )
 @pytest.mark.parametrize("method", [None, jaxcaa.Adaptive()], ids=["default", "gradient steps"])
+@pytest.mark.slow
 def test_the_step_shrinks_where_curvature_grows(x64, f, start, answer, method):
     sol = jaxcaa.minimize(f, np.array(start, float), method=method)
     assert sol.converged
@@ -90,6 +91,7 @@ def test_complex_and_degenerate(dtype, close):
     assert jaxcaa.minimize(f, 0j, (np.nan + 0j,)).status == jaxcaa.Status.NONFINITE
 
 
+@pytest.mark.slow
 def test_constraints_and_their_derivative(x64):
     def solve(b):
         f = lambda x: jnp.sum((A @ x - b) ** 2)
@@ -134,6 +136,7 @@ def test_no_minimum(dtype):
 
 
 @pytest.mark.parametrize("method", [None, jaxcaa.Adaptive(), jaxcaa.Restarted(3, 1e3)], ids=repr)
+@pytest.mark.slow
 def test_tolerances_refer_to_the_step_returned(x64, method):
     prox = lambda x, step, _: jnp.clip(x, -1, 1)
     sol = jaxcaa.minimize(squares, jnp.full(8, 0.9), (1.0,), prox=prox, rtol=1e-6, method=method)

@@ -36,6 +36,7 @@ def test_numpy_in_and_out_with_x64_off(method):
 
 
 @pytest.mark.parametrize("method", METHODS, ids=["default", "capped", "restarted", "plain"])
+@pytest.mark.slow
 def test_takes_the_steps_of_the_traced_loop(x64, method):
     def trace(xp):
         fn = lambda x: xp.where(x > -0.5, x - (1 - RATES) * xp.tanh(x), xp.nan)

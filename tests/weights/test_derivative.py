@@ -12,6 +12,7 @@ R = oracles.krylov(8, 5, 0.9, 3, low=-0.3)
 
 
 @pytest.mark.parametrize(("C", "active"), [(1.7, True), (4.0, True), (500.0, False)])
+@pytest.mark.slow
 def test_agrees_with_cvxpylayers(x64, lenient, C, active):
     layer, probe = reference.mixing_layer(*R.shape), jnp.arange(5.0) ** 2
     ours = jax.grad(lambda R, C: probe @ jaxcaa.mixing_weights(R, C).c, (0, 1))(R, C)
@@ -21,6 +22,7 @@ def test_agrees_with_cvxpylayers(x64, lenient, C, active):
         np.testing.assert_allclose(mine, expected, atol=1e-3 * np.abs(theirs[0]).max())
 
 
+@pytest.mark.slow
 def test_two_orders_against_finite_differences(x64):
     solve = jax.jit(lambda R, C: jaxcaa.mixing_weights(R, C)[:2])
     check_grads(
@@ -28,6 +30,7 @@ def test_two_orders_against_finite_differences(x64):
     )
 
 
+@pytest.mark.slow
 def test_closed_forms_at_the_edges(dtype, close):
     # For R = [[1, 0.75]], c_1 is (C + 1) / 2 until it reaches 4 = R_0 / (R_0 - R_1).
     weight = lambda R, C: jaxcaa.mixing_weights(R, C).c[1]
@@ -39,6 +42,7 @@ def test_closed_forms_at_the_edges(dtype, close):
     close(jax.grad(weight)(jnp.zeros((1, 2)), 3.0), [[0, 0]])
 
 
+@pytest.mark.slow
 def test_extrapolate(x64):
     def x_e(x0, C, theta):
         return jaxcaa.extrapolate(lambda x: jnp.tanh(theta * x) + 0.1, x0, 3, C)

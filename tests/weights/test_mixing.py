@@ -37,6 +37,7 @@ def test_optimal_to_rounding_error_on_krylov_matrices(x64, m):
 
 
 @each_solver
+@pytest.mark.slow
 def test_gap_never_understates_the_error(dtype, solver):
     for steps in (1, 300):
         early = type(solver)(max_steps=steps)
@@ -49,6 +50,7 @@ def test_gap_never_understates_the_error(dtype, solver):
 
 
 @each_solver
+@pytest.mark.slow
 def test_agrees_with_cvxpylayers(x64, lenient, solver):
     layer, rng = reference.mixing_layer(12, 5), np.random.default_rng(0)
     for C in (1.0, 1.2, 1.6, 50.0):
@@ -85,6 +87,7 @@ def test_ties_go_to_the_newest(dtype, close, solver):
 
 
 @pytest.mark.parametrize(("n", "rank"), [(1, 1), (2, 2), (3, 3), (8, 2), (8, 5)])
+@pytest.mark.slow
 def test_low_rank_against_every_face(x64, n, rank):
     rng = np.random.default_rng(n + rank)
     for C in np.repeat([1.0, 1.5, 4.0, 30.0, np.inf], 4):
@@ -115,6 +118,7 @@ def test_scale_does_not_matter(dtype):
 
 
 @each_solver
+@pytest.mark.slow
 def test_nested_vmap_matches_a_loop(x64, solver):
     Rs = np.array([oracles.krylov(10, 4, 0.9, seed, -0.5) for seed in range(3)])
     Cs = np.array([1, 1.5, 3, np.inf])
