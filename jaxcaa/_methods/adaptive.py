@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
@@ -72,9 +73,10 @@ class Adaptive(Method):
 
     def _simplified(self) -> "Adaptive":
         """A `max_C` of None is known to be no cap, so the code for a cap is never compiled."""
+        if self.max_C is None or _inputs.has_tracers(self.max_C) or np.asarray(self.max_C) < np.inf:
+            return self
         simpler = copy.copy(self)
-        if not _inputs.has_tracers(self.max_C) and self.max_C == float("inf"):
-            vars(simpler)["max_C"] = None
+        vars(simpler)["max_C"] = None
         return simpler
 
     def _limits(self, dtype: DTypeLike) -> tuple[Array, Array]:

@@ -61,6 +61,7 @@ class Orders(NamedTuple):
     usable: Array  # whether the new evaluation enters the window
     origin: Array  # the slot of the point that it came from
     base: Array  # the slot of the point to go on from
+    was_plain: Array
     mix_due: Array
     damping: Array  # the share of the plain step to take, beside the user's own damping
 
@@ -95,6 +96,7 @@ def judge(
         usable=usable & ~jumped,
         origin=window.slot_of(step - 1 - control.rejections, memory),
         base=jnp.where(starts_over, memory, base),
+        was_plain=kept & ~on_trial,
         mix_due=(step & 1 == 1) | overshoots,
         damping=_DAMPING ** dampings.astype(norm.dtype),
     )

@@ -42,8 +42,7 @@ def plan(
     method: Any,
 ) -> Plan:
     base = jnp.minimum(orders.base, len(gram.steps) - 1)
-    after_plain_step = ~control.overshoots & (control.rejections == 0)
-    may_mix = orders.mix_due & window.holds(gram, base) & (control.overshoots | after_plain_step)
+    may_mix = orders.mix_due & window.holds(gram, base) & (control.overshoots | orders.was_plain)
     may_mix &= control.setbacks < LAST_SETBACK
     norm = jnp.where(may_mix, control.guard.residual_norm, 0)
     # How the last step changed the residual. The window holds residuals at unit length.
@@ -51,12 +50,13 @@ def plan(
     growth = jnp.where(known, norm, 0) * _trees.reciprocal(entry(gram.scales, orders.origin))
     cosine = jnp.where(known, entry(last_row, orders.origin), 0)
     # No contraction in the 2-norm raises the residual, so what follows from it costs no guarantee.
-    rose = after_plain_step & (growth > 1)
-    overshoots = control.overshoots | (rose & (cosine < 0))
+    rose = orders.was_plain & (growth > 1)
+    # If it rose and kept its direction, the steps are leaving a repelling point.
+    overshoots = jnp.where(rose, cosine < 0, control.overshoots)
 
     mix = best_mixture(gram, step, base, norm, control.C, eps, method.max_C)
     change = (growth - 1) ** 2 + 2 * growth * (1 - cosine)
-    drifts = after_plain_step & (change < jnp.maximum(_LEAST_CHANGE, 16 * eps))
+    drifts = orders.was_plain & (change < jnp.maximum(_LEAST_CHANGE, 16 * eps))
     drifts &= (mix.promised > _MOST_LEFT) & (control.C > 1)
     mix = _trees.select(drifts, _stride(len(mix.c), orders.origin, base, control.C, step), mix)
     wanted = may_mix & ((mix.promised < 1) | drifts)

@@ -184,7 +184,7 @@ class QuasiNewton(Minimiser):
         else:
             # If `prox` acts as it did at the base, it takes this aim to the quasi-Newton point.
             correction = _trees.add(move, _trees.scale(pull, control.step_size))
-            correction = _trees.scale(correction, ops.xp.where(orders.plain, 0.0, 1.0))
+            correction = _trees.scale(correction, ops.xp.where(orders.plain, 0, 1))
             aim = _trees.add(
                 descent.descend(base.x, base.gradient, control.step_size, None), correction
             )
@@ -219,7 +219,7 @@ def _shrinkage(line: _Line) -> Array:
     """To the minimum of a parabola; to no less than a tenth, unless the last slope bears it out."""
     bend = 2 * (line.rise - line.first_slope)
     is_parabola = jnp.abs(line.last_slope - line.first_slope - bend) < 0.1 * bend
-    least = jnp.where(is_parabola & (line.first_slope < 0), 1e-8, 0.1).astype(bend.dtype)
+    least = jnp.where(is_parabola & (line.first_slope < 0), 1e-8, jnp.full_like(bend, 0.1))
     return jnp.clip(-line.first_slope * _trees.reciprocal(bend), least, 0.5)
 
 

@@ -80,7 +80,9 @@ class ShrinkingStep(Minimiser):
         if searches:
             finite = jnp.isfinite(reading.norm) & jnp.isfinite(clues.value)
             factor = jnp.where(finite, _excess(clues, control.value, reading.eps), 16)
-            step_size = jnp.where(is_plain & (since > 0), step_size / factor, step_size)
+            step_size = jnp.where(
+                (is_plain | report.kept) & (since > 0), step_size / factor, step_size
+            )
             # The first move only probes the curvature.
             secant = clues.secant
             fitted = jnp.fmin(
@@ -134,7 +136,7 @@ class ShrinkingStep(Minimiser):
 
 
 def _excess(clues: Clues, last_value: Array, eps: float) -> Array:
-    """By what factor the plain step that led here was too long; 1 if it was not."""
+    """By what factor the step is too long for the curvature on the way here; else 1."""
     secant, step_size = clues.secant, clues.step_size
     stiffness = step_size * secant.cosine * secant.turn * _trees.reciprocal(secant.length)
     model = secant.length * (secant.slope + _MAX_STIFFNESS / 2 * secant.length / step_size)

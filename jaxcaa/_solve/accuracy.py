@@ -22,8 +22,9 @@ _ANCHOR_RISE = 300.0
 _ZERO = 1e-12
 # Residuals up to this many eps of a value can be the map's rounding errors on that value.
 NOISE_ULPS = 128
-# A leaf that is no more than this many times its own residual may be nothing but such errors.
-_NOISE_LEAF = 100
+# A leaf may be nothing but such errors if it is no more than so many times its residual, and that
+# no more than so many eps of a larger value.
+_NOISE_LEAF, _NOISE_LEAF_ULPS = 100, 16
 
 
 class Gauge(NamedTuple):
@@ -75,7 +76,9 @@ def observe(
     is_anchor = usable & (is_anchor | must_anchor)
     after = Gauge(gain, peaks, jnp.where(is_anchor, residuals, gauge.anchor_residuals))
 
-    is_noise = residuals <= NOISE_ULPS * eps * jnp.max(peaks)
+    # A far start or a blow-up says nothing about the size of the numbers that the map rounds here.
+    rounded = jnp.maximum(jnp.max(sizes.point), jnp.minimum(jnp.max(peaks), 1))
+    is_noise = residuals <= _NOISE_LEAF_ULPS * eps * rounded
     is_noise &= sizes.point <= _NOISE_LEAF * residuals
     is_rounding = jnp.all(is_noise | (residuals <= NOISE_ULPS * eps * jnp.max(sizes.point)))
     point = Accuracy(units, by_leaf, is_noise, is_rounding, is_anchor)

@@ -110,14 +110,14 @@ def observe(
     )
     stalled = eligible & ~converged & _has_stalled(seen, now.point, options)
     error = _error(seen, jnp.where(stalled, best.signal, best.relative), options)
-    limit = jnp.where(best.is_rounding, _error_limit(options), options.goal).astype(error.dtype)
+    good_enough = (error <= options.goal) | best.is_rounding & (error <= _error_limit(options))
     # An entry that becomes -inf while the residual grows has overflowed.
     blown_up = report.kept & ~now.usable & (seen.peak_norm > 2 * seen.first.norm)
     status = _first_status(
         (converged, Status.CONVERGED),
         (report.failed | blown_up, Status.NONFINITE),
         (now.usable & ~resolved, Status.DIVERGED),
-        (stalled & (error <= limit) & by_estimate, Status.CONVERGED),
+        (stalled & good_enough & by_estimate, Status.CONVERGED),
         (stalled, Status.STALLED),
         (seen.num_evals >= jnp.asarray(options.max_evals, jnp.int32), Status.MAX_EVALS),
     )

@@ -17,13 +17,14 @@ _PACKED_TYPES = tuple(map(np.dtype, (bool, np.int32, np.float32, np.float64)))
 class Held:
     """A pytree, to be read as `value`. No derivative passes through it."""
 
-    def __init__(self, layout: Any, vector: Array, others: list[Any]) -> None:
+    def __init__(self, layout: Any, vector: Any, others: list[Any]) -> None:
         self._layout, self._vector, self._others = layout, vector, others
 
     @property
     def value(self) -> Any:
         (structure, scalars), leaves = self._layout, list(self._others)
-        for (i, dtype), scalar in zip(scalars, jax.numpy.unstack(self._vector), strict=True):
+        held = jax.numpy.unstack(self._vector) if scalars else ()
+        for (i, dtype), scalar in zip(scalars, held, strict=True):
             leaves[i] = _recast(scalar, dtype)
         return jax.tree.unflatten(structure, leaves)
 
@@ -42,9 +43,7 @@ def hold(tree: Any) -> Held:
     # A float64 holds each of the others exactly. So does an int32, a float32 by its bits.
     wide = np.dtype(np.float64)
     dtype = wide if wide in scalars.values() else np.dtype(np.int32)
-    vector = (
-        stack([_recast(leaves[i], dtype) for i in scalars]) if scalars else lax.full([0], 0, dtype)
-    )
+    vector = stack([_recast(leaves[i], dtype) for i in scalars]) if scalars else None
     others = [None if i in scalars else leaf for i, leaf in enumerate(leaves)]
     return Held((structure, tuple(scalars.items())), vector, others)
 

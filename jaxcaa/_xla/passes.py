@@ -128,6 +128,9 @@ def products_within(stack: Array, slots: Sequence[Array]) -> list[Array]:
 
 def combine(weights: Array, stack: Array) -> Array:
     """`sum_i weights_i stack_i`."""
+    if stack.ndim > 2 and may_reshape(stack):
+        # As a product with a matrix it needs no library.
+        return combine(weights, stack.reshape(len(stack), stack[0].size)).reshape(stack.shape[1:])
     return jnp.tensordot(weights.astype(stack.dtype), stack, 1, precision="highest")
 
 

@@ -61,9 +61,9 @@ def test_rates_near_one(solve):
 
 
 def test_what_rounding_hides_is_not_converged():
-    for gap, status in ((2.0**-18, Status.STALLED), (2.0**-21, Status.DIVERGED)):
+    for gap in (2.0**-17, 2.0**-19):
         sol = jaxcaa.fixed_point(affine, 0.0, (1 - gap, gap))
-        assert sol.status == status
+        assert sol.status == Status.STALLED
         assert sol.error_estimate > 0.01
         assert "wider dtype" in str(sol.status)
 
@@ -180,3 +180,8 @@ def test_contractions_with_known_solutions(dtype, lenient):
     assert np.mean(converged & ~right) <= 0.005
     assert np.mean(converged & right) >= 0.95
     assert np.mean(covered) >= 0.97
+
+
+def test_a_cycle_after_a_far_start_is_no_noise(solve, xp):
+    fn = lambda x: xp.where(xp.abs(x) > 2, x / 4, -xp.sign(x + 1e-3))
+    assert not solve(fn, 1e20, method=jaxcaa.Plain(), max_evals=300).converged
