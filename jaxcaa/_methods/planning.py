@@ -66,12 +66,13 @@ def plan(
     to_saddle = (mix.free_base_weight <= 0) & ~overshoots & (not method.allow_repelling)
     escape_norm = jnp.abs(1 - _ESCAPE_SHARE * (mix.base_weight - 1))
     escape_norm += _ESCAPE_SHARE * (mix.weight_norm - jnp.abs(mix.base_weight))
+    one = jnp.ones_like(norm)
     mixes, escapes = wanted & ~to_saddle, wanted & rose & ~overshoots & (escape_norm <= control.C)
 
     def proposal(taken: Array, weight_norm: Array, promised: Any) -> Proposal:
         outcome = first_outcome((taken, Outcome.ACCEPTED), (wanted, Outcome.SKIPPED))
-        sizes = (jnp.where(taken, size, 1).astype(norm.dtype) for size in (weight_norm, promised))
-        return Proposal(outcome, next(sizes), next(sizes), taken & mix.tight)
+        sizes = _trees.select(taken, (weight_norm, promised), (one, one))
+        return Proposal(outcome, *sizes, taken & mix.tight)
 
     # The solution of a contraction always lies on the side of x that the residual points to.
     return Plan(

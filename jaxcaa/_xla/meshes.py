@@ -23,14 +23,17 @@ def varying_axes(tree: Any) -> frozenset[Any]:
 
 
 def vary_like(tree: Any, like: Any) -> Any:
-    """`tree`, typed to differ between devices as `like` does, as a loop's first state must be."""
-    axes = varying_axes(like)
+    """`tree`, typed to lie on the devices as `like` does, as a loop's first state must be."""
+    axes, mesh = varying_axes(like), jax.sharding.get_abstract_mesh()
 
     def vary(leaf: Array) -> Array:
+        # A constant is on no mesh, so `vmap` could not give it an axis that is sharded.
+        if mesh.explicit_axes and not on_mesh(leaf):
+            leaf = jax.reshard(leaf, jax.P())
         missing = tuple(axes - varying_axes(leaf))
         return jax.lax.pcast(leaf, missing, to="varying") if missing else leaf
 
-    return jax.tree.map(vary, tree) if axes else tree
+    return jax.tree.map(vary, tree) if axes or mesh.explicit_axes else tree
 
 
 def zeros_of_type(kind: Any) -> Array:
