@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from jax.sharding import AxisType, NamedSharding
 
+import jaxcaa
 from jaxcaa._xla.one_kernel import ENABLED, LIBRARY_SIZE, one_kernel
 from tests.entry_points import SOLVERS
 
@@ -43,6 +44,22 @@ def test_marks_only_what_can_be_one_kernel(name):
     result, marked = run(one_kernel(lambda *arrays: function(jnp, *arrays)), *arguments)
     assert marked == small
     np.testing.assert_allclose(result, function(np, *arguments), 1e-4)
+
+
+@pytest.mark.parametrize("size", [LIBRARY_SIZE - 1, LIBRARY_SIZE])
+def test_a_reduction_with_a_function_of_its_own(size):
+    total = lambda x: jax.lax.reduce([x], [np.float32(0)], lambda a, b: [a[0] + b[0]], [0])[0]
+    result, marked = run(one_kernel(total), ramp(size))
+    assert marked == (size < LIBRARY_SIZE)
+    np.testing.assert_allclose(result, ramp(size).sum(), 1e-4)
+
+
+@pytest.mark.parametrize("size", [LIBRARY_SIZE - 1, LIBRARY_SIZE, 2**16, 2**16 + 1])
+@pytest.mark.slow
+def test_a_solve_on_either_side_of_each_limit(size):
+    sol = jaxcaa.fixed_point(lambda x, rates: rates * x + 1, ramp(size), (0.9 * ramp(size),))
+    assert sol.converged
+    np.testing.assert_allclose(sol.value, 1 / (1 - 0.9 * ramp(size)), 1e-2)
 
 
 def test_a_loop_over_one_array():

@@ -97,7 +97,7 @@ def test_solve_positive(dtype, path, size):
     np.testing.assert_allclose(actual, expected, atol=100 * np.finfo(dtype).eps * expected.max())
 
 
-@pytest.mark.parametrize("length", [5, 5000 + 77])
+@pytest.mark.parametrize("length", [1, 5, 5000 + 77])
 def test_magnitudes_at_any_scale(dtype, path, length):
     limits, vector = np.finfo(dtype), np.random.default_rng(0).uniform(0.5, 1, length)
     measure = jax.jit(lambda a: _xla.magnitudes(a)[0])
@@ -105,6 +105,7 @@ def test_magnitudes_at_any_scale(dtype, path, length):
         found = np.array(measure(np.ldexp(vector, exponent).astype(dtype)), float)
         expected = vector.max(), np.linalg.norm(vector)
         np.testing.assert_allclose(np.ldexp(found, -exponent), expected, 30 * limits.eps)
+    np.testing.assert_array_equal(measure(np.zeros(length, dtype)), [0, 0])
 
 
 @pytest.mark.parametrize("length", [2**17, 2**17 + 77])

@@ -44,7 +44,9 @@ def magnitudes(*arrays: Array) -> list[tuple[Array, Array]]:
         return peaks, sums(*((a * scale_for(p)) ** 2 for a, p in zip(arrays, peaks, strict=True)))
 
     def in_one_pass() -> tuple[list[Array], list[Array]]:
-        squares = [(array * scale) ** 2 for scale in (1, shift, 1 / shift) for array in arrays]
+        # Without the maximum, XLA may square the scale by itself, which overflows.
+        scales = 1, shift, 1 / shift
+        squares = [jnp.maximum(array * scale, 0) ** 2 for scale in scales for array in arrays]
         totals = _reduce_each([*arrays, *squares], [True] * count + [False] * len(squares))
         peaks, *by_scale = (totals[i : i + count] for i in range(0, len(totals), count))
         return peaks, [

@@ -9,13 +9,13 @@ from jaxcaa._xla.one_kernel import LIBRARY_SIZE
 
 # Beyond this many, an operation gains more from threads.
 _LARGEST_ARRAY = 2**16
-_REDUCTIONS = {f"reduce_{name}" for name in ("and", "max", "min", "or", "prod", "sum")}
+_REDUCTIONS = {"reduce", *(f"reduce_{n}" for n in ("and", "max", "min", "or", "prod", "sum"))}
 _NEVER_A_LIBRARY = """
     abs add add_any and atan2 bitcast_convert_type broadcast_in_dim ceil clamp closed_call complex
     concatenate cond conj convert_element_type copy cos custom_jvp_call custom_vmap_call div
     dynamic_slice dynamic_update_slice eq erf exp expm1 floor gather ge gt imag integer_pow iota
     is_finite jaxcaa_one_kernel jit le log log1p logistic lt max min mul ne neg not or pad
-    platform_index pow real reduce reduce_precision rem reshape rev rsqrt scan select_n shift_left
+    platform_index pow real reduce_precision rem reshape rev rsqrt scan select_n shift_left
     shift_right_arithmetic sign sin slice split sqrt square squeeze stack stop_gradient sub tanh
     transpose unstack while xor
 """
@@ -37,14 +37,16 @@ def _compiles_in_line(equation: Any) -> bool:
     # XLA turns an empty argument into a constant, and a symbolic size could be any.
     if not all(isinstance(size, int) and size for size in inputs + outputs):
         return False
+    # A product with one result becomes a reduction.
+    reduces = name in _REDUCTIONS or (name == "dot_general" and outputs == [1])
+    if reduces and inputs[0] >= LIBRARY_SIZE:
+        return False
     if inner:
         # A loop that holds one array would be a body with one result, which threads may split.
         return all(map(is_small, inner)) and not (name == "while" and len(outputs) == 1)
     if name == "dot_general" and not _is_plain_product(equation):
         return False
-    # A product with one result becomes a reduction.
-    reduces = name in _REDUCTIONS or (name == "dot_general" and outputs == [1])
-    return max(outputs) <= _LARGEST_ARRAY and not (reduces and inputs[0] >= LIBRARY_SIZE)
+    return max(outputs) <= _LARGEST_ARRAY
 
 
 def _is_plain_product(product: Any) -> bool:
