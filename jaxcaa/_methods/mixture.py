@@ -13,7 +13,8 @@ from jaxcaa._weights.gram import weights_from_gram
 # The Gram matrix's diagonal grows by this many eps, to outweigh its rounding errors.
 _RIDGE_ULPS = 8
 # And by this much at an age of ten steps, more beyond: on a curved map, old pairs are less true.
-_RIDGE_AT_TEN = 1e-9
+# With much less, rounding would choose the weights when the window is longer than x.
+_RIDGE_AT_TEN = 3e-8
 
 
 class Mixture(NamedTuple):
