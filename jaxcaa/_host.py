@@ -1,5 +1,6 @@
 """The functions of `_xla`, for NumPy arrays and a loop that Python runs."""
 
+import cmath
 import functools
 import operator
 from collections.abc import Callable
@@ -34,6 +35,11 @@ def when(needed: Any, work: Callable[..., T], otherwise: Callable[..., T], *numb
 
 def replace_if(condition: Any, new: T, old: T) -> T:
     return new if condition else old
+
+
+def is_surely_finite(array: Any) -> bool:
+    """A quick test, by which the usual case skips all care for infinite entries."""
+    return isinstance(array, np.ndarray) and cmath.isfinite(np.vdot(array, array))
 
 
 def entry(array: np.ndarray, index: int) -> Any:
@@ -84,8 +90,7 @@ def small(function: Callable[..., T], *arguments: Any) -> T:
     """`function(*arguments)`, compiled in float64. Scalars come back as Python's."""
     leaves, structure = jax.tree.flatten(arguments)
     kinds = tuple([_KINDS.get(type(leaf)) or (leaf.dtype.kind, leaf.shape) for leaf in leaves])
-    with jax.disable_jit(False):
-        return _compiled(function, structure, kinds)(leaves)
+    return _compiled(function, structure, kinds)(leaves)
 
 
 class _Layout:
@@ -116,15 +121,10 @@ def _compiled(function: Callable[..., T], structure: Any, kinds: Any) -> Callabl
         leaves, results = jax.tree.flatten(jax.tree.map(jnp.asarray, function(*arguments)))
         layout = _Layout([(leaf.dtype.kind, leaf.shape) for leaf in leaves])
         traced.extend([layout, results])
-        parts = (
-            [_xla.stack([leaves[i].astype(float) for i in layout.scalars])]
-            if layout.scalars
-            else []
-        )
-        parts += [leaves[i].ravel().astype(float) for i in layout.arrays]
+        parts = [leaves[i].ravel().astype(float) for i in layout.scalars + layout.arrays]
         return jax.lax.bitcast_convert_type(jnp.concatenate(parts), np.uint32)
 
-    with jax.enable_x64(True), jax.default_device(_xla.host_device()):
+    with jax.disable_jit(False), jax.enable_x64(True), jax.default_device(_xla.host_device()):
         executable = jax.jit(on_bits).lower(np.zeros((inputs.size, 2), np.uint32)).compile()
     outputs, results = traced
     casts = [_SCALARS[outputs.kinds[i][0]] for i in outputs.scalars]

@@ -31,10 +31,13 @@ def settings(cls: type[T]) -> type[T]:
         leaves = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in traced]
         return leaves, tuple(getattr(self, name) for name in fixed)
 
+    def flatten_without_keys(self: T) -> tuple[list[Any], tuple[Any, ...]]:
+        return [getattr(self, name) for name in traced], tuple(getattr(self, n) for n in fixed)
+
     def unflatten(fixed_values: tuple[Any, ...], leaves: Any) -> T:
         self = object.__new__(cls)
         vars(self).update(zip([*fixed, *traced], [*fixed_values, *leaves], strict=True))
         return self
 
-    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten, flatten_without_keys)
     return cls

@@ -78,6 +78,8 @@ def change(new: PyTree, old: PyTree) -> PyTree:
     xp = backend(new).xp
 
     def leaf_change(new: Array, old: Array) -> Array:
+        if _host.is_surely_finite(old):
+            return widen(new) - widen(old)
         stays = new == old
         return xp.where(stays, 0, widen(new)) - xp.where(stays, 0, widen(old))
 
@@ -85,6 +87,8 @@ def change(new: PyTree, old: PyTree) -> PyTree:
 
 
 def finite_part(leaf: Array) -> Array:
+    if _host.is_surely_finite(leaf):
+        return leaf
     xp = backend(leaf).xp
     return xp.where(xp.isfinite(leaf), leaf, 0)
 

@@ -15,6 +15,8 @@ from jax import Array
 from jaxcaa import _trees
 from jaxcaa._methods.reading import Sizes
 
+# The gain is a bound from below, so the estimate takes this multiple of it.
+_MARGIN = 1.5
 _ANCHOR_FALL = 4.0
 # If the residual grows this much, the anchor may lie at another fixed point, one that repels.
 _ANCHOR_RISE = 300.0
@@ -88,7 +90,7 @@ def observe(
 def error(gauge: Gauge, residual: Array, eps: float, is_rounded: bool) -> Array:
     """The relative error behind a relative residual.
 
-    One that `is_rounded`, as `F(x) - x` is, may be two ulps of `x` more than it reads.
+    One that `is_rounded`, as `F(x) - x` is, may be four ulps of `x` more than it reads.
     """
-    residual = residual + 2 * eps if is_rounded else residual
-    return jnp.maximum(jnp.maximum(gauge.gain, 1) * residual, eps)
+    residual = residual + 4 * eps if is_rounded else residual
+    return jnp.maximum(jnp.maximum(_MARGIN * gauge.gain, 1) * residual, eps)
