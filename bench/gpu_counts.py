@@ -86,8 +86,8 @@ class Program:
         return self._cost(self.entry)
 
     def per_trip(self) -> np.ndarray:
-        """One trip of the dearest loop of unknown length."""
-        return max(map(self._loop, self._open_loops()), key=lambda cost: cost[0])
+        """One trip of the loop of unknown length that moves the most bytes."""
+        return max(map(self._loop, self._open_loops()), key=lambda cost: cost[2])
 
     def copies(self, entries: int) -> list[str]:
         """Kernels in a loop that write an array of that many entries or more, and not in place."""

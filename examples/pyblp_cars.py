@@ -51,9 +51,10 @@ def invert(method: Any) -> tuple[float, Any]:
 
 
 print(f"jaxcaa, first call: {invert(accelerated)[0]:.2f} s")
-deltas = []
-for name, method in (("jaxcaa", accelerated), ("SQUAREM", "squarem")):
-    seconds, results = min((invert(method) for _ in range(5)), key=lambda run: run[0])
+methods, deltas = {"jaxcaa": accelerated, "SQUAREM": "squarem"}, []
+turns = [{name: invert(method) for name, method in methods.items()} for _ in range(10)]
+for name in methods:
+    seconds, results = min((turn[name] for turn in turns), key=lambda run: run[0])
     print(f"{name}: {results.contraction_evaluations.sum()} evaluations, {seconds:.2f} s")
     assert results.fp_converged.all()
     deltas.append(results.delta)

@@ -36,6 +36,8 @@ def as_real_scalar(value: Any, dtype: Any, name: str, xp: Any = jnp) -> Array:
 
 
 def as_truth(value: Any, name: str, xp: Any = jnp) -> Array:
+    if isinstance(value, bool | np.bool_):
+        return xp.asarray(value)
     is_scalar = jax.tree_util.all_leaves([value]) and not np.ndim(value)
     if not is_scalar or xp.asarray(value).dtype != bool:
         raise ValueError(f"{name} must be one boolean, but is {value}.")
@@ -47,6 +49,9 @@ def conform(output: PyTree, x: PyTree, name: str, xp: Any = jnp) -> PyTree:
 
     NumPy arrays are copied, as the function that returned them may write into them again.
     """
+    are_plain = xp is np and type(output) is type(x) is np.ndarray
+    if are_plain and (output.shape, output.dtype) == (x.shape, x.dtype):
+        return output.copy()
     (leaves, actual), (likes, expected) = jax.tree.flatten(output), jax.tree.flatten(x)
     if not operator.eq(actual, expected):
         found = "is None. Is a `return` missing?" if output is None else f"has {actual}."

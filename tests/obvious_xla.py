@@ -1,7 +1,11 @@
 """What the functions of `jaxcaa._xla` mean, in the JAX that anyone would write first."""
 
+from collections import namedtuple
+
 import jax
 import jax.numpy as jnp
+
+Held = namedtuple("Held", "value")
 
 
 def while_loop(running, step, state):
@@ -15,6 +19,10 @@ def when(needed, work, otherwise, *numbers):
 
 def replace_if(condition, new, old):
     return jax.tree.map(lambda new, old: jnp.where(condition, new, old), new, old)
+
+
+def computed_once(decisions):
+    return decisions
 
 
 def small(function, *arguments):
@@ -43,8 +51,8 @@ def magnitudes(*arrays):
     return [(jnp.max(array, initial=0), jnp.linalg.norm(array.ravel())) for array in arrays]
 
 
-def stack(scalars):
-    return jnp.stack(scalars)
+def hold(tree):
+    return Held(tree)
 
 
 def sums(*arrays):

@@ -24,12 +24,12 @@ from jaxcaa._weights.mixing import MAX_RESIDUALS
 _Store = tuple[Window, window.Gram]
 
 # With fewer unknowns than this, a window twice as long costs little, and saves evaluations.
-_FEW_UNKNOWNS = 2048
+FEW_UNKNOWNS = 2048
 
 
 def default_memory(x: PyTree) -> int:
     size = sum(leaf.size for leaf in jax.tree.leaves(x))
-    return 20 if not jax.export.is_symbolic_dim(size) and size < _FEW_UNKNOWNS else 10
+    return 20 if not jax.export.is_symbolic_dim(size) and size < FEW_UNKNOWNS else 10
 
 
 @settings

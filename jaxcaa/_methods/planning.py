@@ -71,8 +71,8 @@ def plan(
 
     def proposal(taken: Array, weight_norm: Array, promised: Any) -> Proposal:
         outcome = first_outcome((taken, Outcome.ACCEPTED), (wanted, Outcome.SKIPPED))
-        sizes = _trees.select(taken, (weight_norm, promised), (one, one))
-        return Proposal(outcome, *sizes, taken & mix.tight)
+        weight_norm, promised = _trees.select(taken, (weight_norm, promised), (one, one))
+        return Proposal(outcome, weight_norm, promised, taken & mix.tight)
 
     # The solution of a contraction always lies on the side of x that the residual points to.
     return Plan(

@@ -104,6 +104,7 @@ def advance(
     undo = tracker.jump.made & ~_holds_up(tracker, params, along_jump, squared_grad_norm, loss)
     grown = jnp.where(tracker.jump.made & tracker.jump.tight, 2 * state.C, state.C)
     C = jnp.minimum(jnp.where(undo, _shrunk(state), grown), jnp.asarray(max_C, grown.dtype))
+    undo, C = _xla.computed_once((undo, C))
 
     target = _trees.select(undo, tracker.jump.origin, _trees.add(params, updates))
     step = snapshots.Period(target, grads, updates, squared_grad_norm, ~undo)
@@ -124,12 +125,12 @@ def advance(
         slope = -jnp.sign(alignment) * along_grads
         # Towards the goal of weight decay, the loss may rightly rise.
         descends = (slope < 0) | ~jnp.asarray(by_gradient)
-        made = due & promising & descends & (along_updates > 0)
-        jump = Jump(made, None, slope, mix.weight_norm, mix.tight)
-        return x_e, whole.products, _trees.select(due, jump, stay)
+        made = promising & descends & (along_updates > 0)
+        return x_e, whole.products, Jump(made, None, slope, mix.weight_norm, mix.tight)
 
-    x_e, products, jump = _xla.when(due, propose, lambda: (target, gram.products, stay))
-    gram = gram._replace(products=products)
+    blank = jax.tree.map(jnp.zeros_like, stay)
+    x_e, products, jump = _xla.when(due, propose, lambda: (target, gram.products, blank))
+    jump, gram = _trees.select(due, jump, stay), gram._replace(products=products)
     highest = tracker.highest_loss
     if loss is not None:
         highest = jnp.where(position == 0, loss, jnp.maximum(highest, loss))

@@ -13,7 +13,7 @@ from jaxcaa import _inputs, _trees
 from jaxcaa._checks import require_arguments, require_callables, require_instance
 from jaxcaa._methods.method import Method
 from jaxcaa._methods.reading import Evaluation
-from jaxcaa._solve import driver, staging
+from jaxcaa._solve import driver, short_vectors, staging
 from jaxcaa._solve.loop import iterate
 from jaxcaa._solve.options import DEFAULT_MAX_EVALS, Adjoint, Options
 from jaxcaa._solve.solution import Solution
@@ -133,4 +133,6 @@ class _Map(NamedTuple):
             passed = None if self.stop is None else self.stop(x, fx, aux)
             return Evaluation.of(x, fx, aux=aux, objective=objective, passed=passed)
 
+        if short_vectors.suits(x0, options):
+            return short_vectors.iterate(evaluate, x0, options)
         return iterate(evaluate, x0, options, staging.blank_aux(self.fn, x0))

@@ -20,7 +20,7 @@ from jaxcaa._solve.status import Status
 from jaxcaa._trees import PyTree
 
 
-class _Run(NamedTuple):
+class Run(NamedTuple):
     x: PyTree  # the point to evaluate next
     store: Any  # the method's long vectors
     control: Any  # and its small arrays
@@ -38,34 +38,40 @@ def iterate(
     valid: Array | bool = True,
 ) -> Solution:
     """Run until the monitor stops. `evaluate` gets the point, and the method's control."""
-    ops, method, show = _trees.backend(x0), options.method, ProgressPrinter()
+    ops, show = _trees.backend(x0), ProgressPrinter()
 
-    def step(count: Array, run: _Run) -> _Run:
-        found = evaluate(run.x, run.control)
-        facts = (
-            measure(found, run.anchor),
-            found.objective,
-            found.passed,
-            method._inspect(count, run.store, run.control, found),
-        )
-        control, seen, orders, verdict, report = ops.small(
-            _decide, options, count, run.control, run.seen, *facts
-        )
-        best = ops.replace_if(verdict.is_best, (run.x, found.aux), run.best)
-        anchor = ops.replace_if(verdict.is_anchor, run.x, run.anchor)
-        trace = recording.extend(run.trace, count, run.seen.status == RUNNING, verdict.norm, report)
+    def step(count: Array, run: Run) -> Run:
+        run = take_in(evaluate(run.x, run.control), count, run, options)
         if options.progress:
-            show(seen)
-        x, store, control = method._propose(
-            count, run.store, control, orders, found, run.seen.balance.weights
-        )
-        return _Run(x, store, control, seen, best, anchor, trace)
+            show(run.seen)
+        return run
 
+    first = start(x0, options, blank_aux, valid)
+    return solution(ops.while_loop(lambda run: run.seen.status == RUNNING, step, first), options)
+
+
+def take_in(found: Evaluation, count: Array, run: Run, options: Options) -> Run:
+    """Measure the evaluation at `run.x`, decide, and propose the next point."""
+    ops, method = _trees.backend(run.x), options.method
+    clues = method._inspect(count, run.store, run.control, found)
+    facts = measure(found, run.anchor), found.objective, found.passed, clues
+    control, seen, orders, verdict, report = ops.small(
+        _decide, options, count, run.control, run.seen, *facts
+    )
+    best = ops.replace_if(verdict.is_best, (run.x, found.aux), run.best)
+    anchor = ops.replace_if(verdict.is_anchor, run.x, run.anchor)
+    trace = recording.extend(run.trace, count, run.seen.status == RUNNING, verdict.norm, report)
+    x, store, control = method._propose(
+        count, run.store, control, orders, found, run.seen.balance.weights
+    )
+    return Run(x, store, control, seen, best, anchor, trace)
+
+
+def start(x0: PyTree, options: Options, blank_aux: Any, valid: Array | bool = True) -> Run:
+    ops = _trees.backend(x0)
     control, seen = ops.small(_begin, options, valid, ops.xp.zeros((), _trees.scalar_dtype(x0)))
     anchor, trace = jax.tree.map(ops.xp.zeros_like, x0), recording.start(options.trace_length, x0)
-    start = _Run(x0, method._first_store(x0), control, seen, (x0, blank_aux), anchor, trace)
-    end = ops.while_loop(lambda run: run.seen.status == RUNNING, step, start)
-    return _solution(end, options)
+    return Run(x0, options.method._first_store(x0), control, seen, (x0, blank_aux), anchor, trace)
 
 
 def _begin(options: Options, valid: Array, zero: Array) -> tuple[Any, Monitor]:
@@ -96,7 +102,7 @@ def _decide(
     return control, seen, orders, verdict, report if options.trace_length else None
 
 
-def _solution(end: _Run, options: Options) -> Solution:
+def solution(end: Run, options: Options) -> Solution:
     (value, aux), seen, xp = end.best, end.seen, _trees.backend(end.x).xp
     integer, real = (
         functools.partial(xp.asarray, dtype=d) for d in ("int32", _trees.scalar_dtype(value))

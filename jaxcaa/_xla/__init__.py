@@ -7,18 +7,20 @@ tests/obvious_xla.py spells out the obvious versions, and a test swaps them in.
 import jax.numpy as xp
 
 from jaxcaa._xla.batching import in_lanes, max_in_batch, one_by_one
-from jaxcaa._xla.control_flow import replace_if, small, when, while_loop
+from jaxcaa._xla.control_flow import computed_once, replace_if, small, when, while_loop
 from jaxcaa._xla.elimination import solve_positive
 from jaxcaa._xla.indexing import entry, look_up, overwrite, paste, with_entry
 from jaxcaa._xla.meshes import host_device, vary_like, varying_axes, zeros_of_type
-from jaxcaa._xla.packing import stack
+from jaxcaa._xla.packing import hold
 from jaxcaa._xla.passes import combine, magnitudes, mix, products, products_within, sums
 from jaxcaa._xla.programs import exchanges_along, separate, with_constants_as_inputs
 
 __all__ = [
     "combine",
+    "computed_once",
     "entry",
     "exchanges_along",
+    "hold",
     "host_device",
     "in_lanes",
     "look_up",
@@ -34,7 +36,6 @@ __all__ = [
     "separate",
     "small",
     "solve_positive",
-    "stack",
     "sums",
     "vary_like",
     "varying_axes",

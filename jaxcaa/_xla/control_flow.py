@@ -78,6 +78,11 @@ def replace_if(condition: Array, new: T, old: T) -> T:
     return jax.tree.map(replace, new, old)
 
 
+def computed_once(decisions: T) -> T:
+    """Else a GPU computes them anew in each kernel, and copies the old state that they rest on."""
+    return jax.lax.optimization_barrier(decisions)
+
+
 def small(function: Callable[..., T], *arguments: Any) -> T:
     """`function(*arguments)`. It marks the decisions on small arrays, which `_host` compiles."""
     return function(*arguments)

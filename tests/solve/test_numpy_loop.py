@@ -10,9 +10,38 @@ import pytest
 import jaxcaa
 from bench.problems import PROBLEMS
 from jaxcaa import Outcome, fixed_point
+from jaxcaa._solve import short_vectors
 
 RATES = np.linspace(0, 0.99, 30)
 METHODS = [None, jaxcaa.Adaptive(5, max_C=30.0), jaxcaa.Restarted(4, 1e3), jaxcaa.Plain()]
+
+
+@pytest.fixture(params=["short", "any length"])
+def either_way(request, monkeypatch):
+    if request.param != "short":
+        monkeypatch.setattr(short_vectors, "suits", lambda *_: False)
+
+
+@pytest.mark.parametrize("shape", [(), (0,), (2, 3), (2047,), (2048,)])
+def test_one_array_of_any_shape_with_x64_off(shape):
+    def fn(x):
+        assert not jax.config.jax_enable_x64
+        assert x.shape == shape
+        return np.cos(x), {"total": x.sum(), "tag": "t"}
+
+    sol = fixed_point(fn, np.ones(shape), has_aux=True, jit=False)
+    assert sol.converged is np.True_
+    assert not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(sol))
+    np.testing.assert_allclose(sol.value, np.full(shape, 0.7390851332151607), 1e-9, strict=True)
+    assert sol.aux == {"total": sol.value.sum(), "tag": "t"}
+
+
+def test_a_failed_solve_keeps_the_aux_of_its_best_point(either_way):
+    sol = fixed_point(
+        lambda x: (x + 1 + x**2, x), np.zeros(1), has_aux=True, jit=False, max_evals=6
+    )
+    assert not sol.converged
+    assert sol.aux == sol.value == 0
 
 
 @pytest.mark.parametrize("method", METHODS, ids=["default", "capped", "restarted", "plain"])
@@ -37,7 +66,7 @@ def test_numpy_in_and_out_with_x64_off(method):
 
 @pytest.mark.parametrize("method", METHODS, ids=["default", "capped", "restarted", "plain"])
 @pytest.mark.slow
-def test_takes_the_steps_of_the_traced_loop(x64, method):
+def test_takes_the_steps_of_the_traced_loop(x64, method, either_way):
     def trace(xp):
         fn = lambda x: xp.where(x > -0.5, x - (1 - RATES) * xp.tanh(x), xp.nan)
         objective = lambda x: xp.sum(x**2)
@@ -51,7 +80,7 @@ def test_takes_the_steps_of_the_traced_loop(x64, method):
 
 
 @pytest.mark.slow
-def test_needs_as_many_evaluations_as_the_traced_loop(x64, lenient):
+def test_needs_as_many_evaluations_as_the_traced_loop(x64, lenient, either_way):
     ratios = []
     for make in PROBLEMS.values():
         fn, x0 = make()
@@ -62,7 +91,7 @@ def test_needs_as_many_evaluations_as_the_traced_loop(x64, lenient):
     assert np.exp(np.mean(np.log(ratios))) == pytest.approx(1, abs=0.05)
 
 
-def test_a_map_may_write_into_its_argument_or_reuse_a_buffer():
+def test_a_map_may_write_into_its_argument_or_reuse_a_buffer(either_way):
     buffer, x0 = np.zeros(30), np.zeros(30)
 
     def in_place(x):
@@ -84,7 +113,7 @@ def test_a_map_may_write_into_its_argument_or_reuse_a_buffer():
 
 
 @pytest.mark.parametrize("method", [None, jaxcaa.Restarted(4, 1e3)], ids=["default", "restarted"])
-def test_a_new_length_compiles_nothing(caplog, method):
+def test_a_new_length_compiles_nothing(caplog, method, either_way):
     fixed_point(np.cos, np.ones(3), method=method, jit=False)
     with jax.log_compiles():
         for length in (1, 7, 500):
@@ -92,7 +121,7 @@ def test_a_new_length_compiles_nothing(caplog, method):
     assert "Compiling" not in caplog.text
 
 
-def test_exceptions_and_interrupts_pass_through():
+def test_exceptions_and_interrupts_pass_through(either_way):
     def failing(x):
         if x != 1:
             raise KeyError("mine")

@@ -8,13 +8,19 @@ import pytest
 import jaxcaa
 from bench import contractions
 from jaxcaa import Status
+from jaxcaa._solve import short_vectors
 
 DOTTIE = 0.7390851332151607
 
 
-@pytest.fixture(params=[jnp, np], ids=["jax", "numpy"])
-def xp(request):
-    return request.param
+@pytest.fixture(params=["jax", "numpy", "numpy, short"])
+def xp(request, dtype, monkeypatch):
+    """A short float64 array has a way of its own through `jit=False`."""
+    if request.param == "numpy":
+        monkeypatch.setattr(short_vectors, "suits", lambda *_: False)
+    if request.param == "numpy, short" and dtype != np.float64:
+        pytest.skip("That way is for float64 alone.")
+    return jnp if request.param == "jax" else np
 
 
 @pytest.fixture
