@@ -53,7 +53,8 @@ def seeded_table() -> str:
             counts.append([sol.num_evals if sol.converged else incumbents.UNSOLVED for sol in mine])
             for peer in (incumbents.squarem, incumbents.line_search):
                 counts[-1].append(incumbents.count(peer, fn, x0, 1e-8, objective=objective))
-        rows.append([title, *(f"{median:g}" for median in np.median(counts, 0))])
+        medians = np.median(counts, 0)
+        rows.append([title, *("-" if n == incumbents.UNSOLVED else f"{n:g}" for n in medians)])
     header = ["median of 10 seeds", "jaxcaa", "with `objective`", "SQUAREM", "exact line search"]
     return report.table(header, rows)
 

@@ -57,14 +57,16 @@ def replay(counter: Counter, run: Callable[[Callable[..., Any]], Any]) -> None:
         return counter.flat(x)
 
     def forwards(x: jax.Array) -> tuple[jax.Array, jax.Array]:
-        jax.debug.callback(lambda x: points.append(np.array(x)), x, ordered=True)
+        # As bits: the callback may run in a thread where x64 is off, and would get float32.
+        bits = jax.lax.bitcast_convert_type(x, np.uint32)
+        jax.debug.callback(lambda bits: points.append(np.array(bits)), bits, ordered=True)
         return counter.first_order(x)
 
     f.defvjp(forwards, lambda gradient, seed: (seed * gradient,))
     jax.block_until_ready(run(f))
     jax.effects_barrier()
     for point in points:
-        counter(point)
+        counter(point.view(float).ravel())
 
 
 def ours(counter: Counter) -> None:
@@ -127,13 +129,11 @@ def table(problems: dict[str, Any], peers: dict[str, Any], title: str) -> str:
         ]
         rows.append([name, *cells, f"{sol.status.name} in {sol.num_evals}"])
         report.progress(str(rows[-1]))
-    rows.append(
-        [
-            "**geometric mean**",
-            *(f"{report.geometric_mean(c):.0f}" for c in np.transpose(counts)),
-            "",
-        ]
-    )
+    means = {"**geometric mean**": counts}
+    if len(shared := [row for row in counts if max(row) < UNSOLVED]) < len(counts):
+        means[f"on the {len(shared)} that all solve"] = shared
+    for label, chosen in means.items():
+        rows.append([label, *(f"{report.geometric_mean(c):.0f}" for c in np.transpose(chosen)), ""])
     return report.table([title, *solvers, "best peer", "jaxcaa's default stop"], rows)
 
 

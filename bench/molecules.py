@@ -23,6 +23,15 @@ MOLECULES = {
     "CuH": ("Cu 0 0 0; H 0 0 1.463", "def2-svp", 0, "pbe"),
     "ZnO": ("Zn 0 0 0; O 0 0 1.705", "def2-svp", 0, None),
     "stretched LiF": ("Li 0 0 0; F 0 0 3.5", "6-31g", 0, "lda"),
+    "stretched LiF, Hartree-Fock": ("Li 0 0 0; F 0 0 5", "6-31g", 0, None),
+    "stretched water": ("O 0 0 0; H 0 2 1.55; H 0 -2 1.55", "6-31g", 0, None),
+    "stretched CN": ("C 0 0 0; N 0 0 1.6", "6-31g", 1, None),
+    "stretched H12, LDA": (chain(12, 3.0), "6-31g", 0, "lda"),
+    "stretched H20": (chain(20, 3.0), "sto-3g", 0, None),
+    "TiO": ("Ti 0 0 0; O 0 0 1.62", "6-31g", 2, "lda"),
+    "CrC": ("Cr 0 0 0; C 0 0 2.0", "6-31g", 0, None),
+    "FeO": ("Fe 0 0 0; O 0 0 1.616", "6-31g", 4, None),
+    "NiO": ("Ni 0 0 0; O 0 0 1.627", "6-31g", 2, None),
 }
 
 
