@@ -67,7 +67,9 @@ def draw(ratios: dict[str, float]) -> None:
     names = sorted(ratios, key=ratios.__getitem__)
     ax.barh(names, [ratios[name] - 1 for name in names], left=1)
     ax.axvline(1, color="black", linewidth=1)
-    ax.set(xscale="log", xlabel="time to solution: tuned jaxopt over jaxcaa")
+    ax.set_xlabel("time to solution: tuned jaxopt over jaxcaa")
+    ax.set_xscale("log", base=2)
+    ax.xaxis.set_major_formatter("{x:g}x")
     figure.savefig(report.DOCS / "figures" / "clock.png", dpi=100)
 
 
