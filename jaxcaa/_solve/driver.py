@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcaa import _inputs, _xla
-from jaxcaa._solve import implicit, recording, staging
+from jaxcaa._solve import debug_flags, implicit, recording, staging
 from jaxcaa._solve.options import Adjoint, Options
 from jaxcaa._solve.solution import Solution
 from jaxcaa._solve.status import Status
@@ -39,7 +39,7 @@ def solve_in_jax(
     build: Builder, x0: PyTree, options: Options, adjoint: Adjoint, advice: str = ""
 ) -> Solution:
     """`advice` is added to the error if the user's function cannot be traced."""
-    if jax.config.jax_disable_jit and not _inputs.has_tracers((x0, options)):
+    if debug_flags.jit_is_disabled() and not _inputs.has_tracers((x0, options)):
         try:
             return _step_by_step(build, x0, options)
         except _MetTracer:
@@ -49,7 +49,7 @@ def solve_in_jax(
     except _NEEDS_VALUES as error:
         error.args = (f"{error.args[0]}\n\n{advice}".rstrip(), *error.args[1:])
         raise
-    if not jax.config.jax_debug_nans or _inputs.has_tracers((problem, x0, options)):
+    if not debug_flags.stops_at_nans() or _inputs.has_tracers((problem, x0, options)):
         return recording.padded(implicit.solve(problem, x0, options, adjoint))
     with jax.debug_nans(False):
         solution = implicit.solve(problem, x0, options, adjoint)

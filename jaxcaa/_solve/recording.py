@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxcaa import _trees
 from jaxcaa._methods.method import Outcome, Report
+from jaxcaa._solve import debug_flags
 from jaxcaa._solve.solution import Solution, Trace
 from jaxcaa._trees import PyTree
 
@@ -36,7 +37,7 @@ def extend(
 def padded(solution: Solution) -> Solution:
     """With NaN after the last evaluation, unless JAX would take that for a fault."""
     trace = solution.trace
-    if trace is None or jax.config.jax_debug_nans:
+    if trace is None or debug_flags.stops_at_nans():
         return solution
     xp, unused = _trees.backend(trace).xp, trace.outcome == Outcome.UNUSED.value
     rows = (xp.where(unused, jnp.nan, row) for row in trace[:-1])

@@ -17,7 +17,7 @@ from jax import Array
 from jaxcaa import _xla
 from jaxcaa._methods.adaptive import FEW_UNKNOWNS, Adaptive, default_memory
 from jaxcaa._methods.reading import Evaluation
-from jaxcaa._solve import loop
+from jaxcaa._solve import debug_flags, loop
 from jaxcaa._solve.monitor import RUNNING
 from jaxcaa._solve.options import Options
 from jaxcaa._solve.solution import Solution
@@ -28,8 +28,7 @@ def suits(x0: Any, options: Options) -> bool:
     is_short = type(x0) is np.ndarray and x0.dtype == np.float64 and x0.size < FEW_UNKNOWNS
     method = options.method
     is_usual = isinstance(method, Adaptive) and method.memory == default_memory(x0)
-    debugs = jax.config.jax_disable_jit or jax.config.jax_debug_nans or jax.config.jax_debug_infs
-    return is_short and is_usual and not (options.progress or debugs)
+    return is_short and is_usual and not (options.progress or debug_flags.any_is_on())
 
 
 def iterate(evaluate: Callable[..., Evaluation], x0: np.ndarray, options: Options) -> Solution:

@@ -36,4 +36,4 @@ def factor_in_numpy(stacks: list[Any]) -> np.ndarray:
     m = len(stacks[0])
     flat = [stack.reshape(m, stack[0].size) for stack in stacks]
     parts = [p for s in flat for p in ((s.real, s.imag) if np.iscomplexobj(s) else (s,))]
-    return np.linalg.qr(np.hstack([*parts, np.zeros((m, m))]).T, "r").T
+    return np.transpose(np.linalg.qr(np.hstack([*parts, np.zeros((m, m))]).T, "r"))
