@@ -90,7 +90,8 @@ def small(function: Callable[..., T], *arguments: Any) -> T:
     """`function(*arguments)`, compiled in float64. Scalars come back as Python's."""
     leaves, structure = jax.tree.flatten(arguments)
     kinds = tuple([_KINDS.get(type(leaf)) or (leaf.dtype.kind, leaf.shape) for leaf in leaves])
-    return _compiled(function, structure, kinds)(leaves)
+    with jax.disable_jit(False):  # that mode is for the user's code; ours is already compiled
+        return _compiled(function, structure, kinds)(leaves)
 
 
 class _Layout:
@@ -124,7 +125,7 @@ def _compiled(function: Callable[..., T], structure: Any, kinds: Any) -> Callabl
         parts = [leaves[i].ravel().astype(float) for i in layout.scalars + layout.arrays]
         return jax.lax.bitcast_convert_type(jnp.concatenate(parts), np.uint32)
 
-    with jax.disable_jit(False), jax.enable_x64(True), jax.default_device(_xla.host_device()):
+    with jax.enable_x64(True), jax.default_device(_xla.host_device()):
         executable = jax.jit(on_bits).lower(np.zeros((inputs.size, 2), np.uint32)).compile()
     outputs, results = traced
     casts = [_SCALARS[outputs.kinds[i][0]] for i in outputs.scalars]
