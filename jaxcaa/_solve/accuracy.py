@@ -87,10 +87,6 @@ def observe(
     return _trees.select(usable, after, gauge), point
 
 
-def error(gauge: Gauge, residual: Array, eps: float, is_rounded: bool) -> Array:
-    """The relative error behind a relative residual.
-
-    One that `is_rounded`, as `F(x) - x` is, may be four ulps of `x` more than it reads.
-    """
-    residual = residual + 4 * eps if is_rounded else residual
-    return jnp.maximum(jnp.maximum(_MARGIN * gauge.gain, 1) * residual, eps)
+def error(gauge: Gauge, residual: Array, floor: float, eps: float) -> Array:
+    """The relative error behind a relative residual, of which rounding may hide `floor` more."""
+    return jnp.maximum(jnp.maximum(_MARGIN * gauge.gain, 1) * (residual + floor), eps)

@@ -181,14 +181,19 @@ def _is_accurate(seen: Monitor, now: _Now, options: Options) -> Array:
     # The gain is a bound from below. A residual that is small, and has fallen, leaves a margin.
     from_warm_start = (first.relative <= rtol) & (4 * relative <= first.relative)
     fallen = (now.norm <= _tolerance(first, now.level, options)) | from_warm_start
-    at_floor = relative <= (options.floor if options.method._rounds_residual else 0)
+    at_floor = relative <= _floor(options)
     return (error <= options.goal) & (relative <= rtol) & fallen | at_floor & (
         error <= _error_limit(options)
     )
 
 
 def _error(seen: Monitor, relative: Array, options: Options) -> Array:
-    return accuracy.error(seen.gauge, relative, options.eps, options.method._rounds_residual)
+    return accuracy.error(seen.gauge, relative, _floor(options), options.eps)
+
+
+def _floor(options: Options) -> float:
+    """`F(x) - x` is rounded to the ulps of `x`. A gradient is not."""
+    return options.floor if options.method._rounds_residual else 0
 
 
 def _error_limit(options: Options) -> float:

@@ -125,6 +125,17 @@ def halve_and_add(tree):
     return jax.tree.map(lambda leaf: leaf / 2 + 1, tree)
 
 
+@pytest.mark.parametrize("half", [jnp.bfloat16, jnp.float16])
+def test_fast_maps_converge_in_16_bits(half):
+    rng = np.random.default_rng(0)
+    a, b = (jnp.asarray(v, half) for v in (rng.uniform(0, 0.7, (50, 4)), rng.normal(size=(50, 4))))
+    sol = jax.vmap(lambda *args: fixed_point(affine, jnp.zeros(4, half), args))(a, b)
+    exact = np.asarray(b, float) / (1 - np.asarray(a, float))
+    error = abs(np.asarray(sol.value, float) - exact).max(1) / abs(exact).max(1)
+    assert sol.converged.all()
+    assert error.max() <= 8 * float(jnp.finfo(half).eps)
+
+
 def test_what_people_type(dtype):
     nested = {
         "a": {"b": np.arange(3), "none": None},
