@@ -1,11 +1,11 @@
 """What the functions of `jaxcaa._xla` mean, in the JAX that anyone would write first."""
 
-from collections import namedtuple
+import collections
 
 import jax
 import jax.numpy as jnp
 
-Held = namedtuple("Held", "value")
+Held = collections.namedtuple("Held", "value")
 
 
 def while_loop(running, step, state):
