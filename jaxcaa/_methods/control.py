@@ -27,6 +27,9 @@ _MOST_RISES, _LITTLE_PROGRESS = 3, 0.1
 _DAMPING, _MOST_DAMPINGS = 0.25, 4
 # An escape from a repelling point may raise the residual by this factor.
 _ESCAPE_GROWTH = 4.0
+# So many escapes leave any repelling point. A residual that still rises does so in passing waves,
+# as on a map that is far from normal, and each extrapolation during one would feed the next.
+MOST_ESCAPES = 100
 # A *setback* is a plain step that leaves the map's domain, perhaps through an earlier mix. The
 # first few rewind the window. The next starts over with the smallest C as a cap, and the last
 # starts over as plain iteration, so that the method only fails where plain iteration does.
@@ -53,6 +56,7 @@ class Control(NamedTuple):
     rejections: Array  # in a row
     rises: Array  # of the residual while the map overshoots, since the damping last changed
     dampings: Array  # how often that was strengthened
+    escapes: Array  # that were kept
     horizon: Array  # the window forgets the steps before this
 
 
@@ -70,7 +74,7 @@ def start(limits: tuple[Array, Array], dtype: DTypeLike) -> Control:
     zero, one, no = jnp.int32(0), jnp.ones((), dtype), jnp.asarray(False)
     plain_step = Proposal(jnp.int32(Outcome.PLAIN), one, one, no)
     C = jnp.clip(_SMALLEST_C * one, *limits)
-    return Control(C, zero, zero, guard.start(dtype), plain_step, no, zero, zero, zero, zero)
+    return Control(C, zero, zero, guard.start(dtype), plain_step, no, *[zero] * 5)
 
 
 def judge(
@@ -118,6 +122,7 @@ def judge(
         rejections=rejections,
         rises=rises,
         dampings=dampings,
+        escapes=control.escapes + (kept & (control.proposal.promised > 1)).astype(jnp.int32),
         horizon=jnp.where(dampings == control.dampings, horizon, step - rejections),
     )
     return forget(control, step, lost | jumped), report, orders

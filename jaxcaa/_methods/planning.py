@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxcaa import _trees
 from jaxcaa._methods import window
-from jaxcaa._methods.control import LAST_SETBACK, Control, Orders, Proposal
+from jaxcaa._methods.control import LAST_SETBACK, MOST_ESCAPES, Control, Orders, Proposal
 from jaxcaa._methods.method import Outcome, first_outcome
 from jaxcaa._methods.mixture import Mixture, best_mixture
 from jaxcaa._xla import entry
@@ -67,7 +67,9 @@ def plan(
     escape_norm = jnp.abs(1 - _ESCAPE_SHARE * (mix.base_weight - 1))
     escape_norm += _ESCAPE_SHARE * (mix.weight_norm - jnp.abs(mix.base_weight))
     one = jnp.ones_like(norm)
-    mixes, escapes = wanted & ~to_saddle, wanted & rose & ~overshoots & (escape_norm <= control.C)
+    climbs = rose & ~overshoots
+    allowed = wanted & ~(climbs & (control.escapes >= MOST_ESCAPES))
+    mixes, escapes = allowed & ~to_saddle, allowed & climbs & (escape_norm <= control.C)
 
     def proposal(taken: Array, weight_norm: Array, promised: Any) -> Proposal:
         outcome = first_outcome((taken, Outcome.ACCEPTED), (wanted, Outcome.SKIPPED))

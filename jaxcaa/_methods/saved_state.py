@@ -22,7 +22,7 @@ class AdaptiveState(NamedTuple):
     outcome: Array
     weight_norm: Array
     promised: Array
-    # Five small counts, of `_BITS` bits each. Release 0.1 saved the lowest alone.
+    # Six counts, `_BITS` bits apart; the last has all the rest. Release 0.1 saved the lowest alone.
     flags: Array
     window: Window
 
@@ -30,6 +30,7 @@ class AdaptiveState(NamedTuple):
 def to_state(step: Array, store: tuple[Window, Gram], control: Control) -> AdaptiveState:
     (window, gram), (*proposal, tight) = store, control.proposal
     counts = tight, control.overshoots, control.rejections, control.rises, control.dampings
+    counts += (control.escapes,)
     flags = sum(count.astype(jnp.int32) << _BITS * i for i, count in enumerate(counts))
     return AdaptiveState._make((step, *control[:4], gram, *proposal, flags, window))
 
@@ -37,5 +38,6 @@ def to_state(step: Array, store: tuple[Window, Gram], control: Control) -> Adapt
 def from_state(state: AdaptiveState) -> tuple[Array, tuple[Window, Gram], Control]:
     tight, overshoots, *counts = (state.flags >> _BITS * i & 2**_BITS - 1 for i in range(5))
     proposal = Proposal(state.outcome, state.weight_norm, state.promised, tight > 0)
-    control = Control._make((*state[1:5], proposal, overshoots > 0, *counts, jnp.int32(0)))
+    escapes, horizon = state.flags >> _BITS * 5, jnp.int32(0)
+    control = Control._make((*state[1:5], proposal, overshoots > 0, *counts, escapes, horizon))
     return state.step, (state.window, state.gram), control

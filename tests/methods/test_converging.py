@@ -78,6 +78,26 @@ def test_the_h_equation(x64):
     assert count(PROBLEMS["h_equation"](), 1e-8) <= 13
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_growth_that_passes_is_not_fed(dtype, seed):
+    # A Jordan block of rate 0.9: plain steps raise the residual far, and only then lower it.
+    size, coupling = 20, 0.15 if dtype == np.float32 else 0.2
+    block = (0.9 * np.eye(size) + coupling * np.eye(size, k=1)).astype(dtype)
+    wanted = np.random.default_rng(seed).uniform(1, 2, size).astype(dtype)
+    sol = jaxcaa.fixed_point(lambda x: block @ (x - wanted) + wanted, 0 * wanted, jit=False)
+    assert sol.num_evals < 3000
+    np.testing.assert_allclose(sol.value, wanted, 1e-2 if dtype == np.float32 else 1e-6)
+
+
+def test_a_weakly_repelling_point_is_left_quickly(x64):
+    # Plain steps need log(1e10) / 1e-3 = 23,000 evaluations to get away from 0.
+    rates, start = np.array([-1e-3, 0.01, 0.1, 0.9]), np.full(4, 1e-10)
+    sol = jaxcaa.fixed_point(lambda x: x - rates * x - np.abs(rates) * x**3, start, jit=False)
+    assert sol.converged
+    assert sol.num_evals < 500
+    np.testing.assert_allclose(sol.value, [1, 0, 0, 0], atol=1e-6)
+
+
 def wells(x):
     return jnp.sum((x**2 - 1) ** 2)
 
