@@ -122,8 +122,8 @@ def draw_profile(counts: dict[str, list[int]]) -> None:
     best, factors = np.min(list(counts.values()), 0), np.geomspace(1, 100, 300)
     for solver, values in counts.items():
         ratios = np.where(np.array(values) < UNSOLVED, values / best, np.inf)
-        width = 3 if solver == "jaxcaa" else 1.2
-        ax.semilogx(factors, (ratios <= factors[:, None]).mean(1), label=solver, linewidth=width)
+        style = {"linewidth": 3, "color": "black"} if solver == "jaxcaa" else {"linewidth": 1.2}
+        ax.semilogx(factors, (ratios <= factors[:, None]).mean(1), label=solver, **style)
     ax.set(
         xlabel="evaluations, as a multiple of the best solver's", ylabel="share of problems solved"
     )
