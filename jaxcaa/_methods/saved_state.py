@@ -30,8 +30,8 @@ class AdaptiveState(NamedTuple):
 def to_state(step: Array, store: tuple[Window, Gram], control: Control) -> AdaptiveState:
     (window, gram), (*proposal, tight) = store, control.proposal
     counts = tight, control.overshoots, control.rejections, control.rises, control.dampings
-    counts += (control.escapes,)
     flags = sum(count.astype(jnp.int32) << _BITS * i for i, count in enumerate(counts))
+    flags += control.escapes << _BITS * 5
     return AdaptiveState._make((step, *control[:4], gram, *proposal, flags, window))
 
 
