@@ -96,7 +96,7 @@ def blank_sample(x0: PyTree) -> Sample:
 def unit(vector: PyTree) -> tuple[PyTree, Array]:
     """The direction and the norm. What is not finite has no direction."""
     norm = _trees.norm(vector)
-    return _trees.scale(jax.tree.map(_trees.finite_part, vector), _trees.reciprocal(norm)), norm
+    return jax.tree.map(_trees.finite_part, _trees.scale(vector, _trees.reciprocal(norm))), norm
 
 
 def compare(found: Evaluation, last: Sample, first: Sample) -> Clues:
