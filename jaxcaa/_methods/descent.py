@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxcaa import _trees
 from jaxcaa._methods.method import Method
-from jaxcaa._methods.reading import Evaluation
+from jaxcaa._methods.reading import Evaluation, Reading
 from jaxcaa._settings import settings, static
 from jaxcaa._trees import PyTree
 
@@ -61,10 +61,6 @@ class Minimiser(Method):
 
     _sets_step: ClassVar[bool] = True
 
-    @property
-    def _rounds_residual(self) -> bool:
-        return self.has_prox
-
     def _first_step(self, dtype: Any) -> Array:
         return jnp.asarray(0 if self.given_step is None else self.given_step, dtype)
 
@@ -111,6 +107,12 @@ def compare(found: Evaluation, last: Sample, first: Sample) -> Clues:
         image = descend(*first, now.step_size, now.prox)
         first_norm = _trees.norm(_trees.subtract(image, first.x))
     return Clues(now.value, now.step_size, first_norm, secant)
+
+
+def is_finite(reading: Reading) -> Array:
+    """The gradient counts too: `prox` can make a finite residual of an infinite one."""
+    clues: Clues = reading.clues
+    return jnp.isfinite(reading.norm) & jnp.isfinite(clues.value) & jnp.isfinite(clues.secant.turn)
 
 
 def inverse_curvature(secant: Secant) -> Array:

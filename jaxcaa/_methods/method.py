@@ -112,7 +112,7 @@ class Method:
 
     @property
     def _rounds_residual(self) -> bool:
-        """Whether the residual is `F(x) - x` as it rounds, and not a multiple of a gradient."""
+        """Whether the method sees only `F(x)` as it rounds, and not the gradient behind it."""
         return True
 
     def _first_store(self, x0: PyTree) -> Any:

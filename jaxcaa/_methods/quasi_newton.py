@@ -67,6 +67,10 @@ class QuasiNewton(Minimiser):
     # After a residual that looks small, the next steps may yet find a flat direction.
     _confirmations: ClassVar[int] = 3
 
+    @property
+    def _rounds_residual(self) -> bool:
+        return self.has_prox
+
     def _first_store(self, x0: PyTree) -> _Store:
         blank, zero = descent.blank_sample(x0), history.read(history.zeros(x0, 1), 0)
         pairs = Pairs(history.zeros(x0, self.memory), history.zeros(x0, self.memory))
@@ -90,7 +94,7 @@ class QuasiNewton(Minimiser):
         self, control: _Control, step: Array, reading: Reading
     ) -> tuple[_Control, Report, _Orders]:
         clues, is_first = reading.clues, step == 0
-        finite = jnp.isfinite(reading.norm) & jnp.isfinite(clues.value)
+        finite = descent.is_finite(reading)
         secant = jax.tree.map(lambda number: jnp.where(finite, number, 0), clues.secant)
         value = jnp.where(finite, clues.value, control.value)
         line = _along_the_move(control, secant, value, clues.more, reading.eps)
@@ -109,9 +113,8 @@ class QuasiNewton(Minimiser):
         shrink = jnp.where(finite, _shrinkage(line), 0.1)
         fitted, step_size = descent.inverse_curvature(secant), clues.step_size
         if self.given_step is None:
-            shorter = jnp.where(
-                finite & ~was_plain, jnp.maximum(fitted, shrink * step_size), shrink * step_size
-            )
+            # Only a plain step's failure is the step size's fault; else the curvature decides.
+            shorter = jnp.maximum(shrink * step_size, jnp.where(was_plain, 0, fitted))
             wanted = jnp.where(
                 kept, jnp.minimum(fitted, _STEP_GROWTH * step_size), jnp.minimum(shorter, step_size)
             )

@@ -76,9 +76,8 @@ class ShrinkingStep(Minimiser):
             control.inner, since, reading._replace(clues=clues.more[1])
         )
         is_plain = ~report.extrapolated
-        step_size = clues.step_size
+        step_size, finite = clues.step_size, descent.is_finite(reading)
         if searches:
-            finite = jnp.isfinite(reading.norm) & jnp.isfinite(clues.value)
             factor = jnp.where(finite, _excess(clues, control.value, reading.eps), 16)
             step_size = jnp.where(
                 (is_plain | report.kept) & (since > 0), step_size / factor, step_size
@@ -102,7 +101,8 @@ class ShrinkingStep(Minimiser):
             outcome=jnp.where(
                 restarts & report.kept, jnp.int32(Outcome.REJECTED_OBJECTIVE), report.outcome
             ),
-            failed=report.failed & ~restarts,
+            # The first step size is guessed from the first gradient.
+            failed=report.failed & ~restarts | (step == 0) & ~finite & searches,
             eligible=(is_plain | (not self.has_prox)) & ((step > 1) | (not searches)),
             step_size=clues.step_size,
             first_norm=None

@@ -59,9 +59,12 @@ def start(like: Array) -> Gauge:
 
 
 def observe(
-    gauge: Gauge, sizes: Sizes, usable: Array, must_anchor: Array, eps: float
+    gauge: Gauge, sizes: Sizes, usable: Array, must_anchor: Array, eps: float, rounded: bool
 ) -> tuple[Gauge, Accuracy]:
-    """Take in a point, if it is `usable`: kept, and with a finite residual."""
+    """Take in a point, if it is `usable`: kept, and with a finite residual.
+
+    `rounded` says that the residual is rounded to the ulps of `x`.
+    """
     sizes = Sizes._make(jnp.where(usable, size, 0) for size in sizes)
     residuals, moves = sizes.residual, sizes.move
     peaks, tiny = jnp.maximum(gauge.peaks, sizes.point), _trees.limits(sizes.point.dtype)[1]
@@ -71,7 +74,8 @@ def observe(
 
     # For the pair, a leaf's size is at least the distance between the two.
     per_span = _trees.reciprocal(jnp.maximum(units, moves))
-    response = jnp.max((residuals + gauge.anchor_residuals) * per_span) + 2 * eps
+    response = jnp.max((residuals + gauge.anchor_residuals) * per_span)
+    response += 2 * eps if rounded else tiny
     gain = jnp.maximum(gauge.gain, jnp.max(moves * per_span) / response)
     here, there = jnp.max(by_leaf), jnp.max(gauge.anchor_residuals / units)
     is_anchor = (_ANCHOR_FALL * here < there) | (here > _ANCHOR_RISE * there)
@@ -79,8 +83,8 @@ def observe(
     after = Gauge(gain, peaks, jnp.where(is_anchor, residuals, gauge.anchor_residuals))
 
     # A far start or a blow-up says nothing about the size of the numbers that the map rounds here.
-    rounded = jnp.maximum(jnp.max(sizes.point), jnp.minimum(jnp.max(peaks), 1))
-    is_noise = residuals <= _NOISE_LEAF_ULPS * eps * rounded
+    largest = jnp.maximum(jnp.max(sizes.point), jnp.minimum(jnp.max(peaks), 1))
+    is_noise = residuals <= _NOISE_LEAF_ULPS * eps * largest
     is_noise &= sizes.point <= _NOISE_LEAF * residuals
     is_rounding = jnp.all(is_noise | (residuals <= NOISE_ULPS * eps * jnp.max(sizes.point)))
     point = Accuracy(units, by_leaf, is_noise, is_rounding, is_anchor)

@@ -138,9 +138,8 @@ def _take_note(
     norm = joint_norm(sizes.residual_norm)
     level = joint_norm(options.rounding(norm.dtype) * sizes.point_norm)
     usable = report.kept & jnp.isfinite(norm)
-    gauge, point = accuracy.observe(
-        seen.gauge, sizes, usable, stalling.wants_anchor(seen.records), options.eps
-    )
+    must_anchor, rounded = stalling.wants_anchor(seen.records), options.method._rounds_residual
+    gauge, point = accuracy.observe(seen.gauge, sizes, usable, must_anchor, options.eps, rounded)
     is_first = usable & jnp.isinf(seen.first.norm)
     first = _trees.select(is_first, First(norm, point.worst, level), seen.first)
     if report.first_norm is not None:
@@ -215,7 +214,10 @@ def _reweigh(seen: Monitor, sizes: Sizes, point: Accuracy, may: Array) -> tuple[
 
 
 def _with_step_size(seen: Monitor, report: Report) -> Monitor:
-    """The residuals of `minimize` are in proportion to its step, so earlier ones change with it."""
+    """The residuals of `minimize` are in proportion to its step, so earlier ones change with it.
+
+    The gain changes inversely, so that a shorter step does not make the error seem smaller.
+    """
     if report.step_size is None:
         return seen
     ratio = report.step_size / seen.step_size
@@ -223,11 +225,11 @@ def _with_step_size(seen: Monitor, report: Report) -> Monitor:
     def scaled(values: Any, *names: str) -> Any:
         return values._replace(**{name: ratio * getattr(values, name) for name in names})
 
-    return scaled(seen, "peak_norm")._replace(
+    return seen._replace(
         step_size=report.step_size,
         best=scaled(seen.best, "merit"),
         first=scaled(seen.first, "norm", "relative"),
-        gauge=scaled(seen.gauge, "anchor_residuals"),
+        gauge=scaled(seen.gauge, "anchor_residuals")._replace(gain=seen.gauge.gain / ratio),
         records=scaled(seen.records, "last", "highest", "lowest"),
     )
 

@@ -122,6 +122,61 @@ def test_within_three_times_l_bfgs_b(dtype, close, f, start, answer, evaluations
     close(sol.value, answer)
 
 
+COSTS = np.random.default_rng(1).standard_normal((40, 10)) * 1.5
+# Outside x > 0 the value is NaN. In the last two the gradient is too, and at 0 it is infinite.
+BARRIERS = {
+    "log": (lambda x, c: jnp.sum(jnp.exp(c) * x - jnp.log(x)), np.exp(-COSTS)),
+    "entropy": (lambda x, c: jnp.sum(x * jnp.log(x) + c * x), np.exp(-1 - COSTS)),
+    "root": (lambda x, c: jnp.sum(jnp.exp(c / 2) * x - 2 * jnp.sqrt(x)), np.exp(-COSTS)),
+}
+
+
+def solve_each(f, start, **options):
+    return jax.vmap(lambda c: jaxcaa.minimize(f, jnp.full(10, start), (c,), **options))(COSTS)
+
+
+def errors(sol, answers):
+    return np.abs(sol.value - answers).max(1) / answers.max(1)
+
+
+@pytest.mark.parametrize("name", BARRIERS)
+@pytest.mark.slow
+def test_moves_that_leave_the_domain(dtype, name):
+    f, answers = BARRIERS[name]
+    for start in (1e-3, 1.0, 100.0):
+        sol = solve_each(f, start)
+        assert sol.converged.all()
+        assert errors(sol, answers).max() < (1e-2 if dtype == np.float32 else 1e-6)
+
+
+@pytest.mark.slow
+def test_an_infinite_gradient_on_the_edge_of_a_box(dtype):
+    (f, answers), prox = BARRIERS["root"], lambda x, *_: jnp.clip(x, 0, 2)
+    sol = solve_each(f, 1.0, prox=prox)
+    assert sol.converged.all()
+    assert errors(sol, np.minimum(answers, 2)).max() < (1e-2 if dtype == np.float32 else 1e-6)
+    for method in (None, jaxcaa.Adaptive()):
+        from_the_edge = solve_each(f, 0.0, prox=prox, method=method)
+        assert (from_the_edge.status == jaxcaa.Status.NONFINITE).all()
+
+
+@pytest.mark.slow
+def test_gradient_steps_too_short_to_move_x_have_not_converged(dtype):
+    # The step suits the curvature at the start, which is 1e7 times that at the minimum.
+    f = lambda x, c: jnp.sum((x - c) ** 4 + jnp.exp(c / 3) * (x - c) ** 2)
+    sol = solve_each(f, 1000.0, method=jaxcaa.Adaptive())
+    is_right = np.abs(sol.value - COSTS).max(1) < 1e-2 * np.abs(COSTS).max(1)
+    assert (is_right | ~sol.converged).all()
+
+
+def test_a_collapsing_step_is_not_convergence(dtype):
+    # As x[0] nears its minimum at 0, the curvature grows without bound.
+    f = lambda x: jnp.sqrt(x[0]) + jnp.sum((x[1:] - 3) ** 2 * jnp.arange(1.0, 10))
+    sol = jaxcaa.minimize(f, jnp.ones(10), prox=lambda x, _: jnp.maximum(x, 0), max_evals=1000)
+    assert np.abs(sol.value[1:] - 3).max() / 3 <= 10 * sol.error_estimate
+    assert sol.status != jaxcaa.Status.DIVERGED
+
+
 def test_a_warm_start_ends_at_once(dtype):
     sol = jaxcaa.minimize(squares, np.linalg.lstsq(A, B)[0], (1.0,))
     assert sol.converged
