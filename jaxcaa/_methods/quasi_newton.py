@@ -115,9 +115,9 @@ class QuasiNewton(Minimiser):
         if self.given_step is None:
             # Only a plain step's failure is the step size's fault; else the curvature decides.
             shorter = jnp.maximum(shrink * step_size, jnp.where(was_plain, 0, fitted))
-            wanted = jnp.where(
-                kept, jnp.minimum(fitted, _STEP_GROWTH * step_size), jnp.minimum(shorter, step_size)
-            )
+            # A move that was lost in rounding says nothing of the curvature.
+            longer = jnp.minimum(fitted, jnp.where(secant.length > 0, _STEP_GROWTH, 1) * step_size)
+            wanted = jnp.where(kept, longer, jnp.minimum(shorter, step_size))
             step_size = bounded(jnp.where(is_first, step_size, wanted))
         rejections = jnp.where(kept, 0, control.rejections + 1)
         reach = jnp.where(kept, _MOVE_GROWTH * control.length, shrink * control.length)

@@ -227,7 +227,7 @@ def _with_step_size(seen: Monitor, report: Report) -> Monitor:
 
     return seen._replace(
         step_size=report.step_size,
-        best=scaled(seen.best, "merit"),
+        best=scaled(seen.best, "merit", "relative", "signal"),
         first=scaled(seen.first, "norm", "relative"),
         gauge=scaled(seen.gauge, "anchor_residuals")._replace(gain=seen.gauge.gain / ratio),
         records=scaled(seen.records, "last", "highest", "lowest"),

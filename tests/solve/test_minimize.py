@@ -169,6 +169,15 @@ def test_gradient_steps_too_short_to_move_x_have_not_converged(dtype):
     assert (is_right | ~sol.converged).all()
 
 
+@pytest.mark.slow
+def test_a_solve_ends_once_its_moves_are_lost_in_rounding():
+    rng = np.random.default_rng(3)
+    a = rng.standard_normal((60, 40, 10)) * 10 ** rng.uniform(-1, 1, (60, 1, 10))
+    f = lambda x, a, b: jnp.sum(jnp.sqrt(1 + (a @ x - b) ** 2))
+    solve = lambda *data: jaxcaa.minimize(f, jnp.full(10, 1e4), data)
+    assert jax.vmap(solve)(a, 5 * rng.standard_normal((60, 40))).num_evals.max() < 1000
+
+
 def test_a_collapsing_step_is_not_convergence(dtype):
     # As x[0] nears its minimum at 0, the curvature grows without bound.
     f = lambda x: jnp.sqrt(x[0]) + jnp.sum((x[1:] - 3) ** 2 * jnp.arange(1.0, 10))
