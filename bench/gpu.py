@@ -93,7 +93,7 @@ def cases() -> Iterator[tuple[str, Case]]:
         Case(functools.partial(train, jaxcaa.accelerate(optax.adam(0.1))), (N,), target=(30, 1)),
     )
     yield "adam alone", Case(functools.partial(train, optax.adam(0.1)), (N,))
-    yield "its gradient, either solve", Case(jax.grad(lambda r: solve(r).value.sum()), (N,))
+    yield "a gradient, either solve", Case(jax.grad(lambda r: solve(r).value.sum()), (N,))
     yield "`max_C=100`", Case(functools.partial(solve, method=jaxcaa.Adaptive(max_C=100.0)), (N,))
     yield (
         "`Restarted(5, 100)`",

@@ -45,6 +45,10 @@ class Proposal(NamedTuple):
     promised: Array  # its mixed residual over the last point's, squared; above 1 for an escape
     tight: Array  # whether the bound on its weights was active
 
+    @property
+    def is_escape(self) -> Array:
+        return self.promised > 1
+
 
 class Control(NamedTuple):
     C: Array
@@ -122,7 +126,7 @@ def judge(
         rejections=rejections,
         rises=rises,
         dampings=dampings,
-        escapes=control.escapes + (kept & (control.proposal.promised > 1)).astype(jnp.int32),
+        escapes=control.escapes + (kept & control.proposal.is_escape).astype(jnp.int32),
         horizon=jnp.where(dampings == control.dampings, horizon, step - rejections),
     )
     return forget(control, step, lost | jumped), report, orders
@@ -150,7 +154,7 @@ def _verdict(control: Control, reading: Reading) -> Report:
         highest = guard.objective_limit(last.objective, reading.eps) + last.slack
         too_high = reading.objective > highest
     limit = guard.residual_limit(last)
-    limit = jnp.where(proposal.promised > 1, _ESCAPE_GROWTH * last.residual_norm, limit)
+    limit = jnp.where(proposal.is_escape, _ESCAPE_GROWTH * last.residual_norm, limit)
     outcome = first_outcome(
         (broken | left_domain, Outcome.REJECTED_NONFINITE),
         (on_trial & (norm > limit), Outcome.REJECTED_RESIDUAL),

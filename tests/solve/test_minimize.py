@@ -136,7 +136,7 @@ def solve_each(f, start, **options):
 
 
 def errors(sol, answers):
-    return np.abs(sol.value - answers).max(1) / answers.max(1)
+    return np.abs(sol.value - answers).max(1) / np.abs(answers).max(1)
 
 
 @pytest.mark.parametrize("name", BARRIERS)
@@ -165,8 +165,7 @@ def test_gradient_steps_too_short_to_move_x_have_not_converged(dtype):
     # The step suits the curvature at the start, which is 1e7 times that at the minimum.
     f = lambda x, c: jnp.sum((x - c) ** 4 + jnp.exp(c / 3) * (x - c) ** 2)
     sol = solve_each(f, 1000.0, method=jaxcaa.Adaptive())
-    is_right = np.abs(sol.value - COSTS).max(1) < 1e-2 * np.abs(COSTS).max(1)
-    assert (is_right | ~sol.converged).all()
+    assert ((errors(sol, COSTS) < 1e-2) | ~sol.converged).all()
 
 
 @pytest.mark.slow
