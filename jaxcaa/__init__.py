@@ -7,6 +7,7 @@ from jaxcaa._methods.plain import Plain
 from jaxcaa._methods.restarted import Restarted
 from jaxcaa._optax.accelerate import accelerate
 from jaxcaa._optax.jumps import AccelerateState
+from jaxcaa._released import pickles as _pickles
 from jaxcaa._solve.extrapolate import extrapolate
 from jaxcaa._solve.fixed_point import fixed_point
 from jaxcaa._solve.minimize import minimize
@@ -16,7 +17,9 @@ from jaxcaa._solve.status import Status
 from jaxcaa._weights.mixing import MixingWeights, mixing_weights
 from jaxcaa._weights.solvers import ActiveSet, FrankWolfe, ProjectedGradient
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
+
+_pickles.register()
 
 __all__ = [
     "AccelerateState",

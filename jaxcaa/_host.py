@@ -125,7 +125,7 @@ def _compiled(function: Callable[..., T], structure: Any, kinds: Any) -> Callabl
         parts = [leaves[i].ravel().astype(float) for i in layout.scalars + layout.arrays]
         return jax.lax.bitcast_convert_type(jnp.concatenate(parts), np.uint32)
 
-    with jax.enable_x64(True), jax.default_device(_xla.host_device()):
+    with _xla.on_the_host():
         executable = jax.jit(on_bits).lower(np.zeros((inputs.size, 2), np.uint32)).compile()
     outputs, results = traced
     casts = [_SCALARS[outputs.kinds[i][0]] for i in outputs.scalars]

@@ -16,7 +16,7 @@ def as_inexact(tree: PyTree, name: str, xp: Any = jnp) -> PyTree:
 
     def convert(path: Any, leaf: Any) -> Array:
         try:
-            array = xp.asarray(leaf)
+            array = xp.asarray(copied(leaf))  # JAX may read it after the user has refilled it
         except (TypeError, ValueError):
             array = None
         if array is not None and jnp.issubdtype(array.dtype, jnp.inexact):

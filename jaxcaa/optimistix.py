@@ -1,6 +1,5 @@
 """jaxcaa's methods as solvers for optimistix. Needs `jaxcaa[optimistix]`."""
 
-import traceback
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -99,7 +98,8 @@ class Anderson(_Stepping, optx.AbstractFixedPointSolver):
 
     It stops when `norm((f(y) - y) / (atol + rtol * |f(y)|)) <= 1`, and returns that very `y`; a
     failed solve returns the best. Each step is one evaluation. Differentiate it with optimistix's
-    default, `ImplicitAdjoint`. For `optimistix.root_find`, use `AndersonRoot`.
+    default, `ImplicitAdjoint`. For `optimistix.root_find`, use `AndersonRoot`: optimistix does not
+    tell a solver which problem it has, so this one would find a fixed point and not a root.
 
     Attributes:
         rtol: The relative tolerance, entry by entry.
@@ -122,16 +122,6 @@ class Anderson(_Stepping, optx.AbstractFixedPointSolver):
 
     def __check_init__(self) -> None:
         self._check()
-
-    def init(
-        self, fn: Any, y: PyTree, args: Any, options: Any, f_struct: Any, aux_struct: Any, tags: Any
-    ) -> _State:
-        if _called_for_a_root():
-            raise TypeError(
-                "Anderson finds y = fn(y), but optimistix.root_find asks for fn(y) = 0. "
-                "Use jaxcaa.optimistix.AndersonRoot."
-            )
-        return _Stepping.init(self, fn, y, args, options, f_struct, aux_struct, tags)
 
     def _evaluation(self, x: PyTree, output: PyTree) -> Evaluation:
         return Evaluation.of(x, output)
@@ -170,12 +160,3 @@ class AndersonRoot(_Stepping, optx.AbstractRootFinder):
         # Taken from `fx - x`, the residual would be lost where it is below the rounding of x.
         residual = _trees.scale(output, -1.0)
         return Evaluation(x, _trees.add(x, residual), residual)
-
-
-def _called_for_a_root() -> bool:
-    """Optimistix does not tell a solver which problem it has, so we look for the nearest caller."""
-    for frame, _ in traceback.walk_stack(None):
-        package = frame.f_globals.get("__name__", "").partition(".")[0]
-        if package == "optimistix" and frame.f_code.co_name in ("fixed_point", "root_find"):
-            return frame.f_code.co_name == "root_find"
-    return False

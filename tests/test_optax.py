@@ -264,3 +264,40 @@ def test_the_inner_state_can_be_read_by_name(dtype):
     for name in ("params", "updates", "count", "grad", "value"):
         found, inner = optax.tree.get(state, name), optax.tree.get(state.inner_state, name)
         assert jax.tree.all(jax.tree.map(lambda a, b: a is b, found, inner))
+
+
+@pytest.mark.parametrize(
+    "opt",
+    [
+        optax.apply_if_finite(accelerate(optax.adam(0.1)), 3),
+        accelerate(optax.apply_if_finite(optax.adam(0.1), 3)),
+    ],
+    ids=["round", "inside"],
+)
+def test_apply_if_finite_in_16_bits(opt):
+    params = train(opt, 40, params=jnp.zeros(6, jnp.bfloat16))[0]
+    assert params.dtype == jnp.bfloat16
+    assert bowl(params.astype("float32")) < 0.02
+
+
+def test_a_partitioned_nnx_model():
+    """The recipe in docs/optax.md."""
+    with jax.set_mesh(jax.make_mesh((4,), ("m",), (jax.sharding.AxisType.Auto,))):
+        kernel_init = nnx.with_partitioning(nnx.initializers.ones, ("m", None))
+        model = nnx.Linear(8, 6, kernel_init=kernel_init, use_bias=False, rngs=nnx.Rngs(0))
+        opt = accelerate(optax.sgd(0.5))
+        state = opt.init(nnx.state(model, nnx.Param))
+
+        @nnx.jit
+        def advance(model, state):
+            grads = nnx.grad(lambda m: bowl(m.kernel[...] - 2))(model)
+            params = nnx.state(model, nnx.Param)
+            updates, state = opt.update(grads, state, params)
+            nnx.update(model, optax.apply_updates(params, updates))
+            return state
+
+        for _ in range(60):
+            state = advance(model, state)
+        np.testing.assert_allclose(model.kernel[...], 3, 1e-3)
+        stacks = [leaf for leaf in jax.tree.leaves(state) if leaf.ndim == 3]
+        assert {stack.addressable_shards[0].data.shape[1:] for stack in stacks} == {(2, 6)}

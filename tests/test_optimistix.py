@@ -40,8 +40,24 @@ def test_roots(dtype, close):
         fn = lambda y, b, sign=sign: sign * (y / 2 - b)
         root = lambda b, fn=fn: optx.root_find(fn, AndersonRoot(1e-6, 1e-6), jnp.zeros(()), b).value
         np.testing.assert_allclose(jax.value_and_grad(root)(1.0), [2, 2], 1e-5)
-    with pytest.raises(TypeError, match="AndersonRoot"):
-        optx.root_find(lambda y, _: y / 2 - 1, Anderson(1e-6, 1e-6), jnp.zeros(()))
+
+
+def inner_solve(b):
+    """`2 b`, as a fixed point."""
+    return optx.fixed_point(lambda y, b: y / 2 + b, Anderson(1e-6, 1e-6), jnp.zeros(()), b).value
+
+
+def test_a_fixed_point_inside_a_root_find():
+    sol = optx.root_find(lambda b, _: inner_solve(b) - 3, optx.Newton(1e-5, 1e-5), jnp.zeros(()))
+    assert sol.value == pytest.approx(1.5, 1e-4)
+
+
+@pytest.mark.slow
+def test_a_fixed_point_inside_an_implicit_step():
+    term = diffrax.ODETerm(lambda t, y, _: -inner_solve(y))
+    solver = diffrax.ImplicitEuler(root_finder=optx.Newton(1e-5, 1e-5))
+    sol = diffrax.diffeqsolve(term, solver, 0.0, 1.0, 0.25, jnp.ones(()))
+    assert sol.ys[0] == pytest.approx(1.5**-4, 1e-3)
 
 
 def test_inside_an_implicit_solver_of_diffrax(dtype):

@@ -11,7 +11,7 @@ import pytest
 import jaxcaa
 
 PACKAGE = Path(jaxcaa.__file__).parent
-HELPERS = {"_trees", "_checks", "_settings", "_inputs", "_lanes", "_host", "_xla"}
+HELPERS = {"_trees", "_checks", "_settings", "_inputs", "_lanes", "_host", "_xla", "_tracing"}
 ABOVE_METHODS = {"_methods", "_weights"}
 MAY_IMPORT = {
     "_methods": {"_weights"},
@@ -20,7 +20,8 @@ MAY_IMPORT = {
     "optimistix": ABOVE_METHODS,
     "reference": {"bounds"},
     "plot": {"_methods", "_solve", "bounds", "reference"},
-    "__init__": {"_methods", "_optax", "_solve", "_weights", "bounds"},
+    "_released": {"_methods"},
+    "__init__": {"_released", "_methods", "_optax", "_solve", "_weights", "bounds"},
 }
 
 

@@ -3,14 +3,19 @@
 import enum
 import importlib
 import inspect
+import pickle
+import pickletools
 import re
+import shutil
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import orbax.checkpoint as ocp
 import pytest
+from flax import serialization
 
 import jaxcaa
 
@@ -83,15 +88,60 @@ RUNS = {
 }
 
 
+def recipe_for_0_1():
+    """The very text of the manual."""
+    page, names = (Path(__file__).parents[1] / "docs/migration.md").read_text(), {}
+    exec(re.search(r"```python\n(import jax\n.*?from_0_1.*?)```", page, re.DOTALL)[1], names)
+    return names["from_0_1"]
+
+
+def restore(form, stem, fresh, folder):
+    """As a user would. What 0.1 saved by name goes through the recipe."""
+    if form == "npz":
+        with np.load(RELEASED / f"{stem}.npz") as saved:
+            x, *leaves, _ = saved.values()
+        return {"x": x, "state": jax.tree.unflatten(jax.tree.structure(fresh["state"]), leaves)}
+    data, renamed = (RELEASED / f"{stem}.{form}").read_bytes(), stem.endswith("0.1")
+    if form == "pickle":
+        return pickle.loads(data)
+    if form == "msgpack":
+        if renamed:
+            return recipe_for_0_1()(fresh, serialization.msgpack_restore(data))
+        return serialization.from_bytes(fresh, data)
+    shutil.unpack_archive(RELEASED / f"{stem}.{form}", folder)
+    with ocp.StandardCheckpointer() as reader:
+        if renamed:
+            return recipe_for_0_1()(fresh, reader.restore(folder))
+        return reader.restore(folder, fresh)
+
+
+def class_paths(data):
+    return {text for _, text, _ in pickletools.genops(data) if isinstance(text, str)}
+
+
 @pytest.mark.parametrize("name", RUNS)
-def test_a_saved_state_opens_and_converges(lenient, name):
-    """Each file holds the leaves of `(x, state)` after 13 steps, then `x` after 4 more."""
+def test_states_are_still_saved_as_they_were(name):
+    fresh = {"x": jnp.zeros(30), "state": RUNS[name][1](jnp.zeros(30))}
+    ours = lambda data: {p for p in class_paths(data) if "jaxcaa" in p or p[:1].isupper()}
+    released = (RELEASED / f"{name}-0.2.pickle").read_bytes()
+    assert ours(pickle.dumps(jax.device_get(fresh))) == ours(released)
+
+
+@pytest.mark.parametrize("form", ["npz", "pickle", "msgpack", "orbax.zip"])
+@pytest.mark.parametrize("release", ["0.1", "0.2"])
+@pytest.mark.parametrize("name", RUNS)
+@pytest.mark.filterwarnings("ignore:Sharding info not provided")
+def test_a_saved_state_opens_and_converges(lenient, tmp_path, name, release, form):
+    """Each file holds `x` and the state after 13 steps. The npz ends with `x` after 4 more."""
     step, init = RUNS[name]
-    fresh, structure = jax.tree.flatten((jnp.zeros(30), init(jnp.zeros(30))))
-    with np.load(RELEASED / f"{name}-0.1.npz") as saved:
-        *leaves, expected = saved.values()
-    assert [(a.shape, a.dtype) for a in leaves] == [(a.shape, a.dtype) for a in fresh]
-    x, state = jax.tree.unflatten(structure, leaves)
+    fresh = {"x": jnp.zeros(30), "state": init(jnp.zeros(30))}
+    saved = restore(form, f"{name}-{release}", fresh, tmp_path)
+    types = lambda tree: jax.tree.map(lambda leaf: (leaf.shape, leaf.dtype), tree)
+    assert jax.tree.structure(saved) == jax.tree.structure(fresh)
+    assert types(saved) == types(fresh)
+    with np.load(RELEASED / f"{name}-{release}.npz") as arrays:
+        *_, expected = arrays.values()
+    x, state = saved["x"], saved["state"]
     for _ in range(4):
         x, state = step(x, state)
     if name in ("restarted", "plain"):  # the paper's steps, which never change

@@ -13,7 +13,7 @@ import pytest
 import jaxcaa
 from bench.problems import PROBLEMS
 from jaxcaa import _xla
-from jaxcaa._solve import compiling
+from jaxcaa._tracing import compiling
 from tests import obvious_xla
 from tests.entry_points import SOLVERS, contraction
 
@@ -21,7 +21,7 @@ OBVIOUS = dict(inspect.getmembers(obvious_xla, inspect.isfunction))
 
 
 def forget_programs():
-    compiling._compiled.cache_clear()
+    compiling._entry.cache_clear()
     jax.clear_caches()
 
 

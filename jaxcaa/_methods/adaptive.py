@@ -13,7 +13,7 @@ from jaxcaa import _inputs, _trees
 from jaxcaa._checks import require, require_scalar, require_size
 from jaxcaa._methods import control as decisions
 from jaxcaa._methods import history, planning, saved_state, window
-from jaxcaa._methods.control import Control, Orders, Proposal
+from jaxcaa._methods.control import Controls, Orders, Request
 from jaxcaa._methods.method import Method, Report
 from jaxcaa._methods.reading import Evaluation, Reading, weighted
 from jaxcaa._methods.window import Window
@@ -89,15 +89,15 @@ class Adaptive(Method):
     def _first_store(self, x0: PyTree) -> _Store:
         return window.empty_window(x0, self.memory), window.empty_gram(x0, self.memory)
 
-    def _first_control(self, dtype: Any) -> Control:
+    def _first_control(self, dtype: Any) -> Controls:
         return decisions.start(self._limits(dtype), dtype)
 
-    def _inspect(self, step: Array, store: _Store, control: Control, found: Evaluation) -> Array:
+    def _inspect(self, step: Array, store: _Store, control: Controls, found: Evaluation) -> Array:
         return window.oldest_step(store[1], window.slot_of(step, self.memory))
 
     def _judge(
-        self, control: Control, step: Array, reading: Reading
-    ) -> tuple[Control, Report, Orders]:
+        self, control: Controls, step: Array, reading: Reading
+    ) -> tuple[Controls, Report, Orders]:
         return decisions.judge(
             control, step, reading, self.memory, self._limits(reading.norm.dtype)
         )
@@ -106,11 +106,11 @@ class Adaptive(Method):
         self,
         step: Array,
         store: _Store,
-        control: Control,
+        control: Controls,
         orders: Orders,
         found: Evaluation,
         weights: Any = None,
-    ) -> tuple[PyTree, _Store, Control]:
+    ) -> tuple[PyTree, _Store, Controls]:
         ops, slot, residual = (
             _trees.backend(found.x),
             window.slot_of(step, self.memory),
@@ -119,7 +119,7 @@ class Adaptive(Method):
         recent = window.write(store[0], slot, self._damped(found, orders), residual, orders.norm)
         gram = window.enter(store[1], step, slot, orders.norm, orders.usable, control.horizon)
 
-        def plain_step(control: Control, orders: Orders) -> Any:
+        def plain_step(control: Controls, orders: Orders) -> Any:
             return (
                 history.read(recent.images, orders.base),
                 gram.products,
@@ -127,7 +127,7 @@ class Adaptive(Method):
                 control.proposal,
             )
 
-        def mixed_step(control: Control, orders: Orders) -> Any:
+        def mixed_step(control: Controls, orders: Orders) -> Any:
             rows, eps = window.last_rows(recent, step), _trees.coarsest_eps(found.x)
             whole = window.with_rows(gram, step, rows)
             plan = ops.small(planning.plan, whole, rows[1], control, orders, step, eps, self)
@@ -142,7 +142,7 @@ class Adaptive(Method):
 
     def _follow(
         self, plan: planning.Plan, recent: Window, base: Array, weights: Any
-    ) -> tuple[PyTree, Proposal]:
+    ) -> tuple[PyTree, Request]:
         ops, image = _trees.backend(recent), history.read(recent.images, base)
         offset = history.offset_of_mix(recent.images, plan.c, image)
         share, proposal = plan.shares[0], plan.forwards
@@ -163,11 +163,11 @@ class Adaptive(Method):
             found.fx, _trees.scale(_trees.each(_trees.finite_part, found.residual), held_back)
         )
 
-    def _forget(self, control: Control, step: Array, condition: Array) -> Control:
+    def _forget(self, control: Controls, step: Array, condition: Array) -> Controls:
         return decisions.forget(control, step, condition)
 
-    def _to_state(self, step: Array, store: _Store, control: Control) -> Any:
+    def _to_state(self, step: Array, store: _Store, control: Controls) -> Any:
         return saved_state.to_state(step, store, control)
 
-    def _from_state(self, state: Any) -> tuple[Array, _Store, Control]:
+    def _from_state(self, state: Any) -> tuple[Array, _Store, Controls]:
         return saved_state.from_state(state)

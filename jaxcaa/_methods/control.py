@@ -37,7 +37,7 @@ _REWINDS = 3
 LAST_SETBACK = _REWINDS + 2
 
 
-class Proposal(NamedTuple):
+class Request(NamedTuple):
     """The point that the method asked for last."""
 
     outcome: Array  # if it is kept
@@ -50,12 +50,12 @@ class Proposal(NamedTuple):
         return self.promised > 1
 
 
-class Control(NamedTuple):
+class Controls(NamedTuple):
     C: Array
     num_accepted: Array
     setbacks: Array
     guard: guard.Guard
-    proposal: Proposal
+    proposal: Request
     overshoots: Array  # plain steps do harm, so every step is a mix
     rejections: Array  # in a row
     rises: Array  # of the residual while the map overshoots, since the damping last changed
@@ -74,16 +74,16 @@ class Orders(NamedTuple):
     damping: Array  # the share of the plain step to take, beside the user's own damping
 
 
-def start(limits: tuple[Array, Array], dtype: DTypeLike) -> Control:
+def start(limits: tuple[Array, Array], dtype: DTypeLike) -> Controls:
     zero, one, no = jnp.int32(0), jnp.ones((), dtype), jnp.asarray(False)
-    plain_step = Proposal(jnp.int32(Outcome.PLAIN), one, one, no)
+    plain_step = Request(jnp.int32(Outcome.PLAIN), one, one, no)
     C = jnp.clip(_SMALLEST_C * one, *limits)
-    return Control(C, zero, zero, guard.start(dtype), plain_step, no, *[zero] * 5)
+    return Controls(C, zero, zero, guard.start(dtype), plain_step, no, *[zero] * 5)
 
 
 def judge(
-    control: Control, step: Array, reading: Reading, memory: int, limits: tuple[Array, Array]
-) -> tuple[Control, Report, Orders]:
+    control: Controls, step: Array, reading: Reading, memory: int, limits: tuple[Array, Array]
+) -> tuple[Controls, Report, Orders]:
     """Take in the evaluation at `control.proposal`. The clue is the window's oldest step."""
     report, norm, oldest = _verdict(control, reading), reading.norm, reading.clues
     on_trial, kept, jumped = report.extrapolated, report.kept, report.kept & reading.jumped
@@ -116,7 +116,7 @@ def judge(
     skipped = control.proposal.outcome == Outcome.SKIPPED.value
     horizon = jnp.where(skipped, step - _KEPT_AFTER_SKIP, 0)
     horizon = jnp.where(rejected & ~overshoots, step - _KEPT_AFTER_REJECTION, horizon)
-    control = Control(
+    control = Controls(
         C=jnp.clip(C, *limits),
         num_accepted=control.num_accepted + (on_trial & kept).astype(jnp.int32),
         setbacks=setbacks,
@@ -132,7 +132,7 @@ def judge(
     return forget(control, step, lost | jumped), report, orders
 
 
-def forget(control: Control, step: Array, condition: Array) -> Control:
+def forget(control: Controls, step: Array, condition: Array) -> Controls:
     """If `condition`, the residuals so far say nothing about the next."""
     last = control.guard
     fresh = guard.start(control.C.dtype)._replace(objective=last.objective, slack=last.slack)
@@ -142,7 +142,7 @@ def forget(control: Control, step: Array, condition: Array) -> Control:
     )
 
 
-def _verdict(control: Control, reading: Reading) -> Report:
+def _verdict(control: Controls, reading: Reading) -> Report:
     last, proposal, norm = control.guard, control.proposal, reading.norm
     on_trial = proposal.outcome == Outcome.ACCEPTED.value
     we_may_be_at_fault = on_trial | (control.num_accepted > 0) & (control.setbacks < LAST_SETBACK)
@@ -168,7 +168,7 @@ def _verdict(control: Control, reading: Reading) -> Report:
 
 
 def _adapt_damping(
-    control: Control, norm: Array, kept: Array, overshoots: Array
+    control: Controls, norm: Array, kept: Array, overshoots: Array
 ) -> tuple[Array, Array]:
     """The new `rises` and `dampings`. Both lapse when plain steps resume."""
     last = control.guard
@@ -179,7 +179,7 @@ def _adapt_damping(
     return jnp.where(overshoots & ~damps, rises, 0), jnp.where(overshoots, dampings, 0)
 
 
-def _adapt_C(control: Control, norm: Array, on_trial: Array, kept: Array) -> Array:
+def _adapt_C(control: Controls, norm: Array, on_trial: Array, kept: Array) -> Array:
     """`C` is a trust radius."""
     C, proposal = control.C, control.proposal
     achieved = norm * _trees.reciprocal(control.guard.residual_norm)

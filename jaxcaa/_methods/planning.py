@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxcaa import _trees
 from jaxcaa._methods import window
-from jaxcaa._methods.control import LAST_SETBACK, MOST_ESCAPES, Control, Orders, Proposal
+from jaxcaa._methods.control import LAST_SETBACK, MOST_ESCAPES, Controls, Orders, Request
 from jaxcaa._methods.method import Outcome, first_outcome
 from jaxcaa._methods.mixture import Mixture, best_mixture
 from jaxcaa._xla import entry
@@ -23,8 +23,8 @@ class Plan(NamedTuple):
     """A mix, and two ways to use it. Which one applies depends on where it points."""
 
     c: Array
-    forwards: Proposal  # along the residual
-    backwards: Proposal
+    forwards: Request  # along the residual
+    backwards: Request
     # For each of the two, the multiple of the way from the plain step to the mix.
     shares: tuple[Array, Array]
     # The mix points backwards if that way's product with the scaled residual is below this.
@@ -35,7 +35,7 @@ class Plan(NamedTuple):
 def plan(
     gram: window.Gram,
     last_row: Array,
-    control: Control,
+    control: Controls,
     orders: Orders,
     step: Array,
     eps: Any,
@@ -71,10 +71,10 @@ def plan(
     allowed = wanted & ~(climbs & (control.escapes >= MOST_ESCAPES))
     mixes, escapes = allowed & ~to_saddle, allowed & climbs & (escape_norm <= control.C)
 
-    def proposal(taken: Array, weight_norm: Array, promised: Any) -> Proposal:
+    def proposal(taken: Array, weight_norm: Array, promised: Any) -> Request:
         outcome = first_outcome((taken, Outcome.ACCEPTED), (wanted, Outcome.SKIPPED))
         weight_norm, promised = _trees.select(taken, (weight_norm, promised), (one, one))
-        return Proposal(outcome, weight_norm, promised, taken & mix.tight)
+        return Request(outcome, weight_norm, promised, taken & mix.tight)
 
     # The solution of a contraction always lies on the side of x that the residual points to.
     return Plan(

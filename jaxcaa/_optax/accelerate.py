@@ -14,6 +14,7 @@ from jaxcaa import _inputs, _trees, _xla
 from jaxcaa._checks import require_instance, require_scalar, require_size
 from jaxcaa._optax import jumps
 from jaxcaa._optax.jumps import AccelerateState
+from jaxcaa._tracing import programs
 from jaxcaa._trees import PyTree
 from jaxcaa._weights.mixing import MAX_RESIDUALS
 
@@ -70,7 +71,7 @@ def accelerate(
     ) -> tuple[PyTree, AccelerateState]:
         if params is None:
             raise ValueError("accelerate needs params: call update(grads, state, params).")
-        grads = updates
+        given, grads = updates, jax.tree.map(_widened, updates)
 
         def inner_update(params: PyTree) -> tuple[PyTree, Any]:
             return inner.update(grads, state.inner_state, params, **extra_args)
@@ -82,7 +83,7 @@ def accelerate(
         if value is not None:
             value = _inputs.as_real_scalar(value, state.C.dtype, "value")
         # Weight decay or a projection moves the optimiser's goal away from a zero gradient.
-        by_gradient = not _depends_on(inner_update, params)
+        by_gradient = not programs.uses_arguments(jax.make_jaxpr(inner_update)(params))
         state, x_e, undo = jumps.advance(
             *(state, inner_state, params, grads, updates, None if value_fn else value),
             *(jnp.asarray(every, jnp.int32), max_C, by_gradient),
@@ -94,17 +95,23 @@ def accelerate(
             loss_evals = 2 if value is None else 1
         updates, state = jumps.settle(state, params, updates, x_e, undo, losses, loss_evals)
         in_range = (jnp.asarray(every) >= 1) & (jnp.asarray(max_C) >= 1)
+        updates = jax.tree.map(_narrowed_like, updates, given)
         return _trees.nan_unless(in_range, updates), state
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _depends_on(function: Callable[[PyTree], Any], params: PyTree) -> bool:
-    """Whether any operation of `function` takes `params`. If in doubt, it does."""
-    program = jax.make_jaxpr(function)(params).jaxpr
-    inputs = {id(variable) for variable in program.invars}
-    used = [variable for equation in program.eqns for variable in equation.invars]
-    return any(id(variable) in inputs for variable in [*used, *program.outvars])
+def _widened(gradient: Any) -> Any:
+    return gradient.astype(jnp.float32) if _is_16_bit(gradient) else gradient
+
+
+def _narrowed_like(update: Array, gradient: Any) -> Array:
+    """Wrappers that may skip a step need updates of the gradients' type."""
+    return update.astype(gradient.dtype) if _is_16_bit(gradient) else update
+
+
+def _is_16_bit(leaf: Any) -> bool:
+    return jnp.result_type(leaf) in (jnp.bfloat16, jnp.float16)
 
 
 def _with_named_arguments(

@@ -4,14 +4,14 @@ from collections.abc import Callable
 from typing import Any, Protocol
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxcaa import _inputs, _xla
-from jaxcaa._solve import debug_flags, implicit, recording, staging
+from jaxcaa._solve import coupled, implicit, recording
 from jaxcaa._solve.options import Adjoint, Options
 from jaxcaa._solve.solution import Solution
 from jaxcaa._solve.status import Status
+from jaxcaa._tracing import debug_flags, staging
 from jaxcaa._trees import PyTree
 
 # What JAX raises when NumPy, or Python's `if`, meets a tracer.
@@ -63,8 +63,7 @@ def _trace(build: Builder, x0: PyTree) -> tuple[implicit.Problem, PyTree]:
     if _xla.varying_axes(problem) - _xla.varying_axes(x0) or _xla.varying_axes(x0):
         x0 = _xla.vary_like(x0, (problem, x0))
         problem = build(staging.trace, x0)
-        functions = [part for part in problem if isinstance(part, staging.Traced)]
-        if any(_xla.exchanges_along(f.program, _xla.varying_axes(x0)) for f in functions):
+        if _xla.varying_axes(x0) & set(coupled.axes_of(*problem)):
             raise ValueError(
                 "Under shard_map each device solves a problem of its own, but this function "
                 "exchanges values between them. For one problem on several devices, pass sharded "
@@ -79,20 +78,16 @@ def _step_by_step(build: Builder, x0: PyTree, options: Options) -> Solution:
     def bind(function: Callable[..., Any], given: PyTree, *_: Any) -> Callable[..., Any]:
         def call(*arguments: Any) -> Any:
             with jax.disable_jit():
-                result = function(*_as_jax((given, *arguments)))
+                result = function(*staging.as_jax((given, *arguments)))
             if _inputs.has_tracers(result):
                 raise _MetTracer
             return jax.tree.map(np.asarray, result)
 
         return call
 
-    if _is_tracing():
+    if staging.is_staging():
         raise _MetTracer
-    return _as_jax(_in_numpy(build(bind, x0), jax.tree.map(np.asarray, x0), options))
-
-
-def _as_jax(tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf) if staging.is_data(leaf) else leaf, tree)
+    return staging.as_jax(_in_numpy(build(bind, x0), jax.tree.map(np.asarray, x0), options))
 
 
 def solve_in_numpy(build: Builder, x0: PyTree, options: Options) -> Solution:
@@ -110,7 +105,7 @@ def solve_in_numpy(build: Builder, x0: PyTree, options: Options) -> Solution:
 
         return call
 
-    if _inputs.has_tracers(options) or _is_tracing():
+    if _inputs.has_tracers(options) or staging.is_staging():
         raise _inputs.traced_by_mistake()
     return _in_numpy(build(bind, x0), x0, options)
 
@@ -119,8 +114,3 @@ def _in_numpy(problem: implicit.Problem, x0: PyTree, options: Options) -> Soluti
     # Our own arithmetic may meet inf and NaN, and deals with them.
     with np.errstate(all="ignore"):
         return recording.padded(problem.solve(x0, options))
-
-
-def _is_tracing() -> bool:
-    """Whether we are inside `jit` or a loop of JAX, where even a constant becomes a tracer."""
-    return isinstance(jax.lax.neg(np.int32(0)), jax.core.Tracer)

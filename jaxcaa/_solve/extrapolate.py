@@ -10,8 +10,8 @@ from jax.typing import ArrayLike
 from jaxcaa import _inputs
 from jaxcaa._checks import require_arguments, require_callables
 from jaxcaa._methods.restarted import Restarted, extrapolate_iterates
-from jaxcaa._solve import staging
-from jaxcaa._solve.compiling import run_compiled
+from jaxcaa._tracing import staging
+from jaxcaa._tracing.compiling import run_compiled
 from jaxcaa._trees import PyTree
 from jaxcaa._weights.solvers import ActiveSet, Solver
 

@@ -13,10 +13,11 @@ from jaxcaa import _inputs, _trees
 from jaxcaa._checks import require_arguments, require_callables, require_instance
 from jaxcaa._methods.method import Method
 from jaxcaa._methods.reading import Evaluation
-from jaxcaa._solve import driver, short_vectors, staging
+from jaxcaa._solve import coupled, driver, short_vectors
 from jaxcaa._solve.loop import iterate
 from jaxcaa._solve.options import DEFAULT_MAX_EVALS, Adjoint, Options
 from jaxcaa._solve.solution import Solution
+from jaxcaa._tracing import staging
 from jaxcaa._trees import PyTree
 
 _ADVICE = "If JAX cannot trace the map, as with NumPy or C code, pass jit=False to fixed_point."
@@ -135,4 +136,5 @@ class _Map(NamedTuple):
 
         if short_vectors.suits(x0, options):
             return short_vectors.iterate(evaluate, x0, options)
-        return iterate(evaluate, x0, options, staging.blank_aux(self.fn, x0))
+        run = coupled.jointly(iterate, coupled.axes_of(*self))
+        return run(evaluate, x0, options, staging.blank_aux(self.fn, x0))

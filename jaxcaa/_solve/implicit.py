@@ -12,12 +12,13 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from jaxcaa import _trees
 from jaxcaa._methods.reading import Evaluation
-from jaxcaa._solve import staging
-from jaxcaa._solve.compiling import run_compiled
+from jaxcaa._solve import coupled
 from jaxcaa._solve.loop import iterate
 from jaxcaa._solve.options import Adjoint, Options, for_derivative
 from jaxcaa._solve.solution import Solution
 from jaxcaa._solve.status import Status
+from jaxcaa._tracing import staging
+from jaxcaa._tracing.compiling import run_compiled
 from jaxcaa._trees import PyTree
 
 # The largest estimated error of a stalled solve that still has a derivative.
@@ -74,12 +75,15 @@ def _differentiate(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
         truncate=adjoint.truncate,
         wanted=jnp.isfinite(solution.residual_norm) if adjoint.truncate else _is_solved(solution),
     )
-    dx = jax.lax.custom_linear_solve(
-        lambda v: jax.tree.map(jnp.subtract, v, finite_entries(jacobian(finite_entries(v)))),
-        dF,
-        solve_linear,
-        solve_linear,
-    )
+
+    def product(v: PyTree) -> PyTree:
+        return jax.tree.map(jnp.subtract, v, finite_entries(jacobian(finite_entries(v))))
+
+    try:
+        dx = jax.lax.custom_linear_solve(product, dF, solve_linear, solve_linear)
+    except (ValueError, NotImplementedError):
+        # A map with a `while_loop` has no transpose, and forward mode needs none.
+        dx = jax.lax.custom_linear_solve(product, dF, solve_linear)
     daux = zeros.aux
     if jax.tree.leaves(solution.aux):
         _, daux = jax.jvp(lambda *inputs: apply(*inputs)[1], (x, moving), (dx, changes))
@@ -125,7 +129,8 @@ def _iterate(
         return Evaluation.of(u, image, aux=image if keep_image else None)
 
     zero = jax.tree.map(jnp.zeros_like, right)
-    return iterate(evaluate, zero, options, zero if keep_image else None, wanted)
+    run = coupled.jointly(iterate, coupled.axes_of(product))
+    return run(evaluate, zero, options, zero if keep_image else None, wanted)
 
 
 def _to_the_end(product: Any, right: PyTree, options: Options, wanted: Array) -> PyTree:

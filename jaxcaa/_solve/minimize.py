@@ -18,11 +18,12 @@ from jaxcaa._methods.method import Method
 from jaxcaa._methods.quasi_newton import QuasiNewton
 from jaxcaa._methods.reading import Evaluation
 from jaxcaa._methods.shrinking_step import ShrinkingStep
-from jaxcaa._solve import driver, staging
+from jaxcaa._solve import coupled, driver
 from jaxcaa._solve.fixed_point import objective_at
 from jaxcaa._solve.loop import iterate
 from jaxcaa._solve.options import DEFAULT_MAX_EVALS, Adjoint, Options
 from jaxcaa._solve.solution import Solution
+from jaxcaa._tracing import staging
 from jaxcaa._trees import PyTree
 
 
@@ -118,6 +119,11 @@ class _GradientStep(NamedTuple):
         return descend(x, gradient, step_size, self.prox), aux
 
     def solve(self, x0: PyTree, options: Options) -> Solution:
+        if axes := coupled.axes_of(*self):
+            raise ValueError(
+                f"Each member along the axis {axes[0]!r} minimises a function of its own, but this "
+                "one exchanges values between them. Minimise the total over the whole batch."
+            )
         xp = _trees.backend(x0).xp
 
         def evaluate(x: PyTree, control: Any) -> Evaluation:

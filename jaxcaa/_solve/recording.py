@@ -8,8 +8,8 @@ from jax import Array
 
 from jaxcaa import _trees
 from jaxcaa._methods.method import Outcome, Report
-from jaxcaa._solve import debug_flags
 from jaxcaa._solve.solution import Solution, Trace
+from jaxcaa._tracing import debug_flags
 from jaxcaa._trees import PyTree
 
 

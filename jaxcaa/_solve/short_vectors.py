@@ -17,10 +17,11 @@ from jax import Array
 from jaxcaa import _xla
 from jaxcaa._methods.adaptive import FEW_UNKNOWNS, Adaptive, default_memory
 from jaxcaa._methods.reading import Evaluation
-from jaxcaa._solve import debug_flags, loop
+from jaxcaa._solve import loop
 from jaxcaa._solve.monitor import RUNNING
 from jaxcaa._solve.options import Options
 from jaxcaa._solve.solution import Solution
+from jaxcaa._tracing import debug_flags
 
 
 def suits(x0: Any, options: Options) -> bool:
@@ -35,20 +36,20 @@ def iterate(evaluate: Callable[..., Evaluation], x0: np.ndarray, options: Option
     def unpadded(vector: np.ndarray) -> np.ndarray:
         return vector[: x0.size].reshape(x0.shape).copy()
 
-    with jax.enable_x64(True):
-        state = _start(jax.device_put(_padded(x0), _xla.host_device()), options)
+    with _xla.on_the_host():
+        state = _start(_padded(x0), options)
     x, status, best_aux = x0, RUNNING, None
     while status == RUNNING:
         found = evaluate(x, None)
         # Every array that crosses to JAX costs time, so the scalars ride at the end of the vector.
         scalars = found.objective, found.passed
         message = _padded(found.fx, *(scalar for scalar in scalars if scalar is not None))
-        with jax.enable_x64(True):
+        with _xla.on_the_host():
             state, reply = _step(state, message, *(scalar is not None for scalar in scalars))
         reply = np.asarray(reply)
         x, status, is_best = unpadded(reply), reply[-2], reply[-1]
         best_aux = found.aux if is_best else best_aux
-    with jax.enable_x64(True):
+    with _xla.on_the_host():
         solution = jax.tree.map(lambda leaf: np.array(leaf)[()], _finish(state))
     return dataclasses.replace(solution, value=unpadded(solution.value), aux=best_aux)
 

@@ -9,6 +9,8 @@ from jax import Array
 
 from jaxcaa._solve.status import Status, is_concrete
 
+_UNKNOWN = float("inf")
+
 
 class Trace(NamedTuple):
     """One entry for each evaluation, padded to `max_evals` with NaN and `Outcome.UNUSED`.
@@ -50,7 +52,13 @@ class Solution:
     aux: Any
     trace: Trace | None
     step_size: Array | None
-    error_estimate: Array | float = float("inf")
+    error_estimate: Array | float = _UNKNOWN
+
+    def __post_init__(self) -> None:
+        # Seven fields can also be axes for `vmap`, or shardings. The eighth then follows the norm.
+        is_number = isinstance(self.residual_norm, float | Array | np.ndarray | np.generic)
+        if self.error_estimate is _UNKNOWN and not is_number:
+            vars(self)["error_estimate"] = self.residual_norm
 
     @property
     def converged(self) -> Array:

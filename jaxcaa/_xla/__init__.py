@@ -10,30 +10,27 @@ from jaxcaa._xla.batching import in_lanes, max_in_batch, one_by_one
 from jaxcaa._xla.control_flow import computed_once, replace_if, small, when, while_loop
 from jaxcaa._xla.elimination import solve_positive
 from jaxcaa._xla.indexing import entry, look_up, overwrite, paste, with_entry
-from jaxcaa._xla.meshes import host_device, vary_like, varying_axes, zeros_of_type
+from jaxcaa._xla.meshes import on_the_host, vary_like, varying_axes, zeros_of_type
 from jaxcaa._xla.packing import hold
 from jaxcaa._xla.passes import combine, magnitudes, mix, products, products_within, sums
-from jaxcaa._xla.programs import exchanges_along, separate, with_constants_as_inputs
 
 __all__ = [
     "combine",
     "computed_once",
     "entry",
-    "exchanges_along",
     "hold",
-    "host_device",
     "in_lanes",
     "look_up",
     "magnitudes",
     "max_in_batch",
     "mix",
+    "on_the_host",
     "one_by_one",
     "overwrite",
     "paste",
     "products",
     "products_within",
     "replace_if",
-    "separate",
     "small",
     "solve_positive",
     "sums",
@@ -41,7 +38,6 @@ __all__ = [
     "varying_axes",
     "when",
     "while_loop",
-    "with_constants_as_inputs",
     "with_entry",
     "xp",
     "zeros_of_type",

@@ -35,7 +35,11 @@ def while_loop(running: Callable[[T], Array], step: Callable[[Array, T], T], sta
         )
         return unpack(end)
 
-    return one_kernel(functools.partial(_by_platform, run))(vary_like(state, state))
+    state = vary_like(state, state)
+    # `vmap` refuses a choice of platform round a step that has side effects.
+    if advance.trace(vary_like(jnp.int32(0), state), state).jaxpr.effects:
+        return run(lambda tree: tree, lambda tree: tree, state)
+    return one_kernel(functools.partial(_by_platform, run))(state)
 
 
 def _by_platform(run: Callable[..., T], *operands: Any) -> T:

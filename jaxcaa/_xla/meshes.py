@@ -1,5 +1,7 @@
 """What an array's type tells about the devices that it lies on, and about its size."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -41,9 +43,12 @@ def zeros_of_type(kind: Any) -> Array:
     return jax.lax.full(kind.shape, 0, kind.dtype, sharding=sharding)
 
 
-def host_device() -> Any:
-    """The device that is quickest to reach from NumPy."""
+@contextlib.contextmanager
+def on_the_host() -> Iterator[None]:
+    """Compute in float64 on the device that is nearest to NumPy, whatever the user has set."""
     try:
-        return jax.local_devices(backend="cpu")[0]
+        device = jax.local_devices(backend="cpu")[0]
     except RuntimeError:  # JAX was told to use another platform alone
-        return jax.local_devices()[0]
+        device = jax.local_devices()[0]
+    with jax.set_mesh(None), jax.enable_x64(True), jax.default_device(device):
+        yield

@@ -12,7 +12,7 @@ from flax import nnx
 
 import jaxcaa
 from jaxcaa import fixed_point
-from jaxcaa._solve import compiling
+from jaxcaa._tracing import compiling
 
 SHIFT = 1.0
 
@@ -113,7 +113,7 @@ def test_new_lambdas_compile_once_and_are_let_go(dtype, caplog, wrap):
         np.testing.assert_allclose(value, 2 * i + 1, 1e-4)
         return weakref.ref(array)
 
-    compiling._compiled.cache_clear()
+    compiling._entry.cache_clear()
     arrays = [solve(0)]
     with jax.log_compiles():
         arrays += map(solve, range(1, 1000))
@@ -134,4 +134,4 @@ def test_a_second_gradient_does_not_compile(caplog):
 def test_the_cache_is_bounded():
     for size in range(1, 40):
         jax.eval_shape(lambda x: fixed_point(jnp.cos, x, method=jaxcaa.Plain()), np.ones(size))
-    assert compiling._compiled.cache_info().currsize == 32
+    assert compiling._entry.cache_info().currsize == 32

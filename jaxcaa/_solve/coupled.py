@@ -1,0 +1,56 @@
+"""Solve as one problem the members of a `vmap` or `pmap` whose map exchanges values between them.
+
+Left alone, each member would mix with its own weights and stop at its own time, and so change the
+others' maps under them. Instead, every member steps all the points, and evaluates its own.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxcaa._methods.reading import Evaluation
+from jaxcaa._solve.options import Options
+from jaxcaa._solve.solution import Solution
+from jaxcaa._tracing.staging import Traced
+from jaxcaa._trees import PyTree
+
+
+def axes_of(*functions: Any) -> tuple[Any, ...]:
+    """The named axes along which some function exchanges what it computes from its arguments."""
+    found = (f.program.coupled_axes(f.numbers) for f in functions if isinstance(f, Traced))
+    return tuple(sorted(frozenset().union(*found), key=str))
+
+
+def jointly(iterate: Callable[..., Solution], axes: tuple[Any, ...]) -> Callable[..., Solution]:
+    """`iterate(evaluate, x0, options, ...)`, for all members along `axes` together."""
+    if not axes:
+        return iterate
+    axis = axes[0]
+
+    def gathered(tree: PyTree) -> PyTree:
+        return jax.lax.all_gather(tree, axis)
+
+    def own(tree: PyTree) -> PyTree:
+        return jax.tree.map(lambda stack: stack[jax.lax.axis_index(axis)], tree)
+
+    def iterate_all(evaluate: Any, x0: PyTree, options: Options, *more: Any) -> Solution:
+        def evaluate_all(points: PyTree, control: Any) -> Evaluation:
+            found = evaluate(own(points), control)
+            objective, passed = found.objective, found.passed
+            return Evaluation.of(
+                points,
+                gathered(found.fx),
+                aux=found.aux,
+                objective=None if objective is None else gathered(objective).sum(),
+                passed=None if passed is None else gathered(passed).all(),
+            )
+
+        # All must decide alike, so the first member's settings hold.
+        options = jax.tree.map(lambda leaf: gathered(jnp.asarray(leaf))[0], options)
+        solution = jointly(iterate, axes[1:])(evaluate_all, gathered(x0), options, *more)
+        return dataclasses.replace(solution, value=own(solution.value))
+
+    return iterate_all

@@ -1,0 +1,97 @@
+"""Trace the user's functions anew at every call, so that a solve sees them as they are now."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcaa import _xla
+from jaxcaa._tracing import programs
+from jaxcaa._tracing.programs import Program
+from jaxcaa._trees import PyTree
+
+_STATEFUL_ADVICE = (
+    "jaxcaa needs a function that is the same at every evaluation, so it must not change a "
+    "module's state. Do that before the solve: draw a dropout mask and pass it in args, or call "
+    "model.eval()."
+)
+
+
+@jax.tree_util.register_pytree_node_class
+class Traced:
+    """A function as a program, with all that it closed over as this pytree's leaves.
+
+    A custom derivative sees only its arguments, so this is what lets gradients reach closures.
+    """
+
+    def __init__(self, program: Program, outputs: Any, numbers: Any) -> None:
+        """`outputs` is the structure of the result."""
+        self.program, self.outputs, self.numbers = program, outputs, numbers
+
+    def __call__(self, *arguments: Any) -> Any:
+        results = self.program(self.numbers, jax.tree.leaves(arguments))
+        # A constant result comes back as Python's or NumPy's.
+        return jax.tree.unflatten(self.outputs, map(jnp.asarray, results))
+
+    def tree_flatten(self) -> tuple[Any, Any]:
+        return self.numbers, (self.program, self.outputs)
+
+    @classmethod
+    def tree_unflatten(cls, static: Any, numbers: Any) -> "Traced":
+        return cls(static[0], static[1], tuple(numbers))
+
+
+def trace(function: Callable[..., Any], given: PyTree, *examples: Any) -> Traced:
+    """`function(given, *arguments)`, as a function of arguments like `examples`."""
+    # Rebuilt outside the trace, a Flax module refuses a change of state that would be lost.
+    given = as_jax(given)
+    try:
+        # JAX remembers traces by the function's identity, and this one is new each time.
+        traced, shapes = jax.make_jaxpr(lambda *a: function(given, *a), return_shape=True)(
+            *examples
+        )
+    except Exception as error:
+        if type(error).__name__ == "TraceContextError":
+            error.args = (f"{error.args[0]}\n\n{_STATEFUL_ADVICE}",)
+        raise
+    program, numbers = programs.separate(traced)
+    if program.key is not None and not (program.contents.has_rules or program.contents.callbacks):
+        # A derivative runs the program itself, which JAX knows only by its identity.
+        with contextlib.suppress(Exception):  # as in `programs.separate`
+            same = _first_seen(program.key)
+            same[:] = same or [program.detached(iter(()), False).jitted()]
+            program = same[0]
+    return Traced(program, jax.tree.structure(shapes), numbers)
+
+
+@functools.lru_cache(maxsize=128)
+def _first_seen(key: Hashable) -> list[Program]:
+    return []
+
+
+def as_jax(tree: PyTree) -> PyTree:
+    """Arrays and floats become JAX's. Other leaves, callables among them, stay as they are."""
+
+    def convert(leaf: Any) -> Any:
+        is_numpy = isinstance(leaf, np.ndarray | np.generic)
+        is_data = leaf.dtype.kind not in "OSU" if is_numpy else isinstance(leaf, float | complex)
+        return jnp.asarray(programs.private_copy(leaf)) if is_data else leaf
+
+    return jax.tree.map(convert, tree)
+
+
+def blank_aux(function: Callable[..., Any], x: PyTree) -> Any:
+    """Zeros like the last result of a traced function. A Python loop needs none."""
+    if not isinstance(function, Traced):
+        return None
+    types = jax.tree.unflatten(function.outputs, function.program.output_types)[-1]
+    return _xla.vary_like(jax.tree.map(_xla.zeros_of_type, types), x)
+
+
+def is_staging() -> bool:
+    """Whether we are inside `jit` or a loop of JAX, where even a constant becomes a tracer."""
+    return isinstance(jax.lax.neg(np.int32(0)), jax.core.Tracer)
