@@ -9,16 +9,17 @@ import numpy as np
 from matplotlib import pyplot as plt
 
 import jaxcaa
-from bench import peers, report
-from bench.problems import PROBLEMS, breast_cancer
+from bench import report
+from bench.peers import libraries
+from bench.problems.classic import PROBLEMS, breast_cancer
 
 
-def ours(fn: Any, x0: jax.Array, *args: Any) -> peers.Result:
-    sol = jaxcaa.fixed_point(fn, x0, args, rtol=peers.RTOL, max_evals=peers.MAX_EVALS)
-    return peers.Result(sol.value, sol.num_evals, sol.converged)
+def ours(fn: Any, x0: jax.Array, *args: Any) -> libraries.Result:
+    sol = jaxcaa.fixed_point(fn, x0, args, rtol=libraries.RTOL, max_evals=libraries.MAX_EVALS)
+    return libraries.Result(sol.value, sol.num_evals, sol.converged)
 
 
-SOLVERS = ours, functools.partial(peers.run_jaxopt, **peers.JAXOPT_BEST)
+SOLVERS = ours, functools.partial(libraries.run_jaxopt, **libraries.JAXOPT_BEST)
 
 
 def problem_table(in_brief: bool) -> str:
@@ -86,7 +87,7 @@ def path_table() -> str:
         "jaxcaa": ours,
         "jaxopt": SOLVERS[1],
         "jaxopt, history 10, every 5th step": functools.partial(
-            peers.run_jaxopt, history_size=10, ridge=1e-20, mixing_frequency=5
+            libraries.run_jaxopt, history_size=10, ridge=1e-20, mixing_frequency=5
         ),
     }
     runs = [

@@ -10,13 +10,14 @@ import numpy as np
 from matplotlib import pyplot as plt
 
 import jaxcaa
-from bench import incumbents, peers, report
-from bench.held_out_problems import HELD_OUT_PROBLEMS
-from bench.incumbents import UNSOLVED
-from bench.more_problems import MORE_PROBLEMS
-from bench.peers import MAX_EVALS, RTOL, Result
-from bench.problems import PROBLEMS
-from bench.rough_problems import ROUGH_PROBLEMS
+from bench import report
+from bench.peers import incumbents, libraries
+from bench.peers.incumbents import UNSOLVED
+from bench.peers.libraries import MAX_EVALS, RTOL, Result
+from bench.problems.applied import MORE_PROBLEMS
+from bench.problems.classic import PROBLEMS
+from bench.problems.held_out import HELD_OUT_PROBLEMS
+from bench.problems.rough import ROUGH_PROBLEMS
 
 SINGLE = "jaxcaa, float32", "rtol=1e-4"
 SETS = {
@@ -36,11 +37,11 @@ ON_HOST = [
         for kind, search in itertools.product((1, 2), (None, "armijo"))
     ),
     *(
-        ("SciPy", peers.scipy_anderson, {"line_search": search, "w0": w0})
+        ("SciPy", libraries.scipy_anderson, {"line_search": search, "w0": w0})
         for search, w0 in ((None, 0.01), (None, 1e-4), ("armijo", 0.01))
     ),
     *(
-        ("SCS", peers.scs_anderson, {"type1": type1, "regularization": ridge})
+        ("SCS", libraries.scs_anderson, {"type1": type1, "regularization": ridge})
         for type1, ridge in itertools.product((True, False), (1e-8, 1e-12))
     ),
 ]
@@ -80,11 +81,11 @@ def all_runs(fn: Any, x0: jax.Array) -> dict[tuple[str, str], Result]:
 
     @functools.partial(jax.jit, static_argnames="history_size")
     def jaxopt(**settings: Any) -> Result:
-        return peers.run_jaxopt(fn, x0, **settings)
+        return libraries.run_jaxopt(fn, x0, **settings)
 
     runs["jaxopt", "defaults"] = jaxopt(history_size=5, ridge=1e-5, mixing_frequency=1)
     for values in itertools.product((5, 10), (1e-10, 1e-20), (1, 2, 5)):
-        settings = dict(zip(peers.JAXOPT_BEST, values, strict=True))
+        settings = dict(zip(libraries.JAXOPT_BEST, values, strict=True))
         runs["jaxopt tuned", describe(settings)] = jaxopt(**settings)
     for solver, drive, settings in ON_HOST:
         runs[solver, describe(settings)] = Result(*incumbents.run(drive, fn, x0, RTOL, **settings))
@@ -161,7 +162,7 @@ def main() -> None:
             label: min(keys, key=lambda key, names=names: mean(scores[key], names))
             for label, names in SETS.items()
         }
-    if (setting := best["jaxopt tuned"]["19"][1]) != describe(peers.JAXOPT_BEST):
+    if (setting := best["jaxopt tuned"]["19"][1]) != describe(libraries.JAXOPT_BEST):
         report.progress(f"peers.JAXOPT_BEST is out of date: the best is {setting}")
     columns = {
         solver: {name: scores[keys[label]][name] for label in SETS for name in SETS[label]}

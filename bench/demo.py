@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib import pyplot as plt
 
 import jaxcaa
-from bench.problems import PROBLEMS
+from bench.problems.classic import PROBLEMS
 from jaxcaa import plot
 
 FITS = {

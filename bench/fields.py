@@ -4,7 +4,9 @@ import jax
 import numpy as np
 
 import jaxcaa
-from bench import incumbents, molecules, report, rough_problems
+from bench import report
+from bench.peers import incumbents
+from bench.problems import molecules, rough
 
 DIIS_SPACES = 8, 12, 20
 
@@ -43,8 +45,8 @@ def seeded_table() -> str:
     """Where the map lowers an objective."""
     rows = []
     for title, make in (
-        ("EM on iris", rough_problems.iris_mixture),
-        ("tensor fit", rough_problems.tensor_fit),
+        ("EM on iris", rough.iris_mixture),
+        ("tensor fit", rough.tensor_fit),
     ):
         counts = []
         for (fn, x0), objective in map(make, range(10)):

@@ -13,8 +13,8 @@ import scipy.optimize
 
 import jaxcaa
 from bench import report
-from bench.incumbents import MAX_EVALS, UNSOLVED, Stop
-from bench.objectives import COMPOSITE, SMOOTH
+from bench.peers.incumbents import MAX_EVALS, UNSOLVED, Stop
+from bench.problems.objectives import COMPOSITE, SMOOTH
 
 RTOL = 1e-8
 

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxcaa
-from bench import peers, report
+from bench import report
+from bench.peers import libraries
 
 SIZES = {100: 300, 10**4: 300, 10**6: 100, 10**7: 100}  # unknowns: evaluations
 
@@ -17,13 +18,13 @@ def cheap_map(x: jax.Array, rates: jax.Array) -> jax.Array:
     return rates * x + 1
 
 
-def ours(x0: jax.Array, rates: jax.Array, max_evals: int) -> peers.Result:
+def ours(x0: jax.Array, rates: jax.Array, max_evals: int) -> libraries.Result:
     sol = jaxcaa.fixed_point(cheap_map, x0, (rates,), rtol=0, atol=0, max_evals=max_evals)
-    return peers.Result(sol.value, sol.num_evals, sol.converged)
+    return libraries.Result(sol.value, sol.num_evals, sol.converged)
 
 
-def theirs(x0: jax.Array, rates: jax.Array, max_evals: int, **settings: Any) -> peers.Result:
-    return peers.run_jaxopt(
+def theirs(x0: jax.Array, rates: jax.Array, max_evals: int, **settings: Any) -> libraries.Result:
+    return libraries.run_jaxopt(
         cheap_map, x0, rates, rtol=0, max_evals=max_evals, history_size=10, **settings
     )
 

@@ -10,7 +10,8 @@ import numpy as np
 import optax
 
 import jaxcaa
-from bench import problems, report
+from bench import report
+from bench.problems import classic
 
 SEEDS, BATCH, TRAINING_SIZE = 5, 64, 1408
 STEPS, EPOCHS = 500, 60
@@ -30,7 +31,7 @@ def step(opt: Any, mode: str, loss: Any, params: Any, state: Any) -> tuple[Any, 
 
 
 def logistic_row(mode: str) -> list[Any]:
-    x, y = problems.breast_cancer()
+    x, y = classic.breast_cancer()
     opt = optax.sgd(1 / (np.linalg.norm(x, 2) ** 2 / (4 * len(y)) + 1e-3))
     opt = opt if mode == "plain" else jaxcaa.accelerate(opt)
 
@@ -86,7 +87,7 @@ def train(
 
 
 def digits_table() -> list[str]:
-    x, y = problems.digits()
+    x, y = classic.digits()
     rows, savings, finals = [], {mode: [] for mode in MODES[1:]}, {mode: [] for mode in MODES[1:]}
     models = {"softmax": (64, 10), "MLP": (64, 32, 10)}
     for batches, model, name in itertools.product((1, TRAINING_SIZE // BATCH), models, OPTIMISERS):

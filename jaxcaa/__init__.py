@@ -2,18 +2,19 @@
 
 from jaxcaa import bounds
 from jaxcaa._methods.adaptive import Adaptive
-from jaxcaa._methods.method import Method, Outcome
+from jaxcaa._methods.method import Method
 from jaxcaa._methods.plain import Plain
 from jaxcaa._methods.restarted import Restarted
+from jaxcaa._methods.stepper import Outcome
+from jaxcaa._minimize.minimize import minimize
 from jaxcaa._optax.accelerate import accelerate
 from jaxcaa._optax.jumps import AccelerateState
 from jaxcaa._released import pickles as _pickles
 from jaxcaa._solve.extrapolate import extrapolate
 from jaxcaa._solve.fixed_point import fixed_point
-from jaxcaa._solve.minimize import minimize
 from jaxcaa._solve.options import Adjoint
 from jaxcaa._solve.solution import Solution, Trace
-from jaxcaa._solve.status import Status
+from jaxcaa._stopping.status import Status
 from jaxcaa._weights.mixing import MixingWeights, mixing_weights
 from jaxcaa._weights.solvers import ActiveSet, FrankWolfe, ProjectedGradient
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcaa._trees import PyTree
+from jaxcaa._vectors.trees import PyTree
 
 
 def as_inexact(tree: PyTree, name: str, xp: Any = jnp) -> PyTree:

@@ -27,16 +27,20 @@ def settings(cls: type[T]) -> type[T]:
     fixed = [field.name for field in dataclasses.fields(frozen) if field.metadata]
     traced = [field.name for field in dataclasses.fields(frozen) if not field.metadata]
 
+    def fixed_values(self: T) -> tuple[Any, ...]:
+        # With its type, as a default may equal a value that was chosen and yet mean more.
+        return tuple((getattr(self, name), type(getattr(self, name))) for name in fixed)
+
     def flatten(self: T) -> tuple[list[Any], tuple[Any, ...]]:
         leaves = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in traced]
-        return leaves, tuple(getattr(self, name) for name in fixed)
+        return leaves, fixed_values(self)
 
     def flatten_without_keys(self: T) -> tuple[list[Any], tuple[Any, ...]]:
-        return [getattr(self, name) for name in traced], tuple(getattr(self, n) for n in fixed)
+        return [getattr(self, name) for name in traced], fixed_values(self)
 
-    def unflatten(fixed_values: tuple[Any, ...], leaves: Any) -> T:
-        self = object.__new__(cls)
-        vars(self).update(zip([*fixed, *traced], [*fixed_values, *leaves], strict=True))
+    def unflatten(typed: tuple[Any, ...], leaves: Any) -> T:
+        self, values = object.__new__(cls), [*(value for value, _ in typed), *leaves]
+        vars(self).update(zip([*fixed, *traced], values, strict=True))
         return self
 
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten, flatten_without_keys)

@@ -7,12 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcaa import _inputs, _trees
+from jaxcaa import _inputs
+from jaxcaa import _xp as xp
 from jaxcaa._checks import missing_extra, require_instance, require_scalar
+from jaxcaa._methods import custom
 from jaxcaa._methods.adaptive import Adaptive
-from jaxcaa._methods.method import Method, advance
-from jaxcaa._methods.reading import Evaluation
-from jaxcaa._trees import PyTree
+from jaxcaa._methods.evaluation import Evaluation
+from jaxcaa._methods.method import Method
+from jaxcaa._vectors import trees
+from jaxcaa._vectors.trees import PyTree
 
 try:
     import optimistix as optx
@@ -31,13 +34,22 @@ class _State(NamedTuple):
     failed: Array
 
 
+def _advance(method: Any, state: Any, found: Evaluation) -> tuple[PyTree, Any, Any, Array]:
+    """The next point and state, whether this point was kept, and whether the method has failed."""
+    if custom.is_custom(method):
+        y_next, state = method.update(state, found.x, found.fx)
+        return y_next, state, True, trees.has_nan(y_next)
+    y_next, state, report = method._simplified()._advance(state, found)
+    return y_next, state, report.kept, report.failed
+
+
 class _Stepping:
     """What the two solvers share. They differ in what `fn` returns."""
 
     rtol: float
     atol: float
     norm: Callable[[PyTree], Array]
-    method: Method
+    method: Any
 
     def _evaluation(self, x: PyTree, output: PyTree) -> Evaluation:
         raise NotImplementedError
@@ -50,9 +62,10 @@ class _Stepping:
     def init(
         self, fn: Any, y: PyTree, args: Any, options: Any, f_struct: Any, aux_struct: Any, tags: Any
     ) -> _State:
-        error, no = jnp.full((), jnp.inf, _trees.scalar_dtype(y)), jnp.asarray(False)
+        error, no = jnp.full((), jnp.inf, trees.scalar_dtype(y)), jnp.asarray(False)
         aux = jax.tree.map(jnp.zeros_like, aux_struct)
-        return _State(self.method.init(y), y, error, aux, no, ~self.method._in_range())
+        failed = no if custom.is_custom(self.method) else ~self.method._in_range()
+        return _State(self.method.init(y), y, error, aux, no, failed)
 
     def step(
         self, fn: Any, y: PyTree, args: Any, options: Any, state: _State, tags: Any
@@ -61,17 +74,17 @@ class _Stepping:
         x = state.y_next
         output, aux = fn(x, args)
         found = self._evaluation(x, _inputs.conform(output, x, "fn(y)"))
-        y_next, method_state, report = advance(self.method._simplified(), state.method, found)
+        y_next, method_state, kept, failed = _advance(self.method, state.method, found)
 
         def in_tolerances(change: Array, value: Array) -> Array:
-            tolerance = self.atol + self.rtol * jnp.abs(_trees.widen(value))
+            tolerance = self.atol + self.rtol * jnp.abs(trees.widen(value))
             return jnp.abs(change) / jnp.where(change == 0, 1, tolerance)
 
         error = self.norm(jax.tree.map(in_tolerances, found.residual, found.fx))
         error = error.astype(state.error.dtype)
-        better = ~state.begun | (report.kept & (error < state.error))
-        y, error, aux = _trees.select(better, (x, error, aux), (y, state.error, state.aux))
-        return y, _State(method_state, y_next, error, aux, jnp.asarray(True), report.failed), aux
+        better = ~state.begun | (kept & (error < state.error))
+        y, error, aux = xp.select(better, (x, error, aux), (y, state.error, state.aux))
+        return y, _State(method_state, y_next, error, aux, jnp.asarray(True), failed), aux
 
     def terminate(
         self, fn: Any, y: PyTree, args: Any, options: Any, state: _State, tags: Any
@@ -124,7 +137,7 @@ class Anderson(_Stepping, optx.AbstractFixedPointSolver):
         self._check()
 
     def _evaluation(self, x: PyTree, output: PyTree) -> Evaluation:
-        return Evaluation.of(x, output)
+        return Evaluation(x, output)
 
 
 class AndersonRoot(_Stepping, optx.AbstractRootFinder):
@@ -158,5 +171,5 @@ class AndersonRoot(_Stepping, optx.AbstractRootFinder):
 
     def _evaluation(self, x: PyTree, output: PyTree) -> Evaluation:
         # Taken from `fx - x`, the residual would be lost where it is below the rounding of x.
-        residual = _trees.scale(output, -1.0)
-        return Evaluation(x, _trees.add(x, residual), residual)
+        residual = trees.scale(output, -1.0)
+        return Evaluation(x, trees.add(x, residual), exact_residual=residual)

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxcaa import bounds
 from jaxcaa._checks import missing_extra
-from jaxcaa._methods.method import Outcome
+from jaxcaa._methods.stepper import Outcome
 from jaxcaa._solve.solution import Solution, Trace
 
 try:

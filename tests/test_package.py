@@ -11,17 +11,18 @@ import pytest
 import jaxcaa
 
 PACKAGE = Path(jaxcaa.__file__).parent
-HELPERS = {"_trees", "_checks", "_settings", "_inputs", "_lanes", "_host", "_xla", "_tracing"}
+HELPERS = {"_vectors", "_checks", "_settings", "_inputs", "_xp", "_xla", "_tracing", "_released"}
 ABOVE_METHODS = {"_methods", "_weights"}
 MAY_IMPORT = {
     "_methods": {"_weights"},
-    "_solve": ABOVE_METHODS,
+    "_stopping": {"_methods"},
+    "_solve": {"_methods", "_stopping", "_weights"},
+    "_minimize": {"_methods", "_solve", "_stopping"},
     "_optax": ABOVE_METHODS,
     "optimistix": ABOVE_METHODS,
     "reference": {"bounds"},
     "plot": {"_methods", "_solve", "bounds", "reference"},
-    "_released": {"_methods"},
-    "__init__": {"_released", "_methods", "_optax", "_solve", "_weights", "bounds"},
+    "__init__": {"_methods", "_minimize", "_optax", "_solve", "_stopping", "_weights", "bounds"},
 }
 
 

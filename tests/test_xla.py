@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import jaxcaa
-from bench.problems import PROBLEMS
+from bench.problems.classic import PROBLEMS
 from jaxcaa import _xla
 from jaxcaa._tracing import compiling
 from tests import obvious_xla

@@ -2,13 +2,14 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
-from jaxcaa._methods.method import Method, Outcome, Report, first_outcome
-from jaxcaa._methods.reading import Evaluation, Reading
+from jaxcaa import _xp as xp
+from jaxcaa._methods.evaluation import Evaluation
+from jaxcaa._methods.method import BuiltInMethod
+from jaxcaa._methods.stepper import Outcome, Report, Stepper, first_outcome
 from jaxcaa._settings import settings
-from jaxcaa._trees import PyTree
+from jaxcaa._vectors.trees import PyTree
 
 
 class PlainState(NamedTuple):
@@ -16,27 +17,23 @@ class PlainState(NamedTuple):
 
 
 @settings
-class Plain(Method):
+class Plain(BuiltInMethod):
     """`x <- F(x)`, with no extrapolation: the baseline."""
 
-    def _judge(self, control: None, step: Array, reading: Reading) -> tuple[None, Report, None]:
-        failed, one = ~jnp.isfinite(reading.norm) & ~reading.jumped, jnp.ones_like(reading.norm)
-        outcome = first_outcome((failed, Outcome.REJECTED_NONFINITE))
-        return None, Report(outcome, one, one, jnp.asarray(False), failed), None
+    def _stepper(self, x0: PyTree, may_sketch: bool = False) -> Stepper:
+        return _PlainStepper()
 
-    def _propose(
-        self,
-        step: Array,
-        store: None,
-        control: None,
-        orders: None,
-        found: Evaluation,
-        weights: Any = None,
-    ) -> tuple[PyTree, None, None]:
-        return found.fx, None, None
+    def _saved(self, count: Array, state: None) -> PlainState:
+        return PlainState(count)
 
-    def _to_state(self, step: Array, store: None, control: None) -> PlainState:
-        return PlainState(step)
+    def _restored(self, saved: PlainState) -> tuple[Array, None, None]:
+        return saved.step, None, None
 
-    def _from_state(self, state: PlainState) -> tuple[Array, None, None]:
-        return state.step, None, None
+
+class _PlainStepper(Stepper):
+    def start(self, x0: PyTree) -> None:
+        return None
+
+    def step(self, state: None, count: Array, found: Evaluation) -> tuple[PyTree, Any, Report]:
+        failed = xp.isnan(found.norm)
+        return found.fx, None, Report(first_outcome((failed, Outcome.REJECTED_NONFINITE)), failed)

@@ -4,17 +4,19 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcaa import _host, _trees
+from jaxcaa import _xp as xp
 from jaxcaa._checks import require_size
-from jaxcaa._methods import history
-from jaxcaa._methods.guard import objective_limit
-from jaxcaa._methods.method import Method, Outcome, Report, first_outcome
-from jaxcaa._methods.reading import Evaluation, Reading
+from jaxcaa._methods.adaptive.objective import objective_limit
+from jaxcaa._methods.evaluation import Evaluation
+from jaxcaa._methods.method import BuiltInMethod
+from jaxcaa._methods.stepper import Outcome, Report, Stepper, first_outcome
 from jaxcaa._settings import settings, static
-from jaxcaa._trees import PyTree
+from jaxcaa._vectors import in_numpy, stacks, trees
+from jaxcaa._vectors.trees import PyTree
 from jaxcaa._weights.factor import factor_in_numpy
 from jaxcaa._weights.mixing import MAX_RESIDUALS, require_subproblem, weights_of_stacks
 from jaxcaa._weights.solvers import ActiveSet, Solver
@@ -22,45 +24,39 @@ from jaxcaa._weights.solvers import ActiveSet, Solver
 
 def extrapolate_iterates(iterates: PyTree, C: ArrayLike, solver: Solver) -> tuple[PyTree, Array]:
     """From the stacked `x_0 ... x_{k+1}`, return `x_e = sum_i c_i x_i` and `c`."""
-    ops = _trees.backend(iterates)
-    iterates, centre = jax.tree.map(_trees.finite_part, iterates), _last_but_one(iterates)
-    residuals = [_trees.subtract(stack[:-1], stack[1:]) for stack in jax.tree.leaves(iterates)]
-    if ops is _host:
-        c = ops.small(_weights_of, [factor_in_numpy(residuals)], C, solver)
+    ops = trees.backend(iterates)
+    iterates, centre = jax.tree.map(trees.finite_part, iterates), _last_but_one(iterates)
+    residuals = [trees.subtract(stack[:-1], stack[1:]) for stack in jax.tree.leaves(iterates)]
+    if ops is in_numpy:
+        c = ops.in_jax(_weights_of, [factor_in_numpy(residuals)], C, solver)
     else:
         c = _weights_of(residuals, C, solver)
 
     def offset(stack: Array) -> Array:
         # Around the last point, the rounding error is that of the steps, not that of the points.
-        return ops.combine(c, _trees.subtract(stack[:-1], stack[-2:-1]))
+        return ops.combine(c, trees.subtract(stack[:-1], stack[-2:-1]))
 
-    return _trees.extrapolated(centre, jax.tree.map(offset, iterates)), c
+    return trees.extrapolated(centre, jax.tree.map(offset, iterates)), c
 
 
-def _last_but_one(stacks: PyTree) -> PyTree:
-    return jax.tree.map(lambda stack: stack[-2], stacks)
+def _last_but_one(iterates: PyTree) -> PyTree:
+    return jax.tree.map(lambda stack: stack[-2], iterates)
 
 
 def _weights_of(residuals: list[Array], C: ArrayLike, solver: Solver) -> Array:
-    return weights_of_stacks(residuals, _trees.binary_scale(residuals), C, solver).c
+    return weights_of_stacks(residuals, trees.binary_scale(residuals), C, solver).c
 
 
 class RestartedState(NamedTuple):
     step: Array
     iterates: PyTree  # x_0 ... x_{k+1} of this cycle
-    residual_norm: Array
-    objective: Array
-    weight_norm: Array
-
-
-class _Control(NamedTuple):
     residual_norm: Array  # at the last point kept
     objective: Array
     weight_norm: Array  # of the point that was asked for last
 
 
 @settings
-class Restarted(Method):
+class Restarted(BuiltInMethod):
     """Algorithm 2 of Barré, Taylor and d'Aspremont: `k` plain steps, one extrapolation, repeat.
 
     A cycle costs `k + 1` evaluations, as the one that guards `x_e` also opens the next cycle.
@@ -86,68 +82,58 @@ class Restarted(Method):
     def _in_range(self) -> Array:
         return (jnp.asarray(self.C) >= 1) & self.solver._in_range()
 
-    def _template(self, store: PyTree, x: PyTree) -> PyTree:
-        return history.read(store, 0)
+    def _stepper(self, x0: PyTree, may_sketch: bool = False) -> Stepper:
+        return _RestartedStepper(self)
 
-    def _first_store(self, x0: PyTree) -> PyTree:
-        return history.filled(x0, self.k + 2)
+    def _saved(self, count: Array, state: RestartedState) -> RestartedState:
+        return state._replace(step=count)
 
-    def _first_control(self, dtype: Any) -> _Control:
-        return _Control(*(jnp.full((), value, dtype) for value in (jnp.inf, jnp.inf, 1)))
+    def _restored(self, saved: RestartedState) -> tuple[Array, RestartedState, PyTree]:
+        return saved.step, saved, stacks.read(saved.iterates, 0)
 
-    def _judge(
-        self, control: _Control, step: Array, reading: Reading
-    ) -> tuple[_Control, Report, Array]:
-        """The orders are whether to go back to `x_k`, as `x_e` was worse."""
-        position, norm = step % (self.k + 1), reading.norm
-        extrapolated = (position == 0) & (step > 0)
-        on_trial = extrapolated & self.guarded
-        value = jnp.zeros_like(norm) if reading.objective is None else reading.objective
-        broken = ~jnp.isfinite(norm) & (on_trial | ~reading.jumped)
-        outcome = first_outcome(
-            (broken | (on_trial & ~jnp.isfinite(value)), Outcome.REJECTED_NONFINITE),
-            (on_trial & (norm > control.residual_norm), Outcome.REJECTED_RESIDUAL),
-            (
-                on_trial & (value > objective_limit(control.objective, reading.eps)),
-                Outcome.REJECTED_OBJECTIVE,
-            ),
-            (extrapolated, Outcome.ACCEPTED),
-        )
-        C = jnp.asarray(self.C, norm.dtype)
-        report = Report(outcome, C, control.weight_norm, extrapolated, failed=broken & ~on_trial)
-        last = _trees.select(report.kept, (norm, value), control[:2])
-        return (
-            _Control(last[0], last[1], jnp.ones_like(norm)),
-            report,
-            on_trial & ~report.kept,
-        )
 
-    def _propose(
-        self,
-        step: Array,
-        store: PyTree,
-        control: _Control,
-        orders: Array,
-        found: Evaluation,
-        weights: Any = None,
-    ) -> tuple[PyTree, PyTree, _Control]:
-        ops, position = _trees.backend(found.x), step % (self.k + 1)
-        last_pair = tuple(history.read(store, i) for i in (self.k, self.k + 1))
-        x, fx = ops.replace_if(orders, last_pair, (found.x, found.fx))
-        store = history.write(history.write(store, position, x), position + 1, fx)
+class _RestartedStepper(Stepper):
+    def __init__(self, method: Restarted) -> None:
+        self.method = method
+
+    def start(self, x0: PyTree) -> Any:
+        number, count = trees.scalar_dtype(x0).type, np.int32(0)
+        iterates = stacks.filled(x0, self.method.k + 2)
+        return RestartedState._make((count, iterates, number(np.inf), number(np.inf), number(1)))
+
+    def step(
+        self, state: RestartedState, count: Array, found: Evaluation
+    ) -> tuple[PyTree, RestartedState, Report]:
+        ops, k, position = trees.backend(found.x), self.method.k, count % (self.method.k + 1)
+        value = xp.like(found.norm, 0) if found.objective is None else found.objective
+        report = self._judge(state, (position == 0) & (count > 0), found, value)
+
+        # If `x_e` was worse, go on from `x_k`.
+        last_pair = tuple(stacks.read(state.iterates, i) for i in (k, k + 1))
+        x, fx = ops.replace_if(~report.kept & ~report.failed, last_pair, (found.x, found.fx))
+        iterates = stacks.write(stacks.write(state.iterates, position, x), position + 1, fx)
 
         def extrapolate() -> tuple[PyTree, Array]:
-            x_e, c = extrapolate_iterates(store, self.C, self.solver)
-            return ops.replace_if(position == self.k, (x_e, abs(c).sum()), go_on())
+            x_e, c = extrapolate_iterates(iterates, self.method.C, self.method.solver)
+            return ops.replace_if(position == k, (x_e, abs(c).sum()), go_on())
 
         def go_on() -> tuple[PyTree, Array]:
-            return fx, control.weight_norm
+            return fx, xp.like(found.norm, 1)
 
-        x_next, weight_norm = ops.when(position == self.k, extrapolate, go_on)
-        return x_next, store, control._replace(weight_norm=weight_norm)
+        x_next, weight_norm = ops.when(position == k, extrapolate, go_on)
+        last = xp.select(report.kept, (found.norm, value), (state.residual_norm, state.objective))
+        return x_next, RestartedState(state.step, iterates, *last, weight_norm), report
 
-    def _to_state(self, step: Array, store: PyTree, control: _Control) -> RestartedState:
-        return RestartedState(step, store, *control)
-
-    def _from_state(self, state: RestartedState) -> tuple[Array, PyTree, _Control]:
-        return state.step, state.iterates, _Control(*state[2:])
+    def _judge(
+        self, state: RestartedState, extrapolated: Array, found: Evaluation, value: Array
+    ) -> Report:
+        on_trial = extrapolated & self.method.guarded
+        broken = ~found.is_finite & (on_trial | ~found.jumped)
+        highest = objective_limit(state.objective, trees.coarsest_eps(found.x))
+        outcome = first_outcome(
+            (broken | (on_trial & ~xp.isfinite(value)), Outcome.REJECTED_NONFINITE),
+            (on_trial & (found.norm > state.residual_norm), Outcome.REJECTED_RESIDUAL),
+            (on_trial & (value > highest), Outcome.REJECTED_OBJECTIVE),
+            (extrapolated, Outcome.ACCEPTED),
+        )
+        return Report(outcome, broken & ~on_trial, self.method.C, state.weight_norm, extrapolated)

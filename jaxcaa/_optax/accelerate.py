@@ -10,12 +10,13 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcaa import _inputs, _trees, _xla
+from jaxcaa import _inputs, _xla
 from jaxcaa._checks import require_instance, require_scalar, require_size
 from jaxcaa._optax import jumps
 from jaxcaa._optax.jumps import AccelerateState
 from jaxcaa._tracing import programs
-from jaxcaa._trees import PyTree
+from jaxcaa._vectors import trees
+from jaxcaa._vectors.trees import PyTree
 from jaxcaa._weights.mixing import MAX_RESIDUALS
 
 _DEFAULT_MEMORY = 10
@@ -27,6 +28,7 @@ def accelerate(
     *,
     memory: int | None = None,
     max_C: ArrayLike = 1e4,
+    sketch: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
     """Wrap an optax optimiser, so that it jumps ahead to a mix of its recent parameters.
 
@@ -43,6 +45,8 @@ def accelerate(
         memory: Snapshots kept, from 2 to 64; by default 10. The state holds `2 * memory + 5`
             copies of the parameters.
         max_C: A cap on the bound `C`, which adapts by itself.
+        sketch: Keep past gradients only as short sketches, so that the state holds `memory + 4`
+            copies of the parameters and little else. Such a state has other shapes.
 
     Examples:
         >>> import jax, jax.numpy as jnp, jaxcaa, optax
@@ -63,8 +67,8 @@ def accelerate(
 
     def init(params: PyTree) -> AccelerateState:
         # 16-bit parameters get a float32 state, which float32 gradients will not change.
-        wide = jax.tree.map(_trees.widen, _inputs.as_inexact(params, "params"))
-        return jumps.start(inner.init(wide), wide, size, max_C)
+        wide = jax.tree.map(trees.widen, _inputs.as_inexact(params, "params"))
+        return jumps.start(inner.init(wide), wide, size, max_C, bool(sketch))
 
     def update(
         updates: PyTree, state: Any, params: PyTree = None, **extra_args: Any
@@ -96,7 +100,7 @@ def accelerate(
         updates, state = jumps.settle(state, params, updates, x_e, undo, losses, loss_evals)
         in_range = (jnp.asarray(every) >= 1) & (jnp.asarray(max_C) >= 1)
         updates = jax.tree.map(_narrowed_like, updates, given)
-        return _trees.nan_unless(in_range, updates), state
+        return trees.nan_unless(in_range, updates), state
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -129,7 +133,7 @@ def _losses_if(
     needed: Array, loss: Callable[[PyTree], Array], params: PyTree, x_e: PyTree, value: Array | None
 ) -> tuple[Array, Array]:
     """The loss at `params` and at `x_e`, evaluated only if `needed`."""
-    zero = jnp.zeros((), _trees.scalar_dtype(x_e))
+    zero = jnp.zeros((), trees.scalar_dtype(x_e))
 
     def loss_at(x: PyTree) -> Array:
         return _inputs.as_real_scalar(loss(_inputs.conform(x, params, "x")), zero.dtype, "value_fn")

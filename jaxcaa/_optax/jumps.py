@@ -6,11 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcaa import _inputs, _trees, _xla
-from jaxcaa._methods import window
-from jaxcaa._methods.guard import objective_limit
+from jaxcaa import _inputs, _xla
+from jaxcaa import _xp as xp
+from jaxcaa._methods.adaptive import window
+from jaxcaa._methods.adaptive.objective import objective_limit
 from jaxcaa._optax import snapshots
-from jaxcaa._trees import PyTree
+from jaxcaa._vectors import trees
+from jaxcaa._vectors.trees import PyTree
 
 # A jump is undone if the gradient after it is this many times the recent ones.
 _MAX_GRADIENT_GROWTH = 3.0
@@ -59,15 +61,17 @@ class AccelerateState(NamedTuple):
     tracker: Tracker
 
 
-def start(inner_state: Any, params: PyTree, memory: int, max_C: Any) -> AccelerateState:
-    dtype = _trees.scalar_dtype(params)
+def start(
+    inner_state: Any, params: PyTree, memory: int, max_C: Any, sketch: bool
+) -> AccelerateState:
+    dtype = trees.scalar_dtype(params)
 
     def scalar(value: Any, dtype: Any = dtype) -> Array:
         return jnp.array(value, dtype)
 
     origin = jax.tree.map(jnp.zeros_like, params)
     tracker = Tracker(
-        window.empty_window(params, memory),
+        snapshots.empty_window(params, memory, sketch),
         window.empty_gram(params, memory),
         snapshots.empty_period(params),
         Jump(scalar(False, bool), origin, scalar(0), scalar(1), scalar(False, bool)),
@@ -97,8 +101,8 @@ def advance(
     params, grads, updates = (
         _inputs.conform(t, tracker.period.mean_params, "updates") for t in (params, grads, updates)
     )
-    last_jump = _trees.subtract(params, tracker.jump.origin)
-    squared_grad_norm, agreement, along_jump = _trees.inners(
+    last_jump = trees.subtract(params, tracker.jump.origin)
+    squared_grad_norm, agreement, along_jump = trees.inners(
         (grads, grads), (grads, updates), (grads, last_jump)
     )
     undo = tracker.jump.made & ~_holds_up(tracker, params, along_jump, squared_grad_norm, loss)
@@ -106,7 +110,7 @@ def advance(
     C = jnp.minimum(jnp.where(undo, _shrunk(state), grown), jnp.asarray(max_C, grown.dtype))
     undo, C = _xla.computed_once((undo, C))
 
-    target = _trees.select(undo, tracker.jump.origin, _trees.add(params, updates))
+    target = xp.select(undo, tracker.jump.origin, trees.add(params, updates))
     step = snapshots.Period(target, grads, updates, squared_grad_norm, ~undo)
     period = snapshots.extend(tracker.period, step, position)
     alignment = tracker.alignment + jnp.where(undo | ~jnp.isfinite(agreement), 0, agreement)
@@ -118,8 +122,8 @@ def advance(
 
     def propose() -> tuple[PyTree, Array, Jump]:
         x_e, whole, mix, promising = snapshots.extrapolate(recent, gram, number, C)
-        move = _trees.subtract(x_e, target)
-        along_grads, along_updates = _trees.inners(
+        move = trees.subtract(x_e, target)
+        along_grads, along_updates = trees.inners(
             (period.mean_grads, move), (period.mean_updates, move)
         )
         slope = -jnp.sign(alignment) * along_grads
@@ -130,7 +134,7 @@ def advance(
 
     blank = jax.tree.map(jnp.zeros_like, stay)
     x_e, products, jump = _xla.when(due, propose, lambda: (target, gram.products, blank))
-    jump, gram = _trees.select(due, jump, stay), gram._replace(products=products)
+    jump, gram = xp.select(due, jump, stay), gram._replace(products=products)
     highest = tracker.highest_loss
     if loss is not None:
         highest = jnp.where(position == 0, loss, jnp.maximum(highest, loss))
@@ -199,7 +203,7 @@ def _holds_up(
 
 
 def _tolerated(loss: Array, params: PyTree) -> Array:
-    return objective_limit(loss, _trees.coarsest_eps(params))
+    return objective_limit(loss, trees.coarsest_eps(params))
 
 
 def _shrunk(state: AccelerateState) -> Array:

@@ -6,11 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcaa import _trees
-from jaxcaa._methods import history, window
-from jaxcaa._methods.mixture import Mixture, best_mixture
-from jaxcaa._trees import PyTree
+from jaxcaa._methods.adaptive import window
+from jaxcaa._methods.adaptive.mixture import Mixture, best_mixture
+from jaxcaa._vectors import stacks, trees
+from jaxcaa._vectors.sketch import sketch
+from jaxcaa._vectors.trees import PyTree
 from jaxcaa._xla import entry
+
+_PRIMES = 127, 251, 509, 1021, 2039
 
 
 class Period(NamedTuple):
@@ -24,11 +27,27 @@ class Period(NamedTuple):
     usable: Array
 
 
+class Sketches(NamedTuple):
+    """In place of whole residuals."""
+
+    buckets: Array
+
+
+def empty_window(params: PyTree, memory: int, sketches: bool) -> window.Window:
+    """Sketches take at most the room of two copies of the parameters, unless those are tiny."""
+    size = trees.size(params)
+    length = max([prime for prime in _PRIMES if memory * prime <= 2 * size], default=_PRIMES[0])
+    if not sketches or size <= length:
+        return window.empty_window(params, memory)
+    buckets = jnp.zeros((memory, length), trees.scalar_dtype(params))
+    return window.Window(stacks.filled(params, memory), Sketches(buckets))
+
+
 def empty_period(params: PyTree) -> Period:
     # Separate arrays, so that the state can be donated.
     params, grads, updates = (jax.tree.map(jnp.zeros_like, params) for _ in range(3))
     return Period(
-        params, grads, updates, jnp.zeros((), _trees.scalar_dtype(params)), jnp.asarray(True)
+        params, grads, updates, jnp.zeros((), trees.scalar_dtype(params)), jnp.asarray(True)
     )
 
 
@@ -58,7 +77,9 @@ def record(
     residual = jax.tree.map(
         lambda g, u: jnp.where(by_gradient & (u != 0), g, u), period.mean_grads, period.mean_updates
     )
-    scale, slot = _trees.largest(residual), window.slot_of(number, len(gram.steps))
+    if isinstance(recent.residuals, Sketches):
+        residual = Sketches(sketch(residual, recent.residuals.buckets.shape[1]))
+    scale, slot = trees.largest(residual), window.slot_of(number, len(gram.steps))
     usable = ends & period.usable & (scale > 0) & jnp.isfinite(scale)
     recent = window.write(recent, slot, period.mean_params, residual, scale)
     return recent, window.enter(gram, number, slot, scale, usable)
@@ -68,10 +89,11 @@ def extrapolate(
     recent: window.Window, gram: window.Gram, number: Array, C: Array
 ) -> tuple[PyTree, window.Gram, Mixture, Array]:
     """The best mix up to period `number`, and whether it promises a smaller residual."""
-    rows, slot = window.last_rows(recent, number), window.slot_of(number, len(gram.steps))
+    rows, slot = window.last_rows(recent, number, 2), window.slot_of(number, len(gram.steps))
     gram = window.with_rows(gram, number, rows)
     norm = entry(gram.scales, slot) * jnp.sqrt(entry(rows[1], slot))
-    mix = best_mixture(gram, number, slot, norm, C, _trees.coarsest_eps(recent.residuals), None)
-    newest = history.read(recent.images, slot)
-    x_e = _trees.add(newest, history.offset_of_mix(recent.images, mix.c, newest))
-    return x_e, gram, mix, window.holds(gram, slot) & (mix.promised < 1)
+    at_base = (jnp.arange(len(gram.steps), dtype=slot.dtype) == slot).astype(norm.dtype)
+    mix = best_mixture(gram, number, at_base, norm, C, trees.coarsest_eps(recent.images), None)
+    newest = stacks.read(recent.images, slot)
+    x_e = trees.add(newest, stacks.offset_of_mix(recent.images, mix.c, newest))
+    return x_e, gram, mix, (entry(gram.steps, slot) != window.EMPTY) & (mix.promised < 1)

@@ -11,11 +11,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxcaa._methods.reading import Evaluation
+from jaxcaa._methods.evaluation import Evaluation
 from jaxcaa._solve.options import Options
 from jaxcaa._solve.solution import Solution
 from jaxcaa._tracing.staging import Traced
-from jaxcaa._trees import PyTree
+from jaxcaa._vectors.trees import PyTree
 
 
 def axes_of(*functions: Any) -> tuple[Any, ...]:
@@ -37,10 +37,10 @@ def jointly(iterate: Callable[..., Solution], axes: tuple[Any, ...]) -> Callable
         return jax.tree.map(lambda stack: stack[jax.lax.axis_index(axis)], tree)
 
     def iterate_all(evaluate: Any, x0: PyTree, options: Options, *more: Any) -> Solution:
-        def evaluate_all(points: PyTree, control: Any) -> Evaluation:
-            found = evaluate(own(points), control)
+        def evaluate_all(points: PyTree, state: Any) -> Evaluation:
+            found = evaluate(own(points), state)
             objective, passed = found.objective, found.passed
-            return Evaluation.of(
+            return Evaluation(
                 points,
                 gathered(found.fx),
                 aux=found.aux,

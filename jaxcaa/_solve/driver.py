@@ -1,5 +1,6 @@
 """Run a problem in the way that the call allows: compiled, or with concrete arrays."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, Protocol
 
@@ -7,12 +8,13 @@ import jax
 import numpy as np
 
 from jaxcaa import _inputs, _xla
+from jaxcaa._methods import custom
 from jaxcaa._solve import coupled, implicit, recording
 from jaxcaa._solve.options import Adjoint, Options
 from jaxcaa._solve.solution import Solution
-from jaxcaa._solve.status import Status
+from jaxcaa._stopping.status import Status
 from jaxcaa._tracing import debug_flags, staging
-from jaxcaa._trees import PyTree
+from jaxcaa._vectors.trees import PyTree
 
 # What JAX raises when NumPy, or Python's `if`, meets a tracer.
 _NEEDS_VALUES = (
@@ -46,13 +48,19 @@ def solve_in_jax(
             pass  # under `grad` or `vmap`, which need the traced function
     try:
         problem, x0 = _trace(build, x0)
+        traced = _with_own_method(options, problem, staging.trace, x0)
     except _NEEDS_VALUES as error:
         error.args = (f"{error.args[0]}\n\n{advice}".rstrip(), *error.args[1:])
         raise
+    if _xla.on_mesh((problem, x0)) or not jax.sharding.get_abstract_mesh().empty:
+        traced = dataclasses.replace(traced, may_sketch=False)
+    if adjoint.method is not None:
+        method = custom.bound(adjoint.method, staging.trace, x0, False)
+        adjoint = dataclasses.replace(adjoint, method=method)
     if not debug_flags.stops_at_nans() or _inputs.has_tracers((problem, x0, options)):
-        return recording.padded(implicit.solve(problem, x0, options, adjoint))
+        return recording.padded(implicit.solve(problem, x0, traced, adjoint))
     with jax.debug_nans(False):
-        solution = implicit.solve(problem, x0, options, adjoint)
+        solution = implicit.solve(problem, x0, traced, adjoint)
     # Run again, so that JAX can stop at the user's own line.
     return _step_by_step(build, x0, options) if solution.status == Status.NONFINITE else solution
 
@@ -72,6 +80,13 @@ def _trace(build: Builder, x0: PyTree) -> tuple[implicit.Problem, PyTree]:
     return problem, x0
 
 
+def _with_own_method(options: Options, problem: Any, bind: Binder, x0: PyTree) -> Options:
+    has_objective = problem.objective is not None
+    return dataclasses.replace(
+        options, method=custom.bound(options.method, bind, x0, has_objective)
+    )
+
+
 def _step_by_step(build: Builder, x0: PyTree, options: Options) -> Solution:
     """The NumPy loop, round a JAX function that gets concrete arrays."""
 
@@ -87,7 +102,7 @@ def _step_by_step(build: Builder, x0: PyTree, options: Options) -> Solution:
 
     if staging.is_staging():
         raise _MetTracer
-    return staging.as_jax(_in_numpy(build(bind, x0), jax.tree.map(np.asarray, x0), options))
+    return staging.as_jax(_in_numpy(build, bind, jax.tree.map(np.asarray, x0), options))
 
 
 def solve_in_numpy(build: Builder, x0: PyTree, options: Options) -> Solution:
@@ -107,10 +122,12 @@ def solve_in_numpy(build: Builder, x0: PyTree, options: Options) -> Solution:
 
     if _inputs.has_tracers(options) or staging.is_staging():
         raise _inputs.traced_by_mistake()
-    return _in_numpy(build(bind, x0), x0, options)
+    return _in_numpy(build, bind, x0, options)
 
 
-def _in_numpy(problem: implicit.Problem, x0: PyTree, options: Options) -> Solution:
+def _in_numpy(build: Builder, bind: Binder, x0: PyTree, options: Options) -> Solution:
+    problem = build(bind, x0)
+    options = _with_own_method(options, problem, bind, x0)
     # Our own arithmetic may meet inf and NaN, and deals with them.
     with np.errstate(all="ignore"):
         return recording.padded(problem.solve(x0, options))

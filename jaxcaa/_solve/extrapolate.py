@@ -12,7 +12,7 @@ from jaxcaa._checks import require_arguments, require_callables
 from jaxcaa._methods.restarted import Restarted, extrapolate_iterates
 from jaxcaa._tracing import staging
 from jaxcaa._tracing.compiling import run_compiled
-from jaxcaa._trees import PyTree
+from jaxcaa._vectors.trees import PyTree
 from jaxcaa._weights.solvers import ActiveSet, Solver
 
 

@@ -9,16 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxcaa import _inputs, _trees
+from jaxcaa import _inputs
 from jaxcaa._checks import require_arguments, require_callables, require_instance
+from jaxcaa._methods.evaluation import Evaluation
 from jaxcaa._methods.method import Method
-from jaxcaa._methods.reading import Evaluation
-from jaxcaa._solve import coupled, driver, short_vectors
+from jaxcaa._solve import coupled, driver
 from jaxcaa._solve.loop import iterate
 from jaxcaa._solve.options import DEFAULT_MAX_EVALS, Adjoint, Options
 from jaxcaa._solve.solution import Solution
 from jaxcaa._tracing import staging
-from jaxcaa._trees import PyTree
+from jaxcaa._vectors import trees
+from jaxcaa._vectors.trees import PyTree
 
 _ADVICE = "If JAX cannot trace the map, as with NumPy or C code, pass jit=False to fixed_point."
 
@@ -55,8 +56,8 @@ def fixed_point(
         x0: The start: a pytree of real or complex arrays. Floating dtypes are kept, and integers
             become floats.
         args: Further arguments of `fn`. Arrays and floats are traced; the rest is static.
-        method: `Adaptive`, `Restarted` or `Plain`. By default `Adaptive`, with a memory of 20 for
-            fewer than 2,048 unknowns and 10 for more.
+        method: `Adaptive`, `Restarted` or `Plain`. By default `Adaptive()`. It may also be
+            your own subclass of `Method`.
         rtol: With `rtol` or `atol`, converged means `|F(x) - x| <= atol + rtol * |F(x0) - x0|`, in
             the 2-norm over all leaves. If only `atol` is given, `rtol` is 1e-10 in float64, 1e-5 in
             float32 and 1e-3 in 16 bits.
@@ -102,7 +103,7 @@ def fixed_point(
 
     def build(bind: driver.Binder, x: PyTree) -> _Map:
         mapping = bind(apply, (fn, args), x)
-        lowered = functools.partial(objective_at, dtype=_trees.scalar_dtype(x), xp=xp)
+        lowered = functools.partial(objective_at, dtype=trees.scalar_dtype(x), xp=xp)
         return _Map(
             mapping,
             None if objective is None else bind(lowered, (objective, args), x),
@@ -128,13 +129,11 @@ class _Map(NamedTuple):
         return self.fn(x)
 
     def solve(self, x0: PyTree, options: Options) -> Solution:
-        def evaluate(x: PyTree, control: Any) -> Evaluation:
+        def evaluate(x: PyTree, state: Any) -> Evaluation:
             fx, aux = self.fn(x)
             objective = None if self.objective is None else self.objective(x)
             passed = None if self.stop is None else self.stop(x, fx, aux)
-            return Evaluation.of(x, fx, aux=aux, objective=objective, passed=passed)
+            return Evaluation(x, fx, aux=aux, objective=objective, passed=passed)
 
-        if short_vectors.suits(x0, options):
-            return short_vectors.iterate(evaluate, x0, options)
         run = coupled.jointly(iterate, coupled.axes_of(*self))
         return run(evaluate, x0, options, staging.blank_aux(self.fn, x0))

@@ -10,21 +10,25 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from jaxcaa import _trees
-from jaxcaa._methods.reading import Evaluation
+from jaxcaa import _xla
+from jaxcaa._methods.adaptive.settings import default_memory
+from jaxcaa._methods.evaluation import Evaluation
 from jaxcaa._solve import coupled
 from jaxcaa._solve.loop import iterate
 from jaxcaa._solve.options import Adjoint, Options, for_derivative
 from jaxcaa._solve.solution import Solution
-from jaxcaa._solve.status import Status
+from jaxcaa._stopping.status import Status
 from jaxcaa._tracing import staging
 from jaxcaa._tracing.compiling import run_compiled
-from jaxcaa._trees import PyTree
+from jaxcaa._vectors import trees
+from jaxcaa._vectors.trees import PyTree
 
 # The largest estimated error of a stalled solve that still has a derivative.
 _ROUGHEST = 0.1
 # The share of the right-hand side that a linear solve may leave in its residual.
 _LEFT_OVER = 0.05
+# About how many a step computes.
+_SCALARS = 100
 
 
 class Problem(Protocol):
@@ -41,7 +45,20 @@ class Problem(Protocol):
 
 @jax.custom_jvp
 def solve(problem: Problem, x0: PyTree, options: Options, adjoint: Adjoint) -> Solution:
-    return run_compiled(type(problem).solve, problem, x0, options)
+    return run_compiled(_solve, problem, x0, options)
+
+
+def _solve(problem: Problem, x0: PyTree, options: Options) -> Solution:
+    return _in_groups(type(problem).solve, problem, x0, options)
+
+
+def _in_groups(solve: Callable[..., Any], functions: Any, x: PyTree, *more: Any) -> Any:
+    """Under `vmap`, small problems are solved a few at a time."""
+    if more[0].progress or staging.has_effects((functions, more)):
+        return solve(functions, x, *more)
+    size, memory = trees.size(x), default_memory(x)
+    numbers = (2 * memory + 8) * size + 3 * memory**2 + _SCALARS
+    return _xla.in_groups(solve, numbers * trees.scalar_dtype(x).itemsize)(functions, x, *more)
 
 
 def _differentiate(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
@@ -71,7 +88,7 @@ def _differentiate(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
     _, jacobian = jax.linearize(lambda x: apply(x, moving)[0], x)
     solve_linear = functools.partial(
         _solve_linear,
-        options=for_derivative(adjoint, options.method, x),
+        options=for_derivative(adjoint, options, x),
         truncate=adjoint.truncate,
         wanted=jnp.isfinite(solution.residual_norm) if adjoint.truncate else _is_solved(solution),
     )
@@ -118,15 +135,15 @@ def _solve_linear(
 ) -> PyTree:
     """Solve `product(u) = right`, where `product` is `I - J` or its transpose; NaN on failure."""
     traced = staging.trace(lambda _, u: product(u), (), right)
-    return run_compiled(_truncated if truncate else _to_the_end, traced, right, options, wanted)
+    return run_compiled(_LINEAR_SOLVES[truncate], traced, right, options, wanted)
 
 
 def _iterate(
     product: Any, right: PyTree, options: Options, wanted: Array, keep_image: bool
 ) -> Solution:
-    def evaluate(u: PyTree, control: Any) -> Evaluation:
-        image = _trees.add(u, _trees.subtract(right, product(u)))
-        return Evaluation.of(u, image, aux=image if keep_image else None)
+    def evaluate(u: PyTree, state: Any) -> Evaluation:
+        image = trees.add(u, trees.subtract(right, product(u)))
+        return Evaluation(u, image, aux=image if keep_image else None)
 
     zero = jax.tree.map(jnp.zeros_like, right)
     run = coupled.jointly(iterate, coupled.axes_of(product))
@@ -134,16 +151,20 @@ def _iterate(
 
 
 def _to_the_end(product: Any, right: PyTree, options: Options, wanted: Array) -> PyTree:
-    solution, size = _iterate(product, right, options, wanted, False), _trees.norm(right)
+    solution, size = _iterate(product, right, options, wanted, False), trees.norm(right)
     # Where I - J is singular, u can grow until even a large residual is at its rounding level.
-    enough = jnp.maximum(options.relative_tolerance(size.dtype), max(options.eps**0.2, _LEFT_OVER))
+    criteria = options.criteria
+    enough = jnp.maximum(criteria.relative_tolerance(size), max(criteria.eps**0.2, _LEFT_OVER))
     solved = _is_solved(solution) & (solution.residual_norm <= enough * size)
     # A failed member of a batch that the loss masks out must not spoil the others' gradient.
-    return _trees.nan_unless(solved | (size == 0), solution.value)
+    return trees.nan_unless(solved | (size == 0), solution.value)
 
 
 def _truncated(product: Any, right: PyTree, options: Options, wanted: Array) -> PyTree:
     """The image of the best point has had the benefit of one more product."""
     solution = _iterate(product, right, options, wanted, True)
     ran = solution.status != Status.INVALID_ARGUMENT
-    return _trees.nan_unless(ran | (_trees.largest(right) == 0), solution.aux)
+    return trees.nan_unless(ran | (trees.largest(right) == 0), solution.aux)
+
+
+_LINEAR_SOLVES = [functools.partial(_in_groups, solve) for solve in (_to_the_end, _truncated)]

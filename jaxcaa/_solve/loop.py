@@ -1,29 +1,31 @@
-"""The one loop behind every solve, in JAX or in NumPy: evaluate, judge, propose."""
+"""The one loop behind every solve, in JAX or in NumPy: evaluate, measure, step, check."""
 
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxcaa import _trees
-from jaxcaa._methods.method import Report
-from jaxcaa._methods.reading import Evaluation, Sizes, measure, read
-from jaxcaa._solve import monitor, recording
-from jaxcaa._solve.monitor import RUNNING, Monitor, Verdict
+from jaxcaa import _xla
+from jaxcaa import _xp as xp
+from jaxcaa._methods.evaluation import Evaluation
+from jaxcaa._methods.stepper import Report, Stepper
+from jaxcaa._solve import recording
 from jaxcaa._solve.options import Options
 from jaxcaa._solve.progress import ProgressPrinter
 from jaxcaa._solve.solution import Solution
-from jaxcaa._solve.status import Status
-from jaxcaa._trees import PyTree
+from jaxcaa._stopping import error, monitor
+from jaxcaa._stopping.monitor import RUNNING, Flags, Monitor
+from jaxcaa._stopping.status import Status
+from jaxcaa._vectors import trees
+from jaxcaa._vectors.trees import PyTree
 
 
 class Run(NamedTuple):
     x: PyTree  # the point to evaluate next
-    store: Any  # the method's long vectors
-    control: Any  # and its small arrays
+    state: Any  # the method's
     seen: Monitor
     best: tuple[PyTree, Any]  # point and aux
     anchor: PyTree  # an earlier point, for the estimate of the error
@@ -35,85 +37,96 @@ def iterate(
     x0: PyTree,
     options: Options,
     blank_aux: Any = None,
-    valid: Array | bool = True,
+    valid: Any = np.True_,
 ) -> Solution:
-    """Run until the monitor stops. `evaluate` gets the point, and the method's control."""
-    ops, show = _trees.backend(x0), ProgressPrinter()
+    """Run until the monitor stops. `evaluate` gets the point, and the method's state."""
+    ops, show = trees.backend(x0), ProgressPrinter()
+    stepper = options.method._stepper(x0, options.may_sketch)
 
     def step(count: Array, run: Run) -> Run:
-        run = take_in(evaluate(run.x, run.control), count, run, options)
+        scales = None if run.seen.scales is None else run.seen.scales.factors
+        found = evaluate(run.x, run.state).measured(stepper.sketch_size, scales)
+        x, state, report = stepper.step(run.state, count, found)
+        seen, flags = _watch(run, count, found, report, stepper.period, options)
+        if seen.scales is not None:
+            state = stepper.forget(state, flags.rescaled, seen.result.best.merit)
         if options.progress:
-            show(run.seen)
-        return run
+            show(seen)
+        return Run(
+            x,
+            state,
+            seen,
+            ops.replace_if(flags.is_best, (run.x, found.aux), run.best),
+            ops.replace_if(flags.is_anchor, run.x, run.anchor),
+            recording.extend(run.trace, count, _is_running(run), found.norm, report),
+        )
 
-    first = start(x0, options, blank_aux, valid)
-    return solution(ops.while_loop(lambda run: run.seen.status == RUNNING, step, first), options)
+    first = ops.as_arrays(_start(x0, stepper, options, blank_aux, valid))
+    return _solution(ops.while_loop(_is_running, step, first))
 
 
-def take_in(found: Evaluation, count: Array, run: Run, options: Options) -> Run:
-    """Measure the evaluation at `run.x`, decide, and propose the next point."""
-    ops, method = _trees.backend(run.x), options.method
-    clues = method._inspect(count, run.store, run.control, found)
-    facts = measure(found, run.anchor), found.objective, found.passed, clues
-    control, seen, orders, verdict, report = ops.small(
-        _decide, options, count, run.control, run.seen, *facts
+def _is_running(run: Run) -> Array:
+    return run.seen.result.status == RUNNING
+
+
+def _start(x0: PyTree, stepper: Stepper, options: Options, blank_aux: Any, valid: Any) -> Run:
+    ops, zeros = trees.backend(x0), trees.per_leaf([0] * len(trees.leaves(x0)), x0)
+    # In compiled code, a check of a short x costs less than to decide against it.
+    skips = stepper.period > (2 if ops is _xla else 1)
+    seen = monitor.start(
+        zeros,
+        # Settings that NumPy gets are concrete, and were checked when they were made.
+        options.in_range() & valid if ops is _xla else valid,
+        options.criteria,
+        skips=skips,
+        rescales=stepper.scales_leaves and options.criteria.estimates_error,
+        descends=options.descends,
     )
-    best = ops.replace_if(verdict.is_best, (run.x, found.aux), run.best)
-    anchor = ops.replace_if(verdict.is_anchor, run.x, run.anchor)
-    trace = recording.extend(run.trace, count, run.seen.status == RUNNING, verdict.norm, report)
-    x, store, control = method._propose(
-        count, run.store, control, orders, found, run.seen.balance.weights
+    anchor, trace = trees.each(ops.xp.zeros_like, x0), recording.start(options.trace_length, x0)
+    return Run(x0, stepper.start(x0), seen, (x0, blank_aux), anchor, trace)
+
+
+def _watch(
+    run: Run, count: Array, found: Evaluation, report: Report, period: int, options: Options
+) -> tuple[Monitor, Flags]:
+    """Check the point once a cycle, and whenever the solve may be about to end."""
+    ops = trees.backend(found.x)
+    if found.objective is not None:
+        report = report._replace(eligible=report.eligible & xp.isfinite(found.objective))
+
+    def check(seen: Monitor) -> tuple[Monitor, Flags]:
+        sizes = error.measure(found, run.anchor)
+        return monitor.check(seen, found, report, sizes, options.criteria)
+
+    if run.seen.watched is None:
+        return check(run.seen)
+    due = (count % period == period - 1) | monitor.needs_check(
+        run.seen, found, report, options.criteria
     )
-    return Run(x, store, control, seen, best, anchor, trace)
-
-
-def start(x0: PyTree, options: Options, blank_aux: Any, valid: Array | bool = True) -> Run:
-    ops = _trees.backend(x0)
-    control, seen = ops.small(_begin, options, valid, ops.xp.zeros((), _trees.scalar_dtype(x0)))
-    anchor, trace = jax.tree.map(ops.xp.zeros_like, x0), recording.start(options.trace_length, x0)
-    return Run(x0, options.method._first_store(x0), control, seen, (x0, blank_aux), anchor, trace)
-
-
-def _begin(options: Options, valid: Array, zero: Array) -> tuple[Any, Monitor]:
-    seen = monitor.start(options.rounding(zero.dtype), options.in_range() & valid)
-    return options.method._first_control(zero.dtype), seen
-
-
-def _decide(
-    options: Options,
-    count: Array,
-    control: Any,
-    before: Monitor,
-    sizes: Sizes,
-    objective: Array | None,
-    passed: Array | None,
-    clues: Any,
-) -> tuple[Any, Monitor, Any, Verdict, Report | None]:
-    method = options.method
-    weights = before.balance.weights if method._reweighs else 1
-    control, report, orders = method._judge(
-        control, count, read(sizes, weights, objective, options.eps, clues)
+    glance = functools.partial(monitor.glance, found=found, report=report)
+    if ops is not _xla:
+        return (check if due else glance)(run.seen)
+    # Under `vmap`, one member's check must not change the steps of another.
+    return ops.spare_unless(
+        due,
+        lambda seen: xp.select(due, check(seen), glance(seen)),
+        lambda seen: ops.as_arrays(glance(seen)),
+        run.seen,
     )
-    if objective is not None:
-        report = report._replace(eligible=report.eligible & jnp.isfinite(objective))
-    seen, verdict = monitor.observe(before, sizes, report, passed, options)
-    if sizes.point.ndim:
-        control = method._forget(control, count, verdict.reweighed)
-    return control, seen, orders, verdict, report if options.trace_length else None
 
 
-def solution(end: Run, options: Options) -> Solution:
-    (value, aux), seen, xp = end.best, end.seen, _trees.backend(end.x).xp
+def _solution(end: Run) -> Solution:
+    (value, aux), result, library = end.best, end.seen.result, trees.backend(end.x).xp
     integer, real = (
-        functools.partial(xp.asarray, dtype=d) for d in ("int32", _trees.scalar_dtype(value))
+        functools.partial(library.asarray, dtype=d) for d in ("int32", trees.scalar_dtype(value))
     )
     return Solution(
         value=value,
-        status=Status(integer(seen.status)[()]),
-        num_evals=integer(seen.num_evals)[()],
-        residual_norm=real(seen.best.norm)[()],
+        status=Status(integer(result.status)[()]),
+        num_evals=integer(result.num_evals)[()],
+        residual_norm=real(result.best.norm)[()],
         aux=aux,
         trace=end.trace,
-        step_size=real(seen.best.step_size)[()] if options.method._sets_step else None,
-        error_estimate=real(seen.error)[()],
+        step_size=jax.tree.map(lambda step: real(step)[()], result.best.step_size),
+        error_estimate=real(result.error)[()],
     )

@@ -7,8 +7,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcaa import _trees, _xla
-from jaxcaa._solve.monitor import RUNNING, Monitor
+from jaxcaa import _xla
+from jaxcaa._stopping.monitor import RUNNING, Monitor
+from jaxcaa._vectors import trees
 
 _SECONDS_BETWEEN_LINES = 1.0
 
@@ -20,14 +21,14 @@ class ProgressPrinter:
         self._last_line = -float("inf")
 
     def __call__(self, seen: Monitor) -> None:
-        norm = seen.best.norm
-        values = seen.num_evals, norm, norm * _trees.reciprocal(seen.first.norm), seen.error
+        result, norm = seen.result, seen.result.best.norm
+        values = result.num_evals, norm, norm * trees.reciprocal(seen.first_norm), result.error
         if isinstance(norm, Array):
             jax.debug.callback(
-                self._print, *map(_xla.max_in_batch, (*values, seen.status == RUNNING))
+                self._print, *map(_xla.max_in_batch, (*values, result.status == RUNNING))
             )
         else:
-            self._print(*values, seen.status == RUNNING)
+            self._print(*values, result.status == RUNNING)
 
     def _print(
         self, num_evals: Array, norm: Array, relative: Array, error: Array, running: Any

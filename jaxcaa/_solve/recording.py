@@ -6,18 +6,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcaa import _trees
-from jaxcaa._methods.method import Outcome, Report
+from jaxcaa import _xp as xp
+from jaxcaa._methods.stepper import Outcome, Report
 from jaxcaa._solve.solution import Solution, Trace
 from jaxcaa._tracing import debug_flags
-from jaxcaa._trees import PyTree
+from jaxcaa._vectors import trees
+from jaxcaa._vectors.trees import PyTree
 
 
 def start(length: int, x0: PyTree) -> Trace | None:
     if not length:
         return None
-    xp, dtype = _trees.backend(x0).xp, _trees.scalar_dtype(x0)
-    return Trace(*(xp.zeros(length, kind) for kind in (dtype, dtype, dtype, "int32")))
+    library, dtype = trees.backend(x0).xp, trees.scalar_dtype(x0)
+    return Trace(*(library.zeros(length, kind) for kind in (dtype, dtype, dtype, "int32")))
 
 
 def extend(
@@ -25,10 +26,10 @@ def extend(
 ) -> Trace | None:
     if trace is None:
         return None
-    ops = _trees.backend(trace)
+    ops = trees.backend(trace)
     values = Trace(norm, report.C, report.weight_norm, report.outcome)
     return jax.tree.map(
-        lambda row, value: ops.overwrite(row, place, ops.xp.where(running, value, 0)),
+        lambda row, value: ops.overwrite(row, place, ops.xp.where(running, xp.like(row, value), 0)),
         trace,
         values,
     )
@@ -39,6 +40,6 @@ def padded(solution: Solution) -> Solution:
     trace = solution.trace
     if trace is None or debug_flags.stops_at_nans():
         return solution
-    xp, unused = _trees.backend(trace).xp, trace.outcome == Outcome.UNUSED.value
+    unused = trace.outcome == Outcome.UNUSED.value
     rows = (xp.where(unused, jnp.nan, row) for row in trace[:-1])
     return dataclasses.replace(solution, trace=Trace._make((*rows, trace.outcome)))

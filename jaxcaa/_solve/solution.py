@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcaa._solve.status import Status, is_concrete
+from jaxcaa._stopping.status import Status, is_concrete
 
 _UNKNOWN = float("inf")
 

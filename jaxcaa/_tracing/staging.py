@@ -12,7 +12,7 @@ import numpy as np
 from jaxcaa import _xla
 from jaxcaa._tracing import programs
 from jaxcaa._tracing.programs import Program
-from jaxcaa._trees import PyTree
+from jaxcaa._vectors.trees import PyTree
 
 _STATEFUL_ADVICE = (
     "jaxcaa needs a function that is the same at every evaluation, so it must not change a "
@@ -90,6 +90,12 @@ def blank_aux(function: Callable[..., Any], x: PyTree) -> Any:
         return None
     types = jax.tree.unflatten(function.outputs, function.program.output_types)[-1]
     return _xla.vary_like(jax.tree.map(_xla.zeros_of_type, types), x)
+
+
+def has_effects(tree: PyTree) -> bool:
+    """Whether some function in `tree` calls the host, has state, or names an axis of `vmap`."""
+    nodes = jax.tree.leaves(tree, lambda node: isinstance(node, Traced))
+    return any(node.program.body.effects for node in nodes if isinstance(node, Traced))
 
 
 def is_staging() -> bool:

@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcaa import _trees
-from jaxcaa._lanes import first_largest
+from jaxcaa._vectors import trees
 from jaxcaa._weights.face import (
     image_of,
     minimize_on_face,
@@ -16,6 +15,7 @@ from jaxcaa._weights.face import (
     slopes_of,
     squared_length,
 )
+from jaxcaa._weights.lanes import first_largest
 
 
 def weights_on_face(
@@ -26,7 +26,7 @@ def weights_on_face(
     Returns the weights and `|R c|`. The result does not depend on where in the face `c` lies.
     """
     c = jax.lax.stop_gradient(c)
-    flat = [_trees.times(stack, 1 / scale).reshape(len(c), -1) for stack in stacks]
+    flat = [trees.times(stack, 1 / scale).reshape(len(c), -1) for stack in stacks]
     parts = [p for s in flat for p in ((s.real, s.imag) if jnp.iscomplexobj(s) else (s,))]
     # Not the triangular factor, which has no derivative where residuals are dependent.
     columns = jnp.concatenate(parts, 1, dtype=c.dtype)

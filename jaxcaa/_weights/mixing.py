@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcaa import _inputs, _trees, _xla
+from jaxcaa import _inputs, _xla
 from jaxcaa._checks import require_instance, require_scalar
+from jaxcaa._vectors import trees
 from jaxcaa._weights.certificate import certified_gap
 from jaxcaa._weights.derivative import weights_on_face
 from jaxcaa._weights.face import minimize_freely
@@ -73,15 +74,15 @@ def require_subproblem(C: ArrayLike, solver: Solver) -> None:
 
 @jax.jit
 def _weights_of_matrix(R: Array, C: ArrayLike, solver: Solver) -> MixingWeights:
-    return weights_of_stacks([R.T], _trees.binary_scale(R), C, solver)
+    return weights_of_stacks([R.T], trees.binary_scale(R), C, solver)
 
 
 def weights_of_stacks(
     stacks: Sequence[Array], scale: Array, C: ArrayLike, solver: Solver
 ) -> MixingWeights:
     """`mixing_weights` for leaves that stack the residuals, oldest first, and for their scale."""
-    stacks = [_trees.widen(stack) for stack in stacks]
-    C = jnp.asarray(C, _trees.scalar_dtype(stacks))
+    stacks = [trees.widen(stack) for stack in stacks]
+    C = jnp.asarray(C, trees.scalar_dtype(stacks))
     weights, _ = _solve(stacks, C, solver, jax.lax.stop_gradient(scale))
     return weights._replace(c=weights.c[::-1])
 
@@ -90,16 +91,16 @@ def weights_of_stacks(
 def _solve(
     stacks: list[Array], C: Array, solver: Solver, scale: Array
 ) -> tuple[MixingWeights, Any]:
-    columns = _xla.one_by_one(triangular_factor)(_trees.scale(_newest_first(stacks), 1 / scale))
+    columns = _xla.one_by_one(triangular_factor)(trees.scale(_newest_first(stacks), 1 / scale))
     m = len(columns)
     size = sum(stack.size for stack in stacks) / m
-    coarseness = _trees.coarsest_eps(stacks) / float(jnp.finfo(C.dtype).eps)
+    coarseness = trees.coarsest_eps(stacks) / float(jnp.finfo(C.dtype).eps)
     ulps = (4 + m + math.sqrt(size) / 4) * coarseness
     solve = _xla.in_lanes(functools.partial(_solve_factored, ulps=ulps), m * (m + 1), order_by=1)
     found, norm, gap = solve(columns, C, solver)
 
     valid = (C >= 1) & solver._in_range() & jnp.isfinite(scale)
-    c, norm, gap = _trees.nan_unless(valid, (found.c, scale * norm, scale * gap))
+    c, norm, gap = trees.nan_unless(valid, (found.c, scale * norm, scale * gap))
     return MixingWeights(c, norm, gap, found.steps), (found.signs, found.tight)
 
 

@@ -6,24 +6,38 @@ tests/obvious_xla.py spells out the obvious versions, and a test swaps them in.
 
 import jax.numpy as xp
 
-from jaxcaa._xla.batching import in_lanes, max_in_batch, one_by_one
-from jaxcaa._xla.control_flow import computed_once, replace_if, small, when, while_loop
+from jaxcaa._xla.batching import batch_last, in_groups, in_lanes, max_in_batch, one_by_one
+from jaxcaa._xla.control_flow import (
+    as_arrays,
+    computed_once,
+    in_jax,
+    replace_if,
+    spare_unless,
+    when,
+    while_loop,
+)
 from jaxcaa._xla.elimination import solve_positive
 from jaxcaa._xla.indexing import entry, look_up, overwrite, paste, with_entry
-from jaxcaa._xla.meshes import on_the_host, vary_like, varying_axes, zeros_of_type
+from jaxcaa._xla.meshes import on_mesh, on_the_host, vary_like, varying_axes, zeros_of_type
 from jaxcaa._xla.packing import hold
-from jaxcaa._xla.passes import combine, magnitudes, mix, products, products_within, sums
+from jaxcaa._xla.passes import combine, magnitudes, mix, norm, products, products_within, sums
 
 __all__ = [
+    "as_arrays",
+    "batch_last",
     "combine",
     "computed_once",
     "entry",
     "hold",
+    "in_groups",
+    "in_jax",
     "in_lanes",
     "look_up",
     "magnitudes",
     "max_in_batch",
     "mix",
+    "norm",
+    "on_mesh",
     "on_the_host",
     "one_by_one",
     "overwrite",
@@ -31,8 +45,8 @@ __all__ = [
     "products",
     "products_within",
     "replace_if",
-    "small",
     "solve_positive",
+    "spare_unless",
     "sums",
     "vary_like",
     "varying_axes",

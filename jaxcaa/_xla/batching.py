@@ -8,11 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcaa._xla.jaxlib_0_10 import LIBRARY_SIZE
 from jaxcaa._xla.meshes import may_reshape
-from jaxcaa._xla.one_kernel import LIBRARY_SIZE, one_kernel
+from jaxcaa._xla.one_kernel import one_kernel
 
 # On a CPU, lanes go in groups that stay in the first cache, and wait only for their own slowest.
 _MOST_LANES = 32
+# Whole solves go in groups that stay in the second cache. Smaller ones would slow the map down.
+_CACHE_BYTES, _SMALLEST_GROUP = 2**20, 16
 
 
 @jax.custom_batching.custom_vmap
@@ -47,8 +50,43 @@ def one_by_one(function: Callable[..., Any]) -> Callable[..., Any]:
     return _with_rule(function, rule)
 
 
+def in_groups(solve: Callable[..., Any], member_bytes: float) -> Callable[..., Any]:
+    """Let `vmap` on a CPU solve a few members at a time, which stay in the cache, and wait only for
+    their own slowest. `solve` must have no side effects."""
+    group = 2 ** int(math.log2(max(_CACHE_BYTES / member_bytes, 1)))
+    if group < _SMALLEST_GROUP:
+        return solve
+    batchable = jax.custom_batching.custom_vmap(solve)
+
+    @batchable.def_vmap
+    def solve_batch(size: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:
+        leaves, structure = jax.tree.flatten(arguments)
+        own = {i: leaves[i] for i, is_batched in enumerate(jax.tree.leaves(batched)) if is_batched}
+
+        @jax.vmap
+        def at_once(own: dict[int, Array]) -> Any:
+            return solve(*structure.unflatten(own.get(i, leaf) for i, leaf in enumerate(leaves)))
+
+        def by_groups(own: dict[int, Array]) -> Any:
+            count = -(-size // group)
+            return _in_groups(at_once, jnp.arange(size, dtype=jnp.int32), -(-size // count), own)
+
+        if not may_reshape(leaves) or size <= 2 * group:
+            result = at_once(own)
+        else:
+            result = jax.lax.platform_dependent(own, cpu=by_groups, default=at_once)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return batchable
+
+
+def batch_last(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`in_lanes`, with the whole batch at once."""
+    return in_lanes(function, None)
+
+
 def in_lanes(
-    function: Callable[..., Any], summed: int, order_by: int | None = None
+    function: Callable[..., Any], summed: int | None, order_by: int | None = None
 ) -> Callable[..., Any]:
     """Let `vmap` call `function` with the batch on trailing axes ("lanes").
 
@@ -56,7 +94,7 @@ def in_lanes(
     would put it first. `summed` is the size of the largest array that one member sums over.
     Members that are alike in the scalar argument number `order_by` should take alike long.
     """
-    lanes = min(max((LIBRARY_SIZE - 1) // summed // 4 * 4, 4), _MOST_LANES)
+    lanes = min(max((LIBRARY_SIZE - 1) // (summed or 1) // 4 * 4, 4), _MOST_LANES)
 
     def with_broadcasting(*arguments: Any) -> Any:
         with jax.numpy_rank_promotion("allow"):
@@ -73,7 +111,7 @@ def in_lanes(
                 order = _rough_order(batch[order_by])
             return _in_groups(at_once, order, lanes, batch)
 
-        if not may_reshape(batch) or size <= lanes:
+        if summed is None or not may_reshape(batch) or size <= lanes:
             return at_once(batch)
         return jax.lax.platform_dependent(batch, cpu=by_groups, default=at_once)
 

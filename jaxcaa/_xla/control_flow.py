@@ -68,6 +68,16 @@ def when(needed: Array, work: Callable[..., T], otherwise: Callable[..., T], *nu
     return _by_platform(run, numbers)
 
 
+def spare_unless(
+    needed: Array, work: Callable[..., T], otherwise: Callable[..., T], *numbers: Any
+) -> T:
+    """`when`, for work that costs a GPU less than the wait at a branch."""
+    work = jax.jit(work)
+    return jax.lax.platform_dependent(
+        *numbers, cpu=functools.partial(when, needed, work, otherwise), default=work
+    )
+
+
 def replace_if(condition: Array, new: T, old: T) -> T:
     """`new if condition else old`. On a CPU, a branch saves passes over a long vector."""
 
@@ -87,6 +97,10 @@ def computed_once(decisions: T) -> T:
     return jax.lax.optimization_barrier(decisions)
 
 
-def small(function: Callable[..., T], *arguments: Any) -> T:
-    """`function(*arguments)`. It marks the decisions on small arrays, which `_host` compiles."""
+def in_jax(function: Callable[..., T], *arguments: Any) -> T:
+    """`function(*arguments)`. It marks code that the NumPy loop must compile."""
     return function(*arguments)
+
+
+def as_arrays(tree: T) -> T:
+    return jax.tree.map(jnp.asarray, tree)

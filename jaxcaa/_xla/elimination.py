@@ -1,4 +1,7 @@
-"""Solve a small linear system without LAPACK, whose batched routines are slow at this size."""
+"""Solve a small linear system without LAPACK, whose batched routines are slow at this size.
+
+A batch may lie along trailing axes.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -8,43 +11,52 @@ from jaxcaa._xla.indexing import entry, with_entry
 from jaxcaa._xla.meshes import vary_like
 from jaxcaa._xla.passes import combine
 
+# Up to this size, a batch spends more on the trips of a loop than on arithmetic.
+_TINY = 6
+
 
 def solve_positive(matrix: Array, right: Array) -> Array:
     """Solve a positive definite system. An unknown whose pivot is lost in rounding becomes 0."""
-    return jax.lax.platform_dependent(matrix, right, cpu=row_by_row, default=in_a_straight_line)
+    rows = jnp.concatenate([matrix, right[:, None]], 1)
+    if right.ndim > 1 and len(right) <= _TINY:
+        return in_a_straight_line(rows)
+    return jax.lax.platform_dependent(rows, cpu=row_by_row, default=in_a_straight_line)
 
 
-def row_by_row(matrix: Array, right: Array) -> Array:
-    """With `matrix = L D L^T`, turn the rows of `[matrix I]` into those of `[D L^T, L^-1]`.
-
-    Each row is one product with a vector, the only way that a CPU vectorises short rows.
-    """
-    size = len(matrix)
+def row_by_row(rows: Array) -> Array:
+    """Each row of the upper triangle is one product with a vector, which a CPU vectorises."""
+    size, index = len(rows), _index(rows[:, 0])
 
     def reduce_row(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         rows, inverses = carry
-        row = combine(jnp.where(jnp.arange(size) == j, 1, -entry(rows, j, 1) * inverses), rows)
+        shares = jnp.where(index == j, 1, -entry(rows, j, 1) * inverses)
+        if shares.ndim == 1:
+            row = combine(shares, rows)
+        else:
+            row = sum((shares[i] * rows[i] for i in range(1, size)), shares[0] * rows[0])
         return with_entry(rows, j, row), with_entry(inverses, j, _inverse(entry(row, j)))
 
-    start = jnp.hstack([matrix, jnp.eye(size, dtype=matrix.dtype)]), jnp.zeros_like(right)
-    rows, inverses = jax.lax.fori_loop(0, size, reduce_row, vary_like(start, matrix))
-    lower = rows[:, size:]
-    return combine(jnp.sum(lower * right[None], 1) * inverses, lower)
+    start = vary_like((rows, jnp.zeros_like(rows[:, 0])), rows)
+    rows, inverses = jax.lax.fori_loop(0, size, reduce_row, start)
+
+    def substitute(done: Array, right: Array) -> Array:
+        j = size - 1 - done
+        unknown = entry(right, j) * entry(inverses, j)
+        return jnp.where(index < j, right - entry(rows, j, 1) * unknown, right)
+
+    return jax.lax.fori_loop(0, size, substitute, rows[:, size]) * inverses
 
 
-def in_a_straight_line(matrix: Array, right: Array) -> Array:
-    """Gauss-Jordan elimination, unrolled so that a GPU fuses several steps into one launch."""
-    size = len(matrix)
+def in_a_straight_line(rows: Array) -> Array:
+    """Gauss-Jordan elimination, unrolled so that several steps fuse into one kernel."""
+    for j in range(len(rows)):
+        pivot_row = rows[j : j + 1, 1:] * _inverse(rows[j : j + 1, :1])
+        rows = jnp.where(_index(rows) == j, pivot_row, rows[:, 1:] - rows[:, :1] * pivot_row)
+    return rows[:, 0]
 
-    def eliminate(j: Array, rows: Array) -> Array:
-        row = entry(rows, j)
-        row = (row * _inverse(entry(row, j)))[None]
-        return jnp.where(
-            jnp.arange(size)[:, None] == j, row, rows - entry(rows, j, 1)[:, None] * row
-        )
 
-    rows = jnp.hstack([matrix, right[:, None]])
-    return jax.lax.fori_loop(0, size, eliminate, rows, unroll=True)[:, size]
+def _index(like: Array) -> Array:
+    return jax.lax.broadcasted_iota(int, (len(like),) + (1,) * (like.ndim - 1), 0)
 
 
 def _inverse(pivot: Array) -> Array:

@@ -50,5 +50,10 @@ def on_the_host() -> Iterator[None]:
         device = jax.local_devices(backend="cpu")[0]
     except RuntimeError:  # JAX was told to use another platform alone
         device = jax.local_devices()[0]
-    with jax.set_mesh(None), jax.enable_x64(True), jax.default_device(device):
+    no_mesh = jax.sharding.get_abstract_mesh().empty
+    with (
+        contextlib.nullcontext() if no_mesh else jax.set_mesh(None),
+        jax.enable_x64(True),
+        jax.default_device(device),
+    ):
         yield

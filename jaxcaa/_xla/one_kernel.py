@@ -16,14 +16,12 @@ import jaxlib
 ENABLED = jaxlib.__version__ == "0.10.2" and not re.search(
     "ynn|xnn|onednn|acl", os.environ.get("XLA_FLAGS", "")
 )
-# From this many elements on, a reduction goes to a library.
-LIBRARY_SIZE = 4096
 
 
 def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function`, as one kernel if it is small enough."""
     if not ENABLED:
         return function
-    from jaxcaa._xla.marking import marked
+    from jaxcaa._xla.jaxlib_0_10.marking import marked
 
     return marked(function)

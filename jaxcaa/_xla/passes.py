@@ -2,7 +2,8 @@
 
 import functools
 import operator
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +15,8 @@ from jaxcaa._xla.meshes import may_reshape
 
 # From this many entries on, passes over memory cost more than the kernels that make them.
 _LONG = 4096
-# A CPU adds terms one after another. Blocks of this many bound its rounding error.
-_BLOCK = 256
-_SUMS_AT_ONCE = 10
-# With this many entries in each vector, a history no longer fits in a CPU's cache.
-_BEYOND_CACHE = 2**17
+# Up to this many terms, a CPU adds them faster in line than in a library.
+_FEW = 32
 
 
 def is_long(array: Array) -> bool:
@@ -31,17 +29,12 @@ def magnitudes(*arrays: Array) -> list[tuple[Array, Array]]:
     The arrays have one shape and dtype, and no negative entry. The squares of very small or very
     large entries are summed at another scale. A GPU sums at all three, to make one pass for two.
     """
-    count, shift = len(arrays), 2.0 ** (jnp.finfo(arrays[0].dtype).maxexp * 11 // 16)
-
-    def scale_for(peak: Array) -> Array:
-        one = jnp.ones_like(peak)
-        return jnp.where(
-            peak < shift**-0.4, one * shift, jnp.where(peak > shift**0.4, one / shift, one)
-        )
+    count, shift = len(arrays), _shift(arrays[0].dtype)
 
     def in_two_passes() -> tuple[list[Array], list[Array]]:
-        peaks = _reduce_each(arrays, [True] * count)
-        return peaks, sums(*((a * scale_for(p)) ** 2 for a, p in zip(arrays, peaks, strict=True)))
+        peaks = _peaks(arrays)
+        scaled = (a * _safe_scale(p) for a, p in zip(arrays, peaks, strict=True))
+        return peaks, [_sum_of_squares(array) for array in scaled]
 
     def in_one_pass() -> tuple[list[Array], list[Array]]:
         # Without the maximum, XLA may square the scale by itself, which overflows.
@@ -51,15 +44,52 @@ def magnitudes(*arrays: Array) -> list[tuple[Array, Array]]:
         peaks, *by_scale = (totals[i : i + count] for i in range(0, len(totals), count))
         return peaks, [
             jnp.where(scale > 1, raised, jnp.where(scale < 1, lowered, plain))
-            for scale, plain, raised, lowered in zip(map(scale_for, peaks), *by_scale, strict=True)
+            for scale, plain, raised, lowered in zip(
+                map(_safe_scale, peaks), *by_scale, strict=True
+            )
         ]
 
     found = jax.lax.platform_dependent(cpu=in_two_passes, default=in_one_pass)
-    return [(peak, jnp.sqrt(total) / scale_for(peak)) for peak, total in zip(*found, strict=True)]
+    return [(peak, jnp.sqrt(total) / _safe_scale(peak)) for peak, total in zip(*found, strict=True)]
+
+
+def norm(array: Array, peak: Array | None = None) -> Array:
+    """The 2-norm, free of overflow and underflow. `peak` is roughly the largest entry, if known."""
+    if peak is None:
+        return magnitudes(abs(array))[0][1]
+    scale = _safe_scale(peak.astype(array.real.dtype))
+    return jnp.sqrt(_sum_of_squares(abs(array) * scale)) / scale
+
+
+def _peaks(arrays: Sequence[Array]) -> list[Array]:
+    """Numbers with no sign are ordered as their bits are, NaN last, and integers compare faster."""
+    bits = [a.view(f"int{8 * a.dtype.itemsize}") for a in arrays]
+    return [peak.view(arrays[0].dtype) for peak in _reduce_each(bits, [True] * len(bits))]
+
+
+def _sum_of_squares(array: Array) -> Array:
+    if not may_reshape(array) or array.size <= _FEW:
+        return sums(array * array)[0]
+    return jnp.vdot(array, array, precision="highest")
+
+
+def _shift(dtype: Any) -> float:
+    return 2.0 ** (jnp.finfo(dtype).maxexp * 11 // 16)
+
+
+def _safe_scale(peak: Array) -> Array:
+    """A factor after which entries up to `peak` can be squared and summed."""
+    one, shift = jnp.ones_like(peak), _shift(peak.dtype)
+    return jnp.where(
+        peak < shift**-0.4, one * shift, jnp.where(peak > shift**0.4, one / shift, one)
+    )
 
 
 def sums(*arrays: Array) -> list[Array]:
     """The sum of each array. All have one shape and dtype."""
+    if is_long(arrays[0]) or arrays[0].size > _FEW:
+        # One after another, a CPU's sum would be slow, and lose digits.
+        return [jnp.sum(array) for array in arrays]
     return _reduce_each(arrays, [False] * len(arrays))
 
 
@@ -73,19 +103,11 @@ def _reduce_each(arrays: Sequence[Array], by_maximum: list[bool]) -> list[Array]
         triples = zip(first, second, by_maximum, strict=True)
         return [jax.lax.max(a, b) if most else jax.lax.add(a, b) for a, b, most in triples]
 
-    def along(axis: int, arrays: Iterable[Array]) -> list[Array]:
-        zeros = [np.zeros((), flat[0].dtype)] * len(flat)
-        return jax.lax.reduce(list(arrays), zeros, merge, [axis])
-
-    def by_blocks() -> list[Array]:
-        end = len(flat[0]) // _BLOCK * _BLOCK
-        blocks = along(1, (vector[:end].reshape(-1, _BLOCK) for vector in flat))
-        return merge(along(0, blocks), along(0, (vector[end:] for vector in flat)))
-
-    flat = [array.ravel() for array in arrays]
-    if not is_long(flat[0]):
-        return along(0, flat)
-    return jax.lax.platform_dependent(cpu=by_blocks, default=lambda: along(0, flat))
+    # XLA gives a single reduction of a large batch to a library, which is slow on short rows.
+    flat = [array.ravel() for array in arrays] * (2 if len(arrays) == 1 else 1)
+    by_maximum = by_maximum * (len(flat) // len(arrays))
+    zeros = [np.zeros((), flat[0].dtype)] * len(flat)
+    return jax.lax.reduce(flat, zeros, merge, [0])[: len(arrays)]
 
 
 def products(stack: Array, vector: Array) -> Array:
@@ -109,13 +131,6 @@ def products_within(stack: Array, slots: Sequence[Array]) -> list[Array]:
         return one_by_one()
     flat = stack.reshape(len(stack), -1)
 
-    def by_groups() -> list[Array]:
-        """One pass, with no copy of the vectors. A core has registers for only so many sums."""
-        terms = [flat[i] * entry(flat, slot) for i in range(len(flat)) for slot in slots]
-        groups = (terms[i : i + _SUMS_AT_ONCE] for i in range(0, len(terms), _SUMS_AT_ONCE))
-        totals = jnp.stack([total for group in groups for total in sums(*group)])
-        return list(totals.reshape(-1, len(slots)).T)
-
     def together() -> list[Array]:
         terms, zeros = (
             [flat * entry(flat, slot)[None] for slot in slots],
@@ -123,9 +138,7 @@ def products_within(stack: Array, slots: Sequence[Array]) -> list[Array]:
         )
         return jax.lax.reduce(terms, zeros, lambda a, b: list(map(jax.lax.add, a, b)), [1])
 
-    return jax.lax.platform_dependent(
-        cpu=by_groups if flat.shape[1] >= _BEYOND_CACHE else one_by_one, default=together
-    )
+    return jax.lax.platform_dependent(cpu=one_by_one, default=together)
 
 
 def combine(weights: Array, stack: Array) -> Array:
@@ -138,15 +151,12 @@ def combine(weights: Array, stack: Array) -> Array:
 
 def mix(weights: Array, stack: Array, origin: Array) -> Array:
     """`sum_i weights_i (stack_i - origin)`. A vector of zero weight may hold anything."""
-    weights = jnp.pad(weights, (0, len(stack) - len(weights))).astype(origin.dtype)
+    weights, stack = weights.astype(origin.dtype), stack[: len(weights)]
 
     def offsets(weights: Array, vectors: Array, origin: Array) -> Array:
-        return (
-            jnp.where((weights == 0) | jnp.isinf(vectors), origin, vectors.astype(origin.dtype))
-            - origin
-        )
+        return jnp.where(weights == 0, 0, vectors.astype(origin.dtype) - origin)
 
-    if is_long(origin):
+    if is_long(origin) or origin.size <= _FEW // 4:
         # Spelled out, it is one pass, and the offsets are never stored.
         terms = (weights[i] * offsets(weights[i], stack[i], origin) for i in range(len(stack)))
         return functools.reduce(operator.add, terms)

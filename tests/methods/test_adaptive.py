@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import jaxcaa
-from bench.more_problems import MORE_PROBLEMS
-from bench.problems import PROBLEMS
+from bench.problems.applied import MORE_PROBLEMS
+from bench.problems.classic import PROBLEMS
 from jaxcaa import Outcome
 
 

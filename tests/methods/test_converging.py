@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 import jaxcaa
-from bench import incumbents, rough_problems
-from bench.problems import PROBLEMS
+from bench.peers import incumbents
+from bench.problems import rough
+from bench.problems.classic import PROBLEMS
 
 pytestmark = pytest.mark.usefixtures("lenient")
 
@@ -25,7 +26,7 @@ def count(problem, rtol, **options):
 
 
 def test_bounded_oscillation(dtype):
-    sol = jaxcaa.fixed_point(*rough_problems.oscillation())
+    sol = jaxcaa.fixed_point(*rough.oscillation())
     assert sol.converged
     assert sol.num_evals <= 100
     np.testing.assert_allclose(sol.value, [-0.0196, -0.0392, -0.0588], atol=5e-5)
@@ -40,20 +41,20 @@ def test_ask_and_tell_stops_taking_plain_steps_that_overshoot(dtype):
 
 
 def test_a_steep_layer_is_damped(rtol):
-    assert count(rough_problems.unstable_layer(100.0), rtol) < 300
+    assert count(rough.unstable_layer(100.0), rtol) < 300
 
 
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.slow
 def test_rotation(rtol, seed):
-    game = rough_problems.matrix_game(seed)
+    game = rough.matrix_game(seed)
     peers = (incumbents.count(incumbents.anderson, *game, rtol, memory=m) for m in (5, 10, 20))
     assert count(game, rtol) <= 3 * min(peers)
 
 
 @pytest.mark.slow
 def test_a_swamp(rtol):
-    problems = [rough_problems.tensor_fit(seed) for seed in range(3)]
+    problems = [rough.tensor_fit(seed) for seed in range(3)]
     for peer in (incumbents.squarem, incumbents.line_search):
         ratios = [
             count(problem, rtol) / incumbents.count(peer, *problem, rtol, objective=jax.jit(loss))
@@ -64,9 +65,9 @@ def test_a_swamp(rtol):
 
 @pytest.mark.slow
 def test_an_objective_costs_almost_nothing_and_keeps_em_in_its_domain(rtol):
-    (step, _), objective = rough_problems.iris_mixture(0)
+    (step, _), objective = rough.iris_mixture(0)
     step, objective = jax.jit(step), jax.jit(objective)
-    starts = [rough_problems.iris_mixture(seed)[0][1] for seed in range(10)]
+    starts = [rough.iris_mixture(seed)[0][1] for seed in range(10)]
     without, guarded = (
         np.median([count((step, start), rtol, objective=guard) for start in starts])
         for guard in (None, objective)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxcaa
-from bench.problems import PROBLEMS
+from bench.problems.classic import PROBLEMS
 from jaxcaa import Outcome, fixed_point
 from jaxcaa._solve import short_vectors
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxcaa
-from bench import contractions
+from bench.problems import contractions
 from jaxcaa import Status
 from jaxcaa._solve import short_vectors
 

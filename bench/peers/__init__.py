@@ -1,0 +1,1 @@
+"""What jaxcaa is compared with."""

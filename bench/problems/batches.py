@@ -1,0 +1,79 @@
+"""Sweeps of small problems. Each is a map `fn(x, theta)`, a start and a batch of `theta`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bench.problems.classic import breast_cancer
+
+Batch = tuple[Callable[[jax.Array, Any], jax.Array], jax.Array, Any]
+
+
+def kepler() -> Batch:
+    """Kepler's equation for 20,000 orbits, with eccentricities up to 0.99."""
+    rng = np.random.default_rng(0)
+    orbits = rng.uniform(0, 0.99, 20_000), rng.uniform(0.01, np.pi, 20_000)
+    return lambda E, o: o[1] + o[0] * jnp.sin(E), jnp.ones(()), tuple(map(jnp.asarray, orbits))
+
+
+def bootstrap() -> Batch:
+    """EM for a mixture of two Poisson laws, on 4,096 resamples of Hasselblad's death notices."""
+    days, deaths = np.array([162, 267, 271, 185, 111, 61, 27, 8, 3, 1]), jnp.arange(10.0)
+
+    def step(p: jax.Array, days: jax.Array) -> jax.Array:
+        first = p[0] * jnp.exp(deaths * jnp.log(p[1]) - p[1])
+        second = (1 - p[0]) * jnp.exp(deaths * jnp.log(p[2]) - p[2])
+        u, v = days * first / (first + second), days * second / (first + second)
+        return jnp.array([u.sum() / days.sum(), u @ deaths / u.sum(), v @ deaths / v.sum()])
+
+    resamples = np.random.default_rng(1).multinomial(10 * days.sum(), days / days.sum(), 4096)
+    return step, jnp.array([0.3, 1.0, 2.5]), jnp.asarray(resamples, float)
+
+
+def savings() -> Batch:
+    """Soft value iteration on 12 states, for 4,096 discounts from 0.9 to 0.995."""
+    rng = np.random.default_rng(2)
+    moves, reward = jnp.asarray(rng.dirichlet(np.full(12, 0.2), (3, 12))), rng.normal(size=(3, 12))
+
+    def step(v: jax.Array, discount: jax.Array) -> jax.Array:
+        return jax.nn.logsumexp(reward + discount * (moves @ v), 0)
+
+    return step, jnp.zeros(12), 1 - jnp.geomspace(0.005, 0.1, 4096)
+
+
+def ridge_path() -> Batch:
+    """Gradient steps on logistic regression with 30 weights, for 1,024 ridges."""
+    x, y = breast_cancer()
+    smoothness = np.linalg.norm(x, 2) ** 2 / (4 * len(y))
+
+    def step(w: jax.Array, ridge: jax.Array) -> jax.Array:
+        gradient = -x.T @ (y * jax.nn.sigmoid(-y * (x @ w))) / len(y) + ridge * w
+        return w - gradient / (smoothness + ridge)
+
+    return step, jnp.zeros(30), jnp.geomspace(1e-2, 1, 1024)
+
+
+def layer() -> Batch:
+    """An equilibrium layer of width 64 and norm 0.995, for 2,048 inputs."""
+    rng = np.random.default_rng(3)
+    w = rng.normal(size=(64, 64))
+    w, inputs = 0.995 * (w + w.T) / np.linalg.norm(w + w.T, 2), 0.02 * rng.normal(size=(2048, 64))
+    return lambda z, b: jnp.tanh(w @ z + b), jnp.zeros(64), jnp.asarray(inputs)
+
+
+def rods() -> Batch:
+    """Jacobi sweeps for 2,048 cooling fins of 100 cells. The map costs next to nothing."""
+
+    def step(u: jax.Array, loss: jax.Array) -> jax.Array:
+        padded = jnp.pad(u, 1, constant_values=1)
+        return (padded[:-2] + padded[2:]) / (2 + loss)
+
+    return step, jnp.zeros(100), jnp.geomspace(0.005, 0.1, 2048)
+
+
+BATCHES: dict[str, Callable[[], Batch]] = {
+    make.__name__: make for make in (kepler, bootstrap, savings, ridge_path, layer, rods)
+}

@@ -1,0 +1,112 @@
+"""Is "converged" true? Seeded contractions with known solutions, each solver at its defaults."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import optimistix as optx
+import scipy.optimize
+
+from bench import report
+from bench.peers.libraries import jaxopt
+from bench.problems import contractions
+from bench.problems.contractions import SHAPES, Contraction
+
+PER_SHAPE, PER_SHAPE_IN_SCIPY = 2000, 200
+# What release 0.1 took for `rtol`, and so its whole rule.
+RELEASED_RTOL = {"float32": 1e-5, "float64": 1e-10}
+
+
+def ours(problem: Contraction, shape: tuple[int, ...], **options: Any) -> tuple[Any, ...]:
+    sol = contractions.solve(problem, shape, **options)
+    return jax.numpy.concatenate(sol.value), sol.converged, sol.num_evals, sol.error_estimate
+
+
+def released_rule(problem: Contraction, shape: tuple[int, ...]) -> tuple[Any, ...]:
+    return ours(problem, shape, rtol=RELEASED_RTOL[problem.rate.dtype.name])[:3]
+
+
+def by_jaxopt(problem: Contraction, shape: tuple[int, ...]) -> tuple[Any, ...]:
+    solver = jaxopt.AndersonAcceleration(contractions.apply)
+    value, state = solver.run(problem.start, problem)
+    return value, state.error <= solver.tol, state.iter_num
+
+
+def by_optimistix(problem: Contraction, shape: tuple[int, ...]) -> tuple[Any, ...]:
+    tolerance = RELEASED_RTOL[problem.rate.dtype.name]
+    solver = optx.FixedPointIteration(tolerance, tolerance)
+    sol = optx.fixed_point(contractions.apply, solver, problem.start, problem, throw=False)
+    return sol.value, sol.result == optx.RESULTS.successful, sol.stats["num_steps"]
+
+
+def by_scipy(solve: Callable[..., Any], problem: Contraction) -> tuple[Any, ...]:
+    calls = [0]
+
+    def fn(x: np.ndarray) -> np.ndarray:
+        calls[0] += 1
+        if calls[0] > contractions.MAX_EVALS:
+            raise RuntimeError
+        return contractions.apply(x.astype(problem.start.dtype), problem, np)
+
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return solve(fn, problem.start), True, calls[0]
+    except (RuntimeError, ValueError, ArithmeticError, scipy.optimize.NoConvergence):
+        return problem.start, False, calls[0]
+
+
+IN_JAX = {
+    "jaxcaa": ours,
+    "jaxcaa, with the rule of release 0.1": released_rule,
+    "jaxopt": by_jaxopt,
+    "optimistix": by_optimistix,
+}
+IN_SCIPY = {
+    "SciPy's `fixed_point`": scipy.optimize.fixed_point,
+    "SciPy's `anderson`": lambda fn, x: scipy.optimize.anderson(lambda x: fn(x) - x, x),
+}
+
+
+def outcomes(name: str, problems: Contraction, shape: tuple[int, ...]) -> np.ndarray:
+    """Rows of: converged, right, evaluations, and whether the estimate is a tenth of the error."""
+    if name in IN_JAX:
+        results = jax.lax.map(functools.partial(IN_JAX[name], shape=shape), problems)
+    else:
+        problems = Contraction(*(field[:PER_SHAPE_IN_SCIPY] for field in problems))
+        each = (by_scipy(IN_SCIPY[name], Contraction(*p)) for p in zip(*problems, strict=True))
+        results = zip(*each, strict=True)
+    values, converged, evaluations, *estimate = map(np.array, results)
+    errors = contractions.errors(values, problems, shape)
+    covered = estimate[0] >= errors / 10 if estimate else np.full(len(errors), np.nan)
+    return np.array([converged, contractions.is_right(errors, problems), evaluations, covered])
+
+
+def rows(dtype: str) -> list[list[str]]:
+    drawn, found = {shape: contractions.draw(PER_SHAPE, shape, dtype) for shape in SHAPES}, []
+    for name in IN_JAX | IN_SCIPY:
+        converged, right, evaluations, covered = np.hstack(
+            [outcomes(name, problems, shape) for shape, problems in drawn.items()]
+        )
+        shares = (f"{np.mean(converged * verdict):.2%}" for verdict in (1 - right, right))
+        estimate = "" if np.isnan(covered).all() else f"{covered.mean():.1%}"
+        mean = report.geometric_mean(np.maximum(evaluations, 1))
+        found.append([dtype, name, f"{len(right):,}", *shares, estimate, f"{mean:.1f}"])
+        report.progress(str(found[-1]))
+    return found
+
+
+def main() -> None:
+    found = []
+    for dtype in RELEASED_RTOL:
+        with jax.enable_x64(dtype == "float64"):
+            found += rows(dtype)
+    header = ["dtype", "solver", "problems", "converged and wrong", "converged and right"]
+    table = report.table([*header, "estimate at least a tenth of the error", "evaluations"], found)
+    report.publish("sweep", table, peers=["jaxopt", "optimistix", "scipy"])
+
+
+if __name__ == "__main__":
+    main()

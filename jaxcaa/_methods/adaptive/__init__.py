@@ -1,0 +1,5 @@
+"""The default method. `stepper.py` is its step, and lists the safeguards, one to a file."""
+
+from jaxcaa._methods.adaptive.settings import Adaptive
+
+__all__ = ["Adaptive"]

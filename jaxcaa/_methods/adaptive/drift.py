@@ -1,0 +1,39 @@
+"""Take many plain steps at once where the residual stays the same, so that no mix can lower it."""
+
+from typing import Any, Self
+
+from jax import Array
+
+from jaxcaa import _xp as xp
+from jaxcaa._methods.adaptive.mixture import Mixture
+from jaxcaa._methods.adaptive.safeguard import Plan, Safeguard
+from jaxcaa._settings import settings
+
+# The residual counts as constant if a step changes it by less than this, squared, and the best
+# mix would leave more than that, squared.
+_LEAST_CHANGE, _MOST_LEFT = 1e-6, 0.999
+
+
+@settings
+class Drift(Safeguard):
+    @classmethod
+    def start(cls, method: Any, zero: Array) -> Self:
+        return cls()
+
+    def revise(self, plan: Plan) -> None:
+        change = (plan.growth - 1) ** 2 + 2 * plan.growth * (1 - plan.cosine)
+        drifts = plan.was_plain & (change < max(_LEAST_CHANGE, 16 * plan.eps))
+        drifts &= (plan.mix.promised > _MOST_LEFT) & (plan.C > 1)
+        # Never more steps than so far, so that a map with no fixed point drifts away only slowly.
+        length = xp.minimum((plan.C - 1) / 2, xp.like(plan.C, plan.count))
+        stride = Mixture(
+            c=(1 + length) * plan.at_base - length * plan.at_origin,
+            weight_norm=1 + 2 * length,
+            base_weight=1 + length,
+            promised=xp.like(length, 1),
+            tight=2 * length + 2 > plan.C,
+            free_base_weight=1 + length,
+        )
+        plan.mix = xp.select(drifts, stride, plan.mix)
+        plan.wanted |= drifts
+        plan.forwards |= drifts

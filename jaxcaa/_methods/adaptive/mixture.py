@@ -1,0 +1,92 @@
+"""The weights with which to mix a window, from its Gram matrix."""
+
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from jaxcaa import _xla
+from jaxcaa import _xp as xp
+from jaxcaa._methods.adaptive.window import EMPTY, Gram
+from jaxcaa._vectors import trees
+from jaxcaa._weights.gram import weights_from_gram
+
+# The Gram matrix's diagonal grows by this many eps, to outweigh its rounding errors.
+_RIDGE_ULPS = 8
+# And by this much at an age of ten steps, more beyond: on a curved map, old pairs are less true.
+# With much less, rounding would choose the weights when the window is longer than x.
+_RIDGE_AT_TEN = 3e-8
+
+_pivoted = _xla.one_by_one(weights_from_gram)
+
+
+class Mixture(NamedTuple):
+    c: Array
+    weight_norm: Array
+    base_weight: Array
+    promised: Array  # the mixed residual over that of the base point, squared
+    tight: Array  # whether the bound on the weights binds
+    free_base_weight: Array  # if there were no bound
+
+
+def best_mixture(
+    gram: Gram, step: Array, at_base: Array, norm: Array, C: Array, eps: Any, max_C: Any
+) -> Mixture:
+    """Weights of small mixed residual, with `sum(c) = 1` and `|c|_1 <= C`.
+
+    `at_base` picks out the point to improve on, and `norm` is its residual. If the free minimum
+    breaks the bound, we go part of the way to it. That needs no pivots, and does as well while `C`
+    may grow. Under a cap `max_C` that binds, it does far worse, and we pivot after all.
+    """
+    ops, scales = trees.backend(gram.scales), gram.scales
+    allowed = (gram.steps != EMPTY) & (scales > eps**2 * norm) & (eps**2 * scales < norm)
+    inverse_sizes = xp.where(allowed, norm, 0) / xp.where(allowed, scales, 1)
+    ages = (step - gram.steps).astype(norm.dtype)
+    ridge = _RIDGE_ULPS * eps + _RIDGE_AT_TEN * (0.1 * ages) ** 4
+    steps = xp.where(allowed, gram.steps, EMPTY)
+
+    # The free minimum is proportional to G^-1 1, and its value is one over the sum of that.
+    free = ops.batch_last(_solve)(gram.products, steps, ridge, inverse_sizes) * inverse_sizes
+    total, total_size, free_base = ops.sums(free, abs(free), free * at_base)
+    helps = total > 1
+    least = 1 / xp.where(helps, total, 1)
+    excess = xp.where(helps, total_size * least - 1, 0)
+    tight = excess > C - 1
+    share = xp.where(tight, C - 1, helps.astype(C.dtype)) / xp.where(tight, excess, 1)
+    base_weight = 1 - share + share * least * free_base
+    found = Mixture(
+        c=(1 - share) * at_base + share * least * xp.where(helps, free, 0),
+        weight_norm=abs(base_weight) + share * least * (total_size - abs(free_base)),
+        base_weight=base_weight,
+        promised=1 - share * (2 - share) * (1 - least),
+        tight=tight,
+        free_base_weight=free_base * least,
+    )
+    if max_C is None:
+        return found
+
+    def by_pivots() -> Mixture:
+        sizes = 1 / xp.where(allowed, inverse_sizes, 1)
+        whole = _matrix(gram.products, steps, ridge) * sizes[:, None] * sizes[None]
+        c, promised, _ = ops.in_jax(_pivoted, whole, allowed, C)
+        pivoted = found._replace(
+            c=c,
+            weight_norm=abs(c).sum(),
+            base_weight=(c * at_base).sum(),
+            promised=promised,
+        )
+        return xp.select(at_cap & (promised < found.promised), pivoted, found)
+
+    at_cap = tight & (C >= xp.like(C, max_C))
+    return ops.when(at_cap, by_pivots, lambda: found)
+
+
+def _matrix(products: Array, steps: Array, ridge: Array) -> Array:
+    """Of two residuals, the newer one's row holds their product."""
+    row, column = steps[:, None], steps[None]
+    matrix = xp.where(row >= column, products, products.swapaxes(0, 1))
+    matrix = xp.where(row == column, matrix * (1 + ridge[None]), matrix)
+    return xp.where(xp.minimum(row, column) == EMPTY, 0.0, matrix)
+
+
+def _solve(products: Array, steps: Array, ridge: Array, right: Array) -> Array:
+    return trees.backend(right).solve_positive(_matrix(products, steps, ridge), right)

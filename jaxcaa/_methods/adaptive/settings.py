@@ -1,0 +1,95 @@
+"""The default method's public class, and the sizes that it chooses for a solve."""
+
+import copy
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxcaa import _inputs
+from jaxcaa._checks import require, require_scalar, require_size
+from jaxcaa._methods.adaptive import saved
+from jaxcaa._methods.adaptive.stepper import AdaptiveStepper
+from jaxcaa._methods.method import BuiltInMethod
+from jaxcaa._settings import keyword, settings, static
+from jaxcaa._vectors import stacks, trees
+from jaxcaa._vectors.trees import PyTree
+from jaxcaa._weights.mixing import MAX_RESIDUALS
+
+# From this many unknowns on, the time goes into passes over x, and not into the weights.
+_MANY_UNKNOWNS = 2048
+_SKETCH_SIZE = 1021
+
+
+class _Unset(int):
+    """A memory that the user did not choose."""
+
+
+def default_memory(x: PyTree) -> int:
+    """In `n` dimensions, points beyond the last `n + 1` can teach little."""
+    size = trees.size(x)
+    return int(min(2 * size + 2, 20)) if size < _MANY_UNKNOWNS else 10
+
+
+@settings
+class Adaptive(BuiltInMethod):
+    """Constrained Anderson acceleration that adapts `C` by itself: the default.
+
+    Every second step, or every fourth for a long `x`, is `sum_i c_i F(x_i)` over a window of
+    evaluations, with weights of small mixed residual under `sum(c) = 1` and `|c|_1 <= C`. Where
+    plain steps overshoot, every step is. `C` grows while that works and shrinks when it does not.
+    On a `rho`-contraction in the 2-norm, some residual among the first `2 j` is at most `rho ** j`
+    times the first: never more than twice plain iteration's worst case.
+
+    Attributes:
+        memory: Evaluations in the window, from 2 to 64. If you leave it out, a solve chooses it to
+            suit `x`, while `init` takes 10.
+        damping: Iterate `x + damping * (F(x) - x)`, with `damping` in `(0, 1]`.
+        min_C: A floor on `C`, at least 1. `inf` switches the constraint off.
+        max_C: A cap on `C`, at least `min_C`.
+        allow_repelling: Also converge to saddles and other fixed points that plain iteration
+            moves away from. By default an extrapolation towards one is skipped.
+    """
+
+    memory: int = static(default=_Unset(10))
+    damping: ArrayLike = keyword(default=1.0)
+    min_C: ArrayLike = keyword(default=1.0)
+    max_C: ArrayLike = keyword(default=float("inf"))
+    allow_repelling: bool = static(default=False, kw_only=True)
+
+    def __post_init__(self) -> None:
+        require_size("memory", self.memory, 2, MAX_RESIDUALS)
+        require_scalar("damping", self.damping, lambda d: (d > 0) & (d <= 1), "in (0, 1]")
+        for name in ("min_C", "max_C"):
+            require_scalar(name, getattr(self, name), lambda C: C >= 1, "at least 1")
+        require("(min_C, max_C)", (self.min_C, self.max_C), lambda C: C[0] <= C[1], "in order")
+
+    def _stepper(self, x0: PyTree, may_sketch: bool = False) -> AdaptiveStepper:
+        if x0 is None:
+            return AdaptiveStepper(self, int(self.memory), 2, None)
+        memory = default_memory(x0) if isinstance(self.memory, _Unset) else self.memory
+        size = trees.size(x0)
+        period = 4 if size >= _MANY_UNKNOWNS and memory >= 8 else 2
+        sketches = may_sketch and _MANY_UNKNOWNS <= size < np.inf
+        return AdaptiveStepper(self, memory, period, _SKETCH_SIZE if sketches else None)
+
+    def _saved(self, count: Array, state: Any) -> Any:
+        return saved.to_saved(count, state)
+
+    def _restored(self, state: Any) -> tuple[Array, Any, PyTree]:
+        return state.step, saved.from_saved(state, self), stacks.read(state.window.images, 0)
+
+    def _in_range(self) -> Array:
+        damping, min_C = jnp.asarray(self.damping), jnp.asarray(self.min_C, float)
+        max_C = jnp.asarray(np.inf if self.max_C is None else self.max_C, float)
+        return (damping > 0) & (damping <= 1) & (min_C >= 1) & (max_C >= min_C)
+
+    def _simplified(self) -> "Adaptive":
+        """A `max_C` of None is known to be no cap, so the code for a cap is never compiled."""
+        if self.max_C is None or _inputs.has_tracers(self.max_C) or np.asarray(self.max_C) < np.inf:
+            return self
+        simpler = copy.copy(self)
+        vars(simpler)["max_C"] = None
+        return simpler

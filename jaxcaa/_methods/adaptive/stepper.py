@@ -1,0 +1,222 @@
+"""One step of `Adaptive`: judge the evaluation, store it, and propose the next point."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxcaa import _xp as xp
+from jaxcaa._methods.adaptive import window
+from jaxcaa._methods.adaptive.domain import Domain
+from jaxcaa._methods.adaptive.drift import Drift
+from jaxcaa._methods.adaptive.envelope import Envelope
+from jaxcaa._methods.adaptive.mixture import best_mixture
+from jaxcaa._methods.adaptive.objective import Objective
+from jaxcaa._methods.adaptive.overshoot import Overshoot
+from jaxcaa._methods.adaptive.radius import Radius
+from jaxcaa._methods.adaptive.repelling import ESCAPE_SHARE, Repelling
+from jaxcaa._methods.adaptive.safeguard import Plan, Proposal, Trial
+from jaxcaa._methods.adaptive.window import Gram, Window
+from jaxcaa._methods.evaluation import Evaluation, scaled
+from jaxcaa._methods.stepper import Outcome, Report, Stepper, first_outcome, is_kept
+from jaxcaa._vectors import stacks, trees
+from jaxcaa._vectors.trees import PyTree
+
+# After a rejection the older points mislead, and only so many last steps are kept.
+_KEPT_AFTER_REJECTION = 5
+
+
+class Safeguards(NamedTuple):
+    """In the order in which they act."""
+
+    domain: Domain
+    envelope: Envelope
+    objective: Objective
+    overshoot: Overshoot
+    drift: Drift
+    repelling: Repelling
+    radius: Radius
+
+    @classmethod
+    def start(cls, method: Any, zero: Any) -> "Safeguards":
+        return cls._make(kind.start(method, zero) for kind in cls.__annotations__.values())
+
+
+class State(NamedTuple):
+    window: Window
+    gram: Gram
+    proposal: Proposal
+    base_norm: Array  # the residual at the last point kept; inf after a restart
+    rejections: Array  # in a row
+    safeguards: Safeguards
+
+
+class AdaptiveStepper(Stepper):
+    scales_leaves = True
+
+    def __init__(self, method: Any, memory: int, period: int, sketch_size: int | None) -> None:
+        self.method, self.memory = method, memory
+        self.period, self.sketch_size = period, sketch_size
+
+    def start(self, x0: PyTree) -> State:
+        zero = trees.backend(x0).xp.zeros((), trees.scalar_dtype(x0))[()]
+        return State(
+            window.empty_window(x0, self.memory, self.sketch_size),
+            window.empty_gram(x0, self.memory),
+            _plain_step(zero, np.False_),
+            xp.like(zero, np.inf),
+            np.int32(0),
+            Safeguards.start(self.method, zero),
+        )
+
+    def step(self, state: State, count: Array, found: Evaluation) -> tuple[PyTree, State, Report]:
+        ops, slot = trees.backend(found.x), window.slot_of(count, self.memory)
+        trial, safeguards = self._judge(state, count, found)
+        report = Report(
+            trial.outcome,
+            trial.failed,
+            state.safeguards.radius.C,
+            state.proposal.weight_norm,
+            trial.is_mix,
+        )
+        norm, image = found.scaled_norm, _damped(found, trial.damping)
+        recent = window.write(state.window, slot, image, found.sketch, norm)
+        gram = window.enter(state.gram, count, slot, norm, trial.usable, trial.horizon)
+        base_norm = xp.where(trial.restarts, np.inf, xp.where(trial.kept, norm, state.base_norm))
+        base = xp.where(trial.base < 0, self.memory, window.slot_of(trial.base, self.memory))
+        origin = window.slot_of(count - 1 - state.rejections, self.memory)
+        plain = _plain_step(norm, trial.overshoots)
+        state = State(recent, gram, plain, base_norm, trial.rejections, safeguards)
+
+        is_due = (count % self.period == self.period - 1) | trial.overshoots
+        was_plain = trial.kept & ~trial.is_mix
+        may_mix = is_due & trial.may_mix & (was_plain | trial.overshoots)
+        x_next, products, proposal = ops.when(
+            is_due,
+            lambda *numbers: self._mix(state, count, found, *numbers),
+            lambda base, *_: (stacks.read(recent.images, base), gram.products, plain),
+            *(base, origin, may_mix, was_plain, trial.kept, trial.damping),
+        )
+        gram = gram._replace(products=products)
+        return x_next, state._replace(gram=gram, proposal=proposal), report
+
+    def forget(self, state: State, condition: Array, norm: Array) -> State:
+        zero, envelope = xp.like(norm, 0), state.safeguards.envelope
+        envelope = xp.select(condition, Envelope(norm, zero, zero), envelope)
+        return state._replace(
+            gram=state.gram._replace(steps=xp.where(condition, window.EMPTY, state.gram.steps)),
+            base_norm=xp.where(condition, norm, state.base_norm),
+            safeguards=state.safeguards._replace(envelope=envelope),
+        )
+
+    def restart(self, state: State, condition: Array, x: PyTree) -> State:
+        fresh, kept = (each._replace(window=None) for each in (self.start(x), state))
+        return xp.select(condition, fresh, kept)._replace(window=state.window)
+
+    def _judge(self, state: State, count: Array, found: Evaluation) -> tuple[Trial, Safeguards]:
+        proposal = state.proposal
+        trial = Trial(
+            *(self.method, count, found, trees.coarsest_eps(found.x), proposal),
+            is_mix=proposal.outcome == Outcome.ACCEPTED.value,
+            base_norm=state.base_norm,
+            shortest_stay=window.shortest_stay(self.memory),
+        )
+        vetoes = [veto for safeguard in state.safeguards for veto in safeguard.veto(trial)]
+        trial.outcome = first_outcome(*vetoes, otherwise=proposal.outcome)
+        trial.kept = trial.usable = is_kept(trial.outcome)
+        rejected = trial.is_mix & ~trial.kept
+        trial.rejections = xp.where(rejected, state.rejections + 1, 0)
+        trial.base = count - trial.rejections
+        trial.horizon = xp.where(rejected & ~proposal.overshoots, count - _KEPT_AFTER_REJECTION, 0)
+        trial.overshoots, trial.damping = (
+            proposal.overshoots,
+            xp.like(found.norm, self.method.damping),
+        )
+        safeguards = Safeguards._make(safeguard.respond(trial) for safeguard in state.safeguards)
+        trial.horizon = xp.where(trial.restarts, count + 1, trial.horizon)
+        return trial, safeguards
+
+    def _mix(
+        self,
+        state: State,
+        count: Array,
+        found: Evaluation,
+        base: Array,
+        origin: Array,
+        may_mix: Array,
+        was_plain: Array,
+        is_at_base: Array,
+        damping: Array,
+    ) -> tuple[PyTree, Array, Proposal]:
+        """The next point, the Gram matrix and the proposal. Without `may_mix`, a plain step."""
+        rows = window.last_rows(state.window, count, self.period)
+        gram = window.with_rows(state.gram, count, rows)
+        plan = self._plan(state, gram, rows[-1], count, base, origin, may_mix, was_plain)
+        for safeguard in state.safeguards:
+            safeguard.revise(plan)
+
+        image = stacks.read(state.window.images, base)
+        offset = stacks.offset_of_mix(state.window.images, plan.mix.c, image)
+        taken, promised = plan.forwards, plan.mix.promised
+        share, weight_norm = xp.like(promised, taken), plan.mix.weight_norm
+        if not self.method.allow_repelling:
+            # The solution of a contraction always lies on the side of x that the residual points to.
+            heading = trees.scale(
+                scaled(found.residual, found.scales), trees.reciprocal(found.scaled_norm)
+            )
+            along = trees.inner(scaled(offset, found.scales), heading)
+            backwards = is_at_base & (along <= -damping * found.scaled_norm)
+            taken = xp.where(backwards, plan.backwards != 0, taken)
+            share = xp.where(backwards, plan.backwards, share)
+            weight_norm = xp.where(backwards, plan.escape_norm, weight_norm)
+            promised = xp.where(backwards, (1 + ESCAPE_SHARE) ** 2, promised)
+        proposal = Proposal(
+            first_outcome((taken, Outcome.ACCEPTED), (plan.wanted, Outcome.SKIPPED)),
+            xp.where(taken, weight_norm, 1.0),
+            xp.where(taken, promised, 1.0),
+            taken & plan.mix.tight,
+            plan.overshoots,
+        )
+        return trees.extrapolated(image, trees.scale(offset, share)), gram.products, proposal
+
+    def _plan(
+        self,
+        state: State,
+        gram: Gram,
+        last_row: Array,
+        count: Array,
+        base: Array,
+        origin: Array,
+        may_mix: Array,
+        was_plain: Array,
+    ) -> Plan:
+        ops, C = trees.backend(gram.scales), state.safeguards.radius.C
+        held, slots = gram.steps != window.EMPTY, xp.indices(gram.steps)
+        at_base, at_origin = (xp.like(C, held & (slots == slot)) for slot in (base, origin))
+        has_base, origin_norm, cosine = ops.sums(
+            at_base, at_origin * gram.scales, at_origin * last_row
+        )
+        may_mix &= has_base > 0
+        was_plain &= may_mix & (origin_norm > 0)
+        norm, eps = xp.where(may_mix, state.base_norm, 0.0), trees.coarsest_eps(state.window.images)
+        mix = best_mixture(gram, count, at_base, norm, C, eps, self.method.max_C)
+        # The window holds residuals at unit length.
+        growth = xp.where(was_plain, norm, 0.0) * trees.reciprocal(origin_norm)
+        wanted, zero = may_mix & (mix.promised < 1), xp.like(C, 0)
+        return Plan(
+            *(self.method, count, eps, C, at_base, at_origin, was_plain, growth, cosine, mix),
+            *(wanted, state.proposal.overshoots, wanted, zero, zero),
+        )
+
+
+def _plain_step(like: Array, overshoots: Any) -> Proposal:
+    one = xp.like(like, 1)
+    return Proposal._make((np.int32(Outcome.PLAIN), one, one, np.False_, overshoots))
+
+
+def _damped(found: Evaluation, damping: Array) -> PyTree:
+    if type(damping) is np.float64 and damping == 1:
+        return found.fx
+    return trees.add(
+        found.fx, trees.scale(trees.each(trees.finite_part, found.residual), damping - 1)
+    )

@@ -1,0 +1,61 @@
+"""Run a user's subclass of `Method` in our loops."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+from jax import Array
+
+from jaxcaa import _inputs
+from jaxcaa import _xp as xp
+from jaxcaa._methods.evaluation import Evaluation
+from jaxcaa._methods.method import BuiltInMethod, Method
+from jaxcaa._methods.stepper import Outcome, Report, Stepper, first_outcome
+from jaxcaa._settings import settings
+from jaxcaa._tracing.staging import Traced
+from jaxcaa._vectors import trees
+from jaxcaa._vectors.trees import PyTree
+
+
+def is_custom(method: Method) -> bool:
+    """Also a subclass of one of ours, which is no pytree and may have an `update` of its own."""
+    return not type(method).__module__.startswith("jaxcaa.")
+
+
+def bound(method: Method, bind: Callable[..., Any], x: PyTree, has_objective: bool) -> Any:
+    """A user's method is traced as the map is, so it need be no pytree, and may change."""
+    if (inner := getattr(method, "inner", None)) is not None and not is_custom(method):
+        return dataclasses.replace(method, inner=bound(inner, bind, x, True))  # type: ignore[type-var]
+    if not is_custom(method):
+        return method
+    library = trees.backend(x).xp
+
+    def init(method: Method, x: PyTree) -> Any:
+        return method.init(x)
+
+    def update(method: Method, state: Any, x: PyTree, fx: PyTree, objective: Any) -> Any:
+        extra = {"objective": objective} if has_objective else {}
+        x_next, state = method.update(state, x, fx, **extra)
+        return _inputs.conform(x_next, x, "the method's next point", library), state
+
+    first = bind(init, method, x)
+    state = first(x) if isinstance(first, Traced) else None
+    objective = library.zeros((), trees.scalar_dtype(x)) if has_objective else None
+    return Custom(first, bind(update, method, state, x, x, objective))
+
+
+@settings
+class Custom(BuiltInMethod, Stepper):
+    first_state: Callable[[PyTree], Any]
+    next_point: Callable[..., tuple[PyTree, Any]]
+
+    def _stepper(self, x0: PyTree, may_sketch: bool = False) -> Stepper:
+        return self
+
+    def start(self, x0: PyTree) -> Any:
+        return self.first_state(x0)
+
+    def step(self, state: Any, count: Array, found: Evaluation) -> tuple[PyTree, Any, Report]:
+        x_next, state = self.next_point(state, found.x, found.fx, found.objective)
+        outcome = first_outcome((xp.isnan(found.norm), Outcome.REJECTED_NONFINITE))
+        return x_next, state, Report(outcome, failed=trees.has_nan(x_next))

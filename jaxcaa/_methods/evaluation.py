@@ -1,0 +1,74 @@
+"""One evaluation of the map, and what is measured of every one."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxcaa import _xla
+from jaxcaa import _xp as xp
+from jaxcaa._vectors import trees
+from jaxcaa._vectors.sketch import sketch
+from jaxcaa._vectors.trees import PyTree
+
+
+class Evaluation(NamedTuple):
+    x: PyTree
+    fx: PyTree
+    aux: Any = None
+    objective: Array | None = None
+    passed: Array | None = None  # the user's own stopping test
+    exact_residual: PyTree = None  # if it is known more finely than `fx - x` would give it
+    details: Any = None  # for a method that needs more than the map, such as a gradient
+
+    # Filled in by `measured`. A norm is NaN if the map is, or has overflowed. It is inf if an entry
+    # has become -inf, which may be the logarithm of 0 and part of the answer, or has ceased to be.
+    norm: Any = None
+    leaf_norms: Any = None
+    scaled_norm: Any = None  # with each leaf of the residual times its scale
+    scales: Any = None
+    sketch: PyTree = None  # of the scaled residual, or all of that
+
+    @property
+    def residual(self) -> PyTree:
+        """In JAX, it is computed anew by each pass that needs it, which costs less than to store it."""
+        return trees.change(self.fx, self.x) if self.exact_residual is None else self.exact_residual
+
+    def measured(self, sketch_size: int | None = None, scales: Any = None) -> "Evaluation":
+        """`scales` has an entry for each leaf."""
+        ops, residual, peak = trees.backend(self.x), self.residual, None
+        leaves = trees.leaves(residual)
+        if sketch_size is None:
+            short = scaled(residual, scales)
+        else:
+            short = sketch(residual, sketch_size, scales)
+            # It tells the size of the entries, which saves a pass to guard against overflow.
+            peak = trees.largest(short) if len(leaves) == 1 else None
+        norms = trees.per_leaf([ops.norm(leaf, peak) for leaf in leaves], self.x)
+        norm = trees.joint_norm(norms)
+        scaled_norm = norm if scales is None else trees.joint_norm(scales * norms)
+        return self._replace(
+            exact_residual=self.exact_residual if ops is _xla else residual,
+            norm=norm,
+            leaf_norms=norms,
+            scaled_norm=scaled_norm,
+            scales=scales,
+            sketch=short,
+        )
+
+    @property
+    def is_finite(self) -> Array:
+        return xp.isfinite(self.norm)
+
+    @property
+    def jumped(self) -> Array:
+        """Whether some entry has only just become -inf, or finite."""
+        return self.norm == np.inf
+
+
+def scaled(tree: PyTree, scales: Any) -> PyTree:
+    if scales is None:
+        return tree
+    leaves, structure = jax.tree.flatten(tree)
+    return structure.unflatten([trees.times(leaf, scales[i]) for i, leaf in enumerate(leaves)])

@@ -1,0 +1,211 @@
+"""The default method of `minimize`: limited-memory BFGS steps inside a trust radius.
+
+Like Anderson mixing it extrapolates from recent points and gradients, but it uses that a Hessian is
+symmetric, and so follows curved valleys in far fewer evaluations. With `prox`, the *pull*
+`(x - F(x)) / step_size` takes the gradient's place, and every point is an output of `prox`.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxcaa import _xp as xp
+from jaxcaa._methods.adaptive.objective import objective_limit
+from jaxcaa._methods.evaluation import Evaluation
+from jaxcaa._methods.stepper import Outcome, Report, Stepper, first_outcome
+from jaxcaa._minimize import descent, secant_pairs
+from jaxcaa._minimize.descent import Minimiser, Sample, bounded
+from jaxcaa._minimize.secant_pairs import Pairs, Triangle
+from jaxcaa._settings import settings, static
+from jaxcaa._vectors import stacks, trees
+from jaxcaa._vectors.trees import PyTree
+
+# A point is kept if the objective falls by this share of what its slope promised.
+_ARMIJO = 1e-4
+# A move may be this many times as long as the last, and a step size this many times the last.
+_MOVE_GROWTH = 4.0
+_STEP_GROWTH = 2.0
+# If this share of the slope is left after a move, the next is as long as it may be.
+_STILL_STEEP = 0.9
+# After this many rejections in a row, a plain proximal step follows.
+_TRIES = 2
+# Differences of f below this many eps of it are rounding error.
+_VALUE_ULPS = 64
+
+
+class _Store(NamedTuple):
+    base: Sample  # the last point kept
+    pull: PyTree  # there
+    penalty_slope: PyTree  # a subgradient of the proximal term, at the point that was asked for
+    first: Sample
+    pairs: Pairs
+
+
+class _State(NamedTuple):
+    step_size: Array
+    value: Array  # of f at the base
+    objective: Array
+    descended: Array  # how far f has fallen in all
+    length: Array  # of the move that was asked for
+    rejections: Array  # in a row
+    triangle: Triangle
+    store: _Store
+
+
+class _Move(NamedTuple):
+    kept: Array
+    has_pair: Array
+    reach: Array  # the longest move allowed
+    stretch: Array  # make the move that long
+    plain: Array  # take a plain proximal step
+
+
+@settings
+class QuasiNewton(Minimiser):
+    memory: int = static()
+
+    def _stepper(self, x0: PyTree, may_sketch: bool = False) -> Stepper:
+        return self
+
+    def start(self, x0: PyTree) -> _State:
+        blank, zeros = descent.blank_sample(x0), stacks.read(stacks.zeros(x0, 1), 0)
+        pairs = Pairs(stacks.zeros(x0, self.memory), stacks.zeros(x0, self.memory))
+        store = _Store(blank, zeros, zeros if self.has_prox else None, blank, pairs)
+        zero = trees.per_leaf([], x0)
+        triangle = secant_pairs.empty_triangle(self.memory, zero.dtype)
+        step_size, count = self._first_step(zero), np.int32(0)
+        return _State(step_size, zero, zero + np.inf, zero, zero, count, triangle, store)
+
+    def step(self, state: _State, count: Array, found: Evaluation) -> tuple[PyTree, _State, Report]:
+        first, first_norm = descent.first_residual(state.store.first, count, found)
+        state, report, move = self._judge(state, count, found)
+        x_next, state = self._propose(
+            state._replace(store=state.store._replace(first=first)), move, found
+        )
+        return x_next, state, report._replace(first_norm=first_norm)
+
+    def _judge(self, state: _State, step: Array, found: Evaluation) -> tuple[_State, Report, _Move]:
+        store, now, is_first = state.store, found.details, step == 0
+        eps, secant = trees.coarsest_eps(found.x), descent.secant_from(store.base, found)
+        penalty_rise: Any = 0.0
+        if self.has_prox:
+            penalty_rise = trees.inner(store.penalty_slope, trees.subtract(found.x, store.base.x))
+        finite = descent.is_finite(found, secant)
+        secant = jax.tree.map(lambda number: xp.where(finite, number, 0.0), secant)
+        value = xp.where(finite, now.value, state.value)
+        line = _along_the_move(state, secant, value, penalty_rise, eps)
+        falls = line.rise <= _ARMIJO * xp.minimum(line.first_slope, 0)
+        was_plain = self.has_prox & (state.rejections >= _TRIES)
+        objective = state.objective if found.objective is None else found.objective
+        if found.objective is not None:
+            guarded = ~is_first & ~was_plain & xp.isfinite(state.objective)
+            finite &= xp.isfinite(objective) | ~guarded
+            falls &= (objective <= objective_limit(state.objective, _VALUE_ULPS * eps)) | ~guarded
+        falls |= is_first | (was_plain & (self.given_step is not None))
+        kept = finite & falls
+
+        shrink = xp.where(finite, _shrinkage(line), 0.1)
+        fitted, step_size = descent.inverse_curvature(secant), now.step_size
+        if self.given_step is None:
+            # Only a plain step's failure is the step size's fault; else the curvature decides.
+            shorter = xp.maximum(shrink * step_size, xp.where(was_plain, 0, fitted))
+            # A move that was lost in rounding says nothing of the curvature.
+            longer = xp.minimum(fitted, xp.where(secant.length > 0, _STEP_GROWTH, 1) * step_size)
+            wanted = xp.where(kept, longer, xp.minimum(shorter, step_size))
+            step_size = bounded(xp.where(is_first, step_size, wanted))
+        rejections = xp.where(kept, 0, state.rejections + 1)
+        reach = xp.where(kept, _MOVE_GROWTH * state.length, shrink * state.length)
+        plan = _Move(
+            kept=kept,
+            has_pair=kept & ~is_first,
+            reach=bounded(xp.where(is_first, np.inf, reach)),
+            stretch=kept & ~is_first & (line.last_slope <= _STILL_STEEP * line.first_slope),
+            plain=self.has_prox & (rejections >= _TRIES),
+        )
+        drop = xp.where(kept & ~is_first, xp.maximum(state.value - value, 0), 0)
+        state = state._replace(
+            step_size=step_size,
+            value=xp.where(kept, value, state.value),
+            objective=xp.where(kept & xp.isfinite(objective), objective, state.objective),
+            descended=state.descended + drop,
+            rejections=rejections,
+        )
+        outcome = first_outcome(
+            (~finite, Outcome.REJECTED_NONFINITE),
+            (~kept, Outcome.REJECTED_OBJECTIVE),
+            (~is_first & ~was_plain, Outcome.ACCEPTED),
+        )
+        # Until a move has measured the curvature, the step and so the residual are only guesses.
+        measured = (step > 1) | (self.given_step is not None)
+        report = Report(outcome, is_first & ~finite, eligible=measured, step_size=now.step_size)
+        return state, report, plan
+
+    def _propose(self, state: _State, plan: _Move, found: Evaluation) -> tuple[PyTree, _State]:
+        store = state.store
+        ops, now = trees.backend(found.x), found.details
+        here, pull = Sample(found.x, now.gradient), trees.scale(found.residual, -1 / now.step_size)
+        move, length = descent.unit(trees.subtract(found.x, store.base.x))
+        turn, turn_norm = descent.unit(trees.subtract(pull, store.pull))
+        pairs = stacks.write(store.pairs, state.triangle.slot, Pairs(move, turn))
+        products = trees.stacked_products(pairs.moves, turn)
+        triangle = _with_pair(state, products, length, turn_norm, plan.has_pair)
+
+        base, pull = ops.replace_if(plan.kept, (here, pull), (store.base, store.pull))
+        direction, length = descent.unit(secant_pairs.times_inverse_hessian(pairs, triangle, pull))
+        length = xp.where(plan.stretch, plan.reach, xp.fmin(length, plan.reach))
+        move, penalty_slope = trees.scale(direction, -length), None
+        if not self.has_prox:
+            x_next = trees.add(base.x, move)
+        else:
+            # If `prox` acts as it did at the base, it takes this aim to the quasi-Newton point.
+            correction = trees.add(move, trees.scale(pull, state.step_size))
+            correction = trees.scale(correction, xp.where(plan.plain, 0, 1))
+            aim = trees.add(
+                descent.descend(base.x, base.gradient, state.step_size, None), correction
+            )
+            x_next = now.prox(aim, state.step_size)
+            penalty_slope = trees.scale(trees.subtract(aim, x_next), 1 / state.step_size)
+        store = _Store(base, pull, penalty_slope, store.first, pairs)
+        return x_next, state._replace(length=length, triangle=triangle, store=store)
+
+
+class _Line(NamedTuple):
+    """The objective along a move, from 0 to 1. With `prox` it is a bound from above."""
+
+    rise: Array
+    first_slope: Array
+    last_slope: Array
+
+
+def _along_the_move(
+    state: _State, secant: descent.Secant, value: Array, penalty_rise: Array, eps: float
+) -> _Line:
+    first = secant.slope * secant.length + penalty_rise
+    last = first + secant.length * secant.cosine * secant.turn
+    change = value - state.value
+    # Values drown in rounding long before slopes do. They also may where `f` cancels to near zero.
+    drowned = abs(change) <= _VALUE_ULPS * eps * abs(value)
+    beyond_slopes = abs(change + penalty_rise) > 4 * xp.maximum(abs(first), abs(last))
+    drowned |= beyond_slopes & (abs(change) <= eps**0.5 * state.descended)
+    return _Line(xp.where(drowned, (first + last) / 2, change + penalty_rise), first, last)
+
+
+def _shrinkage(line: _Line) -> Array:
+    """To the minimum of a parabola; to no less than a tenth, unless the last slope bears it out."""
+    bend = 2 * (line.rise - line.first_slope)
+    is_parabola = abs(line.last_slope - line.first_slope - bend) < 0.1 * bend
+    least = xp.where(is_parabola & (line.first_slope < 0), 1e-8, xp.like(bend, 0.1))
+    return xp.clip(-line.first_slope * trees.reciprocal(bend), least, 0.5)
+
+
+def _with_pair(state: _State, products: Array, length: Array, turn: Array, kept: Array) -> Triangle:
+    triangle = state.triangle
+    cosine = products[triangle.slot]
+    usable = kept & (cosine > trees.limits(cosine.dtype)[0] ** 0.5) & xp.isfinite(turn)
+    triangle = secant_pairs.with_pair(
+        triangle, products, bounded(length * trees.reciprocal(turn)), usable
+    )
+    has_pairs = (triangle.inverse != 0).any()
+    return triangle._replace(gamma=xp.where(has_pairs, triangle.gamma, state.step_size))

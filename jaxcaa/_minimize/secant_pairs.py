@@ -1,0 +1,56 @@
+"""The inverse Hessian of limited-memory BFGS, applied by products with stacks and no loop.
+
+A *pair* is a move `s` and the change `y` of the gradient along it. With the pairs as rows of `S`
+and `Y`, and `R` the upper triangle of `S Y^T` in order of age, Byrd, Nocedal and Schnabel write
+`H g = gamma q + S^T R^-T (D a - gamma Y q)`, where `a = R^-1 S g`, `q = g - Y^T a` and `D` is the
+diagonal of `R`. We keep `s` and `y` at unit length, so `D` also carries their ratio of lengths.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxcaa import _xp as xp
+from jaxcaa._vectors import trees
+from jaxcaa._vectors.trees import PyTree
+
+
+class Pairs(NamedTuple):
+    moves: PyTree
+    turns: PyTree
+
+
+class Triangle(NamedTuple):
+    inverse: Array  # of R. The row and column of an unused slot are zero.
+    diagonal: Array
+    gamma: Array
+    slot: Array  # unused, and where the next pair goes
+
+
+def empty_triangle(memory: int, dtype: Any) -> Triangle:
+    zeros = np.zeros((memory, memory), dtype)
+    return Triangle._make((zeros, zeros[0], zeros[0, 0], np.int32(0)))
+
+
+def with_pair(triangle: Triangle, products: Array, ratio: Array, usable: Array) -> Triangle:
+    """Enter the pair in `slot`, whose `y` has these `products` with all moves; drop the oldest."""
+    ops, index = trees.backend(products), xp.indices(products)
+    here, slot = index == triangle.slot, (triangle.slot + 1) % len(products)
+    cosine = xp.where(usable, ops.entry(products, triangle.slot), 1.0)
+    column = xp.where(here, 1, -ops.combine(products, triangle.inverse.T)) / cosine
+    inverse = xp.where(here[None], column[:, None], triangle.inverse)
+    # The inverse of a triangle's trailing block is the trailing block of its inverse.
+    inverse = xp.where((index == slot)[None] | (index == slot)[:, None], 0, inverse)
+    entered = Triangle(inverse, xp.where(here, ratio * cosine, triangle.diagonal), ratio, slot)
+    return xp.select(usable, entered, triangle)
+
+
+def times_inverse_hessian(pairs: Pairs, triangle: Triangle, gradient: PyTree) -> PyTree:
+    combine, gamma = trees.backend(gradient).combine, triangle.gamma
+    a = combine(trees.stacked_products(pairs.moves, gradient), triangle.inverse.T)
+    q = jax.tree.map(lambda g, stack: g - combine(a, stack), gradient, pairs.turns)
+    right = triangle.diagonal * a - gamma * trees.stacked_products(pairs.turns, q)
+    b = combine(right, triangle.inverse)
+    return jax.tree.map(lambda q, stack: trees.times(q, gamma) + combine(b, stack), q, pairs.moves)

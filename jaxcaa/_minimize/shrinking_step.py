@@ -1,0 +1,101 @@
+"""Run a fixed-point method on the gradient step, and start it afresh when the step must change."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxcaa import _xp as xp
+from jaxcaa._methods.adaptive.objective import objective_limit
+from jaxcaa._methods.evaluation import Evaluation
+from jaxcaa._methods.stepper import Outcome, Report, Stepper, first_outcome
+from jaxcaa._minimize import descent
+from jaxcaa._minimize.descent import Minimiser, Sample, bounded
+from jaxcaa._settings import settings
+from jaxcaa._vectors import trees
+from jaxcaa._vectors.trees import PyTree
+
+# A step s descends while s times the curvature is below 2. We stop short of that.
+_MAX_STIFFNESS = 1.8
+# The step that the first move suggests is at most this many times the guess that made it.
+_LONGEST_FIT = 1e6
+
+
+class _State(NamedTuple):
+    step_size: Array
+    inner: Any
+    began: Any  # the count at which the inner method started
+    value: Array  # of f at the last point kept
+    last: Sample  # that point
+    first: Sample
+
+
+@settings
+class ShrinkingStep(Minimiser):
+    inner: Any
+
+    def _in_range(self) -> Array:
+        return super()._in_range() & self.inner._in_range()
+
+    def _stepper(self, x0: PyTree, may_sketch: bool = False) -> Stepper:
+        return dataclasses.replace(self, inner=self.inner._stepper(x0))
+
+    def start(self, x0: PyTree) -> _State:
+        zero, blank = trees.per_leaf([], x0), descent.blank_sample(x0)
+        return _State(self._first_step(zero), self.inner.start(x0), np.int32(0), zero, blank, blank)
+
+    def step(self, state: _State, count: Array, found: Evaluation) -> tuple[PyTree, _State, Report]:
+        ops, now, searches = trees.backend(found.x), found.details, self.given_step is None
+        secant = descent.secant_from(state.last, found)
+        finite, since = descent.is_finite(found, secant), count - state.began if searches else count
+        guarded = (
+            found
+            if found.objective is not None or self.has_prox
+            else found._replace(objective=now.value)
+        )
+        x_next, inner, report = self.inner.step(state.inner, since, guarded)
+        is_plain, step_size = ~report.extrapolated, now.step_size
+        if searches:
+            factor = xp.where(finite, _excess(found, secant, state.value), 16.0)
+            may_shrink = (is_plain | report.kept) & (since > 0)
+            step_size = xp.where(may_shrink, step_size / factor, step_size)
+            # The first move only probes the curvature.
+            fitted = xp.fmin(
+                secant.length * trees.reciprocal(secant.turn), _LONGEST_FIT * step_size
+            )
+            step_size = bounded(xp.where((count == 1) & finite & (fitted > 0), fitted, step_size))
+        restarts = (step_size != bounded(now.step_size)) & searches
+        kept = report.kept & ~restarts
+        last = ops.replace_if(kept, Sample(found.x, now.gradient), state.last)
+        first, first_norm = descent.first_residual(state.first, count, found)
+        state = _State(
+            step_size=xp.where(restarts, step_size, now.step_size),
+            inner=self.inner.restart(inner, restarts, last.x),
+            began=xp.where(restarts, count + 1, state.began),
+            value=xp.where(kept, now.value, state.value),
+            last=last,
+            first=first,
+        )
+        undone = restarts & report.kept
+        report = report._replace(
+            outcome=first_outcome((undone, Outcome.REJECTED_OBJECTIVE), otherwise=report.outcome),
+            # The first step size is guessed from the first gradient.
+            failed=report.failed & ~restarts | (count == 0) & ~finite & searches,
+            eligible=(is_plain | (not self.has_prox)) & ((count > 1) | (not searches)),
+            step_size=now.step_size,
+            first_norm=first_norm,
+        )
+        return ops.replace_if(restarts, last.x, x_next), state, report
+
+
+def _excess(found: Evaluation, secant: descent.Secant, last_value: Array) -> Array:
+    """By what factor the step is too long for the curvature on the way here; else 1."""
+    step_size, eps = found.details.step_size, trees.coarsest_eps(found.x)
+    stiffness = step_size * secant.cosine * secant.turn * trees.reciprocal(secant.length)
+    model = secant.length * (secant.slope + _MAX_STIFFNESS / 2 * secant.length / step_size)
+    above_model = found.details.value > objective_limit(last_value, eps) + model
+    # Values drown in rounding long before gradients do, so they need the gradients' support.
+    too_long = (stiffness > _MAX_STIFFNESS) | (above_model & (stiffness > _MAX_STIFFNESS / 2))
+    too_long &= secant.length > 64 * eps * trees.norm(found.x)
+    return xp.where(too_long, xp.clip(stiffness, 2.0, 16.0), 1.0)

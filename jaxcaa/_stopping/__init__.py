@@ -1,0 +1,1 @@
+"""When a solve ends, why, and with which point."""

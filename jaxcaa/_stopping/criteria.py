@@ -1,0 +1,79 @@
+"""The user's limits on a solve, and the accuracy that the dtypes of `x` allow."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxcaa import _xp as xp
+from jaxcaa._settings import settings, static
+from jaxcaa._vectors import trees
+from jaxcaa._vectors.trees import PyTree
+
+MOST_EVALS = 2**31 - 1
+
+
+@settings
+class Criteria:
+    rtol: ArrayLike | None
+    atol: ArrayLike | None
+    max_evals: Any
+    size: int = static()  # of x
+    eps: float = static()  # of the coarsest leaf
+    spacings: tuple[float, ...] = static()  # each leaf's own eps
+    # Whether the residual is rounded to the ulps of x, as `F(x) - x` is. A gradient is not.
+    rounded: bool = static(default=True)
+    # How many points in a row must pass the default test.
+    confirmations: int = static(default=1)
+
+    @classmethod
+    def of(cls, x: PyTree, rtol: Any, atol: Any, max_evals: Any) -> "Criteria":
+        spacings = tuple(trees.limits(leaf.dtype)[0] for leaf in jax.tree.leaves(x)) or (0.0,)
+        size = int(min(trees.size(x), MOST_EVALS))
+        return cls(rtol, atol, max_evals, size, trees.coarsest_eps(x), spacings)
+
+    def in_range(self) -> Array:
+        valid = jnp.asarray(self.max_evals) >= 1
+        for tolerance in (self.rtol, self.atol):
+            valid &= True if tolerance is None else jnp.asarray(tolerance) >= 0
+        return valid
+
+    @property
+    def estimates_error(self) -> bool:
+        return self.rtol is None and self.atol is None
+
+    @property
+    def goal(self) -> float:
+        """The relative error at which the default test stops."""
+        return goal_for(self.eps)
+
+    @property
+    def error_limit(self) -> float:
+        """The error that counts as converged where rounding allows no better."""
+        # In 16 bits, the spacing of the numbers is itself near 1%.
+        return max(0.01, 8 * self.eps)
+
+    @property
+    def floor(self) -> float:
+        """A relative residual that is all rounding error."""
+        return _by_precision(self.eps, 4, 4, 1) * self.eps
+
+    def relative_tolerance(self, like: Array) -> Array:
+        default = _by_precision(self.eps, 1e-10, 1e-5, 1e-3)
+        return xp.like(like, default if self.rtol is None else self.rtol)
+
+    def rounding_level(self, norms: Array) -> Array:
+        """From each leaf's norm: `2 eps` of it, but half that in 16 bits."""
+        shares = np.squeeze([eps if eps > 1e-5 else 2 * eps for eps in self.spacings])
+        return trees.joint_norm(xp.like(norms, shares) * norms)
+
+
+def goal_for(eps: float) -> float:
+    return _by_precision(eps, 1e-8, 1e-4, 1e-2)
+
+
+def _by_precision(eps: float, double: float, single: float, half: float) -> float:
+    return double if eps < 1e-10 else single if eps < 1e-5 else half

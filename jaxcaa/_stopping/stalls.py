@@ -1,0 +1,66 @@
+"""Tell a residual that is lost in noise from one that rests while the point still makes headway."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxcaa import _xp as xp
+from jaxcaa._stopping.criteria import Criteria
+from jaxcaa._stopping.error import NOISE_ULPS
+
+# Evaluations without a record after which a solve has stalled, beside a quarter of all so far.
+_PATIENCE = 20
+# Above rounding level the evidence is weaker, and we wait twice as long. A relative residual
+# above this is never taken for noise.
+_LOUDEST_NOISE = 0.05
+# Noise keeps beating its records by a little. It takes these factors to set one.
+_LOWER, _FURTHER = 0.9, 1.2
+# A residual has fallen if it is this far below its peak.
+_FALL = 8
+
+
+class Records(NamedTuple):
+    last: Array  # residual
+    highest: Array
+    lowest: Array  # since the highest
+    farthest: Array  # from the present anchor
+    newest: Any  # the count of evaluations at the last record
+    stumbles: Any  # points since the last record that did not lower the residual
+
+
+def start(zero: Array, count: Any) -> Records:
+    unknown = zero + np.inf
+    return Records(unknown, zero, unknown, zero, count, np.int32(0))
+
+
+def observe(records: Records, count: Array, norm: Array, drift: Array, anchored: Array) -> Records:
+    """`drift` is the distance from the anchor, and `anchored` says that this point replaces it."""
+    is_peak = _LOWER * norm > records.highest
+    is_low = is_peak | (norm < _LOWER * records.lowest)
+    is_far = drift > _FURTHER * records.farthest
+    stumbles = xp.where(norm >= records.last, records.stumbles + 1, records.stumbles)
+    return Records(
+        last=norm,
+        highest=xp.where(is_peak, norm, records.highest),
+        lowest=xp.where(is_low, norm, records.lowest),
+        farthest=xp.where(anchored, 0.0, xp.where(is_far, drift, records.farthest)),
+        newest=xp.where(is_low | is_far, count, records.newest),
+        stumbles=xp.where(is_low | is_far, 0, stumbles),
+    )
+
+
+def is_idle(records: Records, count: Array) -> Array:
+    """Half way to a stall."""
+    return (count - records.newest > _PATIENCE // 2) & (records.stumbles > 0)
+
+
+def has_stalled(records: Records, count: Array, relative: Array, criteria: Criteria) -> Array:
+    """`relative` is the residual."""
+    age, patience = count - records.newest, _PATIENCE + (count >> 2)
+    # A wave can cross `x` for long with no record of any kind.
+    wave = xp.minimum(xp.like(count, criteria.max_evals) >> 1, criteria.size)
+    longer = 2 * patience + xp.where(_FALL * records.lowest > records.highest, wave, 0)
+    overdue = age > xp.where(relative <= NOISE_ULPS * criteria.eps, patience, longer)
+    # While every step lowers the residual, it is no noise, however far above its record.
+    return overdue & (records.stumbles > age >> 4) & (relative <= _LOUDEST_NOISE)

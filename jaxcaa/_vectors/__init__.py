@@ -1,0 +1,1 @@
+"""Passes over long vectors, for JAX and for NumPy."""

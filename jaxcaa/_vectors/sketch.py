@@ -1,0 +1,69 @@
+"""Short vectors with nearly the inner products of long ones.
+
+Each entry gets a fixed random sign, and is added to bucket `i mod size`. The size is a prime, so that
+the entries along any line of a grid go to different buckets.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcaa import _xla
+from jaxcaa._vectors import trees
+from jaxcaa._vectors.trees import PyTree
+
+
+def sketch(tree: PyTree, size: int, scales: Any = None) -> Array:
+    """Of all leaves together, each times its entry of `scales`."""
+    parts, start = [], 0
+    for i, leaf in enumerate(jax.tree.leaves(tree)):
+        for part in (leaf.real, leaf.imag) if leaf.dtype.kind == "c" else (leaf,):
+            fold = _scatter if isinstance(part, Array) and _xla.on_mesh(part) else _fold
+            folded = fold(trees.widen(part), start, size)
+            parts.append(folded if scales is None else trees.times(folded, scales[i]))
+            start += part.size
+    return trees.total(parts, tree)
+
+
+def _fold(leaf: Array, start: int, size: int) -> Array:
+    ops, vector, rows = trees.backend(leaf), leaf.ravel(), leaf.size // size
+
+    def signed(first: int, last: int) -> Array:
+        if ops is not _xla:
+            return vector[first:last] * _signs_in_numpy(start + first, last - first)
+        return _flipped(vector[first:last], jax.lax.iota(np.uint32, last - first), start + first)
+
+    # To pad the whole vector would cost one more pass over it.
+    folded = ops.xp.pad(signed(rows * size, leaf.size), (0, size - leaf.size % size))
+    if rows:
+        folded += ops.combine(ops.xp.ones(rows), signed(0, rows * size).reshape(rows, size))
+    return ops.xp.roll(folded, start % size) if start % size else folded
+
+
+def _scatter(leaf: Array, start: int, size: int) -> Array:
+    """The same, more slowly, but without a reshape, which would gather a sharded array."""
+    index, sharding = jnp.zeros_like(leaf, np.uint32), jax.typeof(leaf).sharding
+    for axis, length in enumerate(leaf.shape):
+        index = index * length + jax.lax.broadcasted_iota(np.uint32, leaf.shape, axis)
+    buckets = jnp.zeros(size, leaf.dtype).at[(index + start % size) % size]
+    replicated = sharding.update(spec=jax.P()) if any(sharding.spec) else None
+    return buckets.add(_flipped(leaf, index, start), out_sharding=replicated)
+
+
+def _flipped(values: Array, index: Array, start: int) -> Array:
+    return jnp.where(_coin(index, start), values, -values)
+
+
+@functools.lru_cache(maxsize=256)
+def _signs_in_numpy(start: int, count: int) -> np.ndarray:
+    return np.where(_coin(np.arange(count, dtype=np.uint32), start), np.int8(1), np.int8(-1))
+
+
+def _coin(index: Any, start: int) -> Any:
+    """A hash of each index, by two odd multipliers, cut down to its top bit."""
+    bits = (index + np.uint32(start % 2**32)) * np.uint32(0x9E3779B1)
+    return (bits ^ (bits >> 15)) * np.uint32(0x85EBCA77) < np.uint32(2**31)
