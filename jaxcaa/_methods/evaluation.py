@@ -37,15 +37,12 @@ class Evaluation(NamedTuple):
 
     def measured(self, sketch_size: int | None = None, scales: Any = None) -> "Evaluation":
         """`scales` has an entry for each leaf."""
-        ops, residual, peak = trees.backend(self.x), self.residual, None
-        leaves = trees.leaves(residual)
+        ops, residual = trees.backend(self.x), self.residual
         if sketch_size is None:
             short = scaled(residual, scales)
+            norms = trees.per_leaf(list(map(ops.norm, trees.leaves(residual))), self.x)
         else:
-            short = sketch(residual, sketch_size, scales)
-            # It tells the size of the entries, which saves a pass to guard against overflow.
-            peak = trees.largest(short) if len(leaves) == 1 else None
-        norms = trees.per_leaf([ops.norm(leaf, peak) for leaf in leaves], self.x)
+            short, norms = sketch(residual, sketch_size, scales)
         norm = trees.joint_norm(norms)
         scaled_norm = norm if scales is None else trees.joint_norm(scales * norms)
         return self._replace(

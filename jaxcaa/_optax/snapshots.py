@@ -78,7 +78,7 @@ def record(
         lambda g, u: jnp.where(by_gradient & (u != 0), g, u), period.mean_grads, period.mean_updates
     )
     if isinstance(recent.residuals, Sketches):
-        residual = Sketches(sketch(residual, recent.residuals.buckets.shape[1]))
+        residual = Sketches(sketch(residual, recent.residuals.buckets.shape[1])[0])
     scale, slot = trees.largest(residual), window.slot_of(number, len(gram.steps))
     usable = ends & period.usable & (scale > 0) & jnp.isfinite(scale)
     recent = window.write(recent, slot, period.mean_params, residual, scale)

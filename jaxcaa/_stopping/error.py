@@ -36,10 +36,10 @@ class Sizes(NamedTuple):
     """The largest entries and the norms of each leaf."""
 
     point: Array
-    point_norm: Array
     move: Array  # from the anchor
-    move_norm: Array
     residual: Array
+    point_norm: Array
+    move_norm: Array
 
 
 class Gauge(NamedTuple):
@@ -64,8 +64,9 @@ def measure(found: Evaluation, anchor: PyTree) -> Sizes:
     def leaf_sizes(x: Array, residual: Array, anchor: Array) -> list[Array]:
         point = trees.widen(trees.finite_part(x))
         move = point - trees.widen(trees.finite_part(anchor))
-        pairs = trees.backend(found.x).magnitudes(abs(point), abs(move), abs(residual))
-        return [*pairs[0], *pairs[1], pairs[2][0]]
+        magnitudes = trees.backend(found.x).magnitudes
+        peaks, norms = magnitudes(abs(point), abs(move), abs(residual), normed=2)
+        return [*peaks, *norms]
 
     rows = list(map(leaf_sizes, *map(trees.leaves, (found.x, found.residual, anchor))))
     columns = ([row[i] for row in rows] for i in range(len(Sizes._fields)))

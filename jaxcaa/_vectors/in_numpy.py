@@ -61,8 +61,8 @@ def norm(array: np.ndarray, peak: Any = None) -> Any:
     return peak * norm(array / peak) if 0 < peak < np.inf else np.float64(peak)
 
 
-def magnitudes(*arrays: np.ndarray) -> list[tuple[Any, Any]]:
-    return [(np.float64(np.maximum.reduce(a, None, initial=0)), norm(a)) for a in arrays]
+def magnitudes(*arrays: np.ndarray, normed: int) -> tuple[list[Any], list[Any]]:
+    return [np.maximum.reduce(a, None, initial=0) for a in arrays], list(map(norm, arrays[:normed]))
 
 
 def sums(*arrays: np.ndarray) -> list[Any]:

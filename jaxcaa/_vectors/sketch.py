@@ -17,19 +17,25 @@ from jaxcaa._vectors import trees
 from jaxcaa._vectors.trees import PyTree
 
 
-def sketch(tree: PyTree, size: int, scales: Any = None) -> Array:
-    """Of all leaves together, each times its entry of `scales`."""
-    parts, start = [], 0
-    for i, leaf in enumerate(jax.tree.leaves(tree)):
+def sketch(tree: PyTree, size: int, scales: Any = None) -> tuple[Array, Array]:
+    """Of all leaves together, each times its entry of `scales`; and each leaf's exact norm."""
+    parts, norms, start = [], [], 0
+    for i, leaf in enumerate(trees.leaves(tree)):
+        pieces = []
         for part in (leaf.real, leaf.imag) if leaf.dtype.kind == "c" else (leaf,):
             fold = _scatter if isinstance(part, Array) and _xla.on_mesh(part) else _fold
-            folded = fold(trees.widen(part), start, size)
+            folded, signed = fold(trees.widen(part), start, size)
             parts.append(folded if scales is None else trees.times(folded, scales[i]))
+            # The buckets tell the size of the entries, which saves a pass against overflow.
+            peak = trees.largest(folded)
+            pieces += [trees.backend(leaf).norm(piece, peak) for piece in signed]
             start += part.size
-    return trees.total(parts, tree)
+        norms.append(trees.joint_norm(trees.per_leaf(pieces, tree)))
+    return trees.total(parts, tree), trees.per_leaf(norms, tree)
 
 
-def _fold(leaf: Array, start: int, size: int) -> Array:
+def _fold(leaf: Array, start: int, size: int) -> tuple[Array, list[Array]]:
+    """The buckets, and the signed entries that went into them."""
     ops, vector, rows = trees.backend(leaf), leaf.ravel(), leaf.size // size
 
     def signed(first: int, last: int) -> Array:
@@ -38,20 +44,22 @@ def _fold(leaf: Array, start: int, size: int) -> Array:
         return _flipped(vector[first:last], jax.lax.iota(np.uint32, last - first), start + first)
 
     # To pad the whole vector would cost one more pass over it.
-    folded = ops.xp.pad(signed(rows * size, leaf.size), (0, size - leaf.size % size))
+    pieces = [signed(rows * size, leaf.size)]
+    folded = ops.xp.pad(pieces[0], (0, size - leaf.size % size))
     if rows:
-        folded += ops.combine(ops.xp.ones(rows), signed(0, rows * size).reshape(rows, size))
-    return ops.xp.roll(folded, start % size) if start % size else folded
+        pieces.append(signed(0, rows * size).reshape(rows, size))
+        folded += ops.combine(ops.xp.ones(rows), pieces[1])
+    return ops.xp.roll(folded, start % size) if start % size else folded, pieces
 
 
-def _scatter(leaf: Array, start: int, size: int) -> Array:
+def _scatter(leaf: Array, start: int, size: int) -> tuple[Array, list[Array]]:
     """The same, more slowly, but without a reshape, which would gather a sharded array."""
     index, sharding = jnp.zeros_like(leaf, np.uint32), jax.typeof(leaf).sharding
     for axis, length in enumerate(leaf.shape):
         index = index * length + jax.lax.broadcasted_iota(np.uint32, leaf.shape, axis)
     buckets = jnp.zeros(size, leaf.dtype).at[(index + start % size) % size]
     replicated = sharding.update(spec=jax.P()) if any(sharding.spec) else None
-    return buckets.add(_flipped(leaf, index, start), out_sharding=replicated)
+    return buckets.add(_flipped(leaf, index, start), out_sharding=replicated), [leaf]
 
 
 def _flipped(values: Array, index: Array, start: int) -> Array:

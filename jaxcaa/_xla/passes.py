@@ -15,85 +15,76 @@ from jaxcaa._xla.meshes import may_reshape
 
 # From this many entries on, passes over memory cost more than the kernels that make them.
 _LONG = 4096
-# Up to this many terms, a CPU adds them faster in line than in a library.
-_FEW = 32
+# Up to this many terms, a CPU adds them one after another. Beyond, it first adds so many slices.
+_FEW, _SLICES = 32, 8
 
 
 def is_long(array: Array) -> bool:
     return jax.export.is_symbolic_dim(array.size) or array.size >= _LONG
 
 
-def magnitudes(*arrays: Array) -> list[tuple[Array, Array]]:
-    """The largest entry and the 2-norm of each array, free of overflow and underflow.
+def magnitudes(*arrays: Array, normed: int) -> tuple[list[Array], list[Array]]:
+    """The largest entry of each array, and the 2-norms of the first `normed`, free of overflow.
 
-    The arrays have one shape and dtype, and no negative entry. The squares of very small or very
-    large entries are summed at another scale. A GPU sums at all three, to make one pass for two.
+    The arrays have one shape and dtype, and no negative entry. A GPU sums the squares at three
+    scales, to make one pass for two.
     """
-    count, shift = len(arrays), _shift(arrays[0].dtype)
+    dtype, shift = arrays[0].dtype, 2.0 ** (jnp.finfo(arrays[0].dtype).maxexp * 11 // 16)
 
     def in_two_passes() -> tuple[list[Array], list[Array]]:
-        peaks = _peaks(arrays)
-        scaled = (a * _safe_scale(p) for a, p in zip(arrays, peaks, strict=True))
-        return peaks, [_sum_of_squares(array) for array in scaled]
+        # Numbers with no sign are ordered as their bits are, and integers compare faster.
+        bits = [array.view(f"int{8 * dtype.itemsize}") for array in arrays]
+        peaks = [peak.view(dtype) for peak in _reduce_each(bits, [True] * len(bits))]
+        return peaks, _norms(arrays[:normed], peaks[:normed])
 
     def in_one_pass() -> tuple[list[Array], list[Array]]:
         # Without the maximum, XLA may square the scale by itself, which overflows.
-        scales = 1, shift, 1 / shift
-        squares = [jnp.maximum(array * scale, 0) ** 2 for scale in scales for array in arrays]
-        totals = _reduce_each([*arrays, *squares], [True] * count + [False] * len(squares))
-        peaks, *by_scale = (totals[i : i + count] for i in range(0, len(totals), count))
+        squares = [jnp.maximum(a * s, 0) ** 2 for a in arrays[:normed] for s in (1, shift, 1 / shift)]
+        totals = _reduce_each([*arrays, *squares], [True] * len(arrays) + [False] * len(squares))
+        peaks, roots = totals[: len(arrays)], map(jnp.sqrt, totals[len(arrays) :])
         return peaks, [
-            jnp.where(scale > 1, raised, jnp.where(scale < 1, lowered, plain))
-            for scale, plain, raised, lowered in zip(
-                map(_safe_scale, peaks), *by_scale, strict=True
-            )
+            jnp.where(peak < shift**-0.4, raised / shift, jnp.where(peak > shift**0.4, lowered * shift, plain))
+            for peak, plain, raised, lowered in zip(peaks, roots, roots, roots, strict=False)
         ]
 
-    found = jax.lax.platform_dependent(cpu=in_two_passes, default=in_one_pass)
-    return [(peak, jnp.sqrt(total) / _safe_scale(peak)) for peak, total in zip(*found, strict=True)]
+    return jax.lax.platform_dependent(cpu=in_two_passes, default=in_one_pass)
 
 
 def norm(array: Array, peak: Array | None = None) -> Array:
     """The 2-norm, free of overflow and underflow. `peak` is roughly the largest entry, if known."""
     if peak is None:
-        return magnitudes(abs(array))[0][1]
-    scale = _safe_scale(peak.astype(array.real.dtype))
-    return jnp.sqrt(_sum_of_squares(abs(array) * scale)) / scale
+        return magnitudes(abs(array), normed=1)[1][0]
+    return _norms([array], [peak.astype(array.real.dtype)])[0]
 
 
-def _peaks(arrays: Sequence[Array]) -> list[Array]:
-    """Numbers with no sign are ordered as their bits are, NaN last, and integers compare faster."""
-    bits = [a.view(f"int{8 * a.dtype.itemsize}") for a in arrays]
-    return [peak.view(arrays[0].dtype) for peak in _reduce_each(bits, [True] * len(bits))]
-
-
-def _sum_of_squares(array: Array) -> Array:
-    if not may_reshape(array) or array.size <= _FEW:
-        return sums(array * array)[0]
-    return jnp.vdot(array, array, precision="highest")
-
-
-def _shift(dtype: Any) -> float:
-    return 2.0 ** (jnp.finfo(dtype).maxexp * 11 // 16)
-
-
-def _safe_scale(peak: Array) -> Array:
-    """A factor after which entries up to `peak` can be squared and summed."""
-    one, shift = jnp.ones_like(peak), _shift(peak.dtype)
-    return jnp.where(
-        peak < shift**-0.4, one * shift, jnp.where(peak > shift**0.4, one / shift, one)
-    )
+def _norms(arrays: Sequence[Array], peaks: Sequence[Array]) -> list[Array]:
+    shift = 2.0 ** (jnp.finfo(arrays[0].dtype).maxexp * 11 // 16)
+    scales = [
+        jnp.where(p < shift**-0.4, shift, jnp.where(p > shift**0.4, 1 / shift, jnp.ones_like(p)))
+        for p in peaks
+    ]
+    totals = sums(*((array * scale) ** 2 for array, scale in zip(arrays, scales, strict=True)))
+    return [jnp.sqrt(total) / scale for total, scale in zip(totals, scales, strict=True)]
 
 
 def sums(*arrays: Array) -> list[Array]:
     """The sum of each array. All have one shape and dtype."""
-    if is_long(arrays[0]) or arrays[0].size > _FEW:
-        # One after another, a CPU's sum would be slow, and lose digits.
-        return [jnp.sum(array) for array in arrays]
-    return _reduce_each(arrays, [False] * len(arrays))
+    if not may_reshape(arrays) or arrays[0].size <= _FEW:
+        return _reduce_each(arrays, [False] * len(arrays))
+
+    def by_slices() -> list[Array]:
+        """Adding slices vectorises, and what computes them is never stored."""
+        flat, end = [array.ravel() for array in arrays], arrays[0].size // _SLICES * _SLICES
+        heads = _reduce_each([a[:end].reshape(_SLICES, -1) for a in flat], [False] * len(flat), 0)
+        tails = sums(*(a[end:] for a in flat)) if end < len(flat[0]) else [0] * len(flat)
+        return list(map(operator.add, map(jnp.sum, heads), tails))
+
+    if not is_long(arrays[0]) or len(arrays) == 1:
+        return list(map(jnp.sum, arrays))
+    return jax.lax.platform_dependent(cpu=by_slices, default=lambda: list(map(jnp.sum, arrays)))
 
 
-def _reduce_each(arrays: Sequence[Array], by_maximum: list[bool]) -> list[Array]:
+def _reduce_each(arrays: Sequence[Array], by_maximum: list[bool], axis: Any = None) -> list[Array]:
     """A reduction with several results is one kernel, and stores none of its operands."""
     if not may_reshape(arrays):
         pairs = zip(arrays, by_maximum, strict=True)
@@ -103,11 +94,8 @@ def _reduce_each(arrays: Sequence[Array], by_maximum: list[bool]) -> list[Array]
         triples = zip(first, second, by_maximum, strict=True)
         return [jax.lax.max(a, b) if most else jax.lax.add(a, b) for a, b, most in triples]
 
-    # XLA gives a single reduction of a large batch to a library, which is slow on short rows.
-    flat = [array.ravel() for array in arrays] * (2 if len(arrays) == 1 else 1)
-    by_maximum = by_maximum * (len(flat) // len(arrays))
-    zeros = [np.zeros((), flat[0].dtype)] * len(flat)
-    return jax.lax.reduce(flat, zeros, merge, [0])[: len(arrays)]
+    operands = [array.ravel() if axis is None else array for array in arrays]
+    return jax.lax.reduce(operands, [np.zeros((), a.dtype) for a in arrays], merge, [0])
 
 
 def products(stack: Array, vector: Array) -> Array:

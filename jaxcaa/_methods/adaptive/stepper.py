@@ -161,10 +161,7 @@ class AdaptiveStepper(Stepper):
         share, weight_norm = xp.like(promised, taken), plan.mix.weight_norm
         if not self.method.allow_repelling:
             # The solution of a contraction always lies on the side of x that the residual points to.
-            heading = trees.scale(
-                scaled(found.residual, found.scales), trees.reciprocal(found.scaled_norm)
-            )
-            along = trees.inner(scaled(offset, found.scales), heading)
+            along = _along_residual(offset, found)
             backwards = is_at_base & (along <= -damping * found.scaled_norm)
             taken = xp.where(backwards, plan.backwards != 0, taken)
             share = xp.where(backwards, plan.backwards, share)
@@ -214,9 +211,16 @@ def _plain_step(like: Array, overshoots: Any) -> Proposal:
     return Proposal._make((np.int32(Outcome.PLAIN), one, one, np.False_, overshoots))
 
 
+def _along_residual(offset: PyTree, found: Evaluation) -> Array:
+    """The length of `offset` in the direction of the residual."""
+    heading = scaled(trees.subtract(found.fx, found.x), found.scales)
+    heading = trees.scale(heading, trees.reciprocal(found.scaled_norm))
+    terms = trees.each(trees.real_product, scaled(offset, found.scales), heading)
+    return trees.total((trees.finite_part(leaf).sum() for leaf in trees.leaves(terms)), offset)
+
+
 def _damped(found: Evaluation, damping: Array) -> PyTree:
     if type(damping) is np.float64 and damping == 1:
         return found.fx
-    return trees.add(
-        found.fx, trees.scale(trees.each(trees.finite_part, found.residual), damping - 1)
-    )
+    step = trees.each(trees.finite_part, trees.subtract(found.fx, found.x))
+    return trees.add(found.fx, trees.scale(step, damping - 1))
