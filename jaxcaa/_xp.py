@@ -36,13 +36,13 @@ def _call(name: str, *arguments: Any) -> Any:
 def where(condition: Any, first: Any, second: Any) -> Any:
     if type(condition) is np.bool_ and type(first) in _SCALARS and type(second) in _SCALARS:
         chosen = first if condition else second
-        return _SCALARS[type(chosen)](chosen)
+        return chosen if type(chosen) is np.float64 else _SCALARS[type(chosen)](chosen)
     return _call("where", condition, first, second)
 
 
 def select(condition: Any, first: T, second: T) -> T:
     """`where`, for one condition and two pytrees."""
-    if isinstance(condition, np.bool_ | np.ndarray):
+    if type(condition) is np.bool_ or type(condition) is np.ndarray:
         return first if condition else second
     return jax.tree.map(functools.partial(jnp.where, condition), first, second)
 
@@ -50,14 +50,14 @@ def select(condition: Any, first: T, second: T) -> T:
 def maximum(first: Any, second: Any) -> Any:
     if type(first) in _SCALARS and type(second) in _SCALARS:
         chosen = first if first >= second or first != first else second
-        return _SCALARS[type(chosen)](chosen)
+        return chosen if type(chosen) is np.float64 else _SCALARS[type(chosen)](chosen)
     return _call("maximum", first, second)
 
 
 def minimum(first: Any, second: Any) -> Any:
     if type(first) in _SCALARS and type(second) in _SCALARS:
         chosen = first if first <= second or first != first else second
-        return _SCALARS[type(chosen)](chosen)
+        return chosen if type(chosen) is np.float64 else _SCALARS[type(chosen)](chosen)
     return _call("minimum", first, second)
 
 

@@ -19,8 +19,8 @@ def solve(rates, method=jaxcaa.Adaptive()):
     return jaxcaa.fixed_point(contraction, jnp.zeros_like(rates), (rates,), method=method).value
 
 
-def train(rates):
-    opt, x = jaxcaa.accelerate(optax.sgd(0.5, momentum=0.5)), jnp.zeros_like(rates)
+def train(rates, **options):
+    opt, x = jaxcaa.accelerate(optax.sgd(0.5, momentum=0.5), **options), jnp.zeros_like(rates)
 
     def step(carry, _):
         x, state = carry

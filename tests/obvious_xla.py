@@ -17,6 +17,9 @@ def when(needed, work, otherwise, *numbers):
     return jax.lax.cond(needed, work, otherwise, *numbers)
 
 
+spare_unless = when
+
+
 def replace_if(condition, new, old):
     return jax.tree.map(lambda new, old: jnp.where(condition, new, old), new, old)
 
@@ -25,7 +28,7 @@ def computed_once(decisions):
     return decisions
 
 
-def small(function, *arguments):
+def in_jax(function, *arguments):
     return function(*arguments)
 
 
@@ -47,8 +50,12 @@ def paste(matrix, block, column):
     return matrix.at[: len(block), column : column + block.shape[1]].set(block)
 
 
-def magnitudes(*arrays):
-    return [(jnp.max(array, initial=0), jnp.linalg.norm(array.ravel())) for array in arrays]
+def norm(array, peak=None):
+    return jnp.linalg.norm(array.ravel())
+
+
+def magnitudes(*arrays, normed):
+    return [jnp.max(array, initial=0) for array in arrays], list(map(norm, arrays[:normed]))
 
 
 def hold(tree):
@@ -81,6 +88,13 @@ def solve_positive(matrix, right):
 
 def one_by_one(function):
     return function
+
+
+def in_groups(solve, member_bytes):
+    return solve
+
+
+batch_last = one_by_one
 
 
 def in_lanes(function, summed, order_by=None):

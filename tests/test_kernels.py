@@ -7,7 +7,8 @@ import pytest
 from jax.sharding import AxisType, NamedSharding
 
 import jaxcaa
-from jaxcaa._xla.one_kernel import ENABLED, LIBRARY_SIZE, one_kernel
+from jaxcaa._xla.jaxlib_0_10 import LIBRARY_SIZE
+from jaxcaa._xla.one_kernel import ENABLED, one_kernel
 from tests.entry_points import SOLVERS
 
 pytestmark = pytest.mark.skipif(not ENABLED, reason="This jaxlib merges small kernels by itself.")

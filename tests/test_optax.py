@@ -301,3 +301,14 @@ def test_a_partitioned_nnx_model():
         np.testing.assert_allclose(model.kernel[...], 3, 1e-3)
         stacks = [leaf for leaf in jax.tree.leaves(state) if leaf.ndim == 3]
         assert {stack.addressable_shards[0].data.shape[1:] for stack in stacks} == {(2, 6)}
+
+
+def test_sketches_halve_the_state_and_keep_the_saving():
+    curvatures = {"a": jnp.geomspace(0.01, 1, 900).reshape(30, 30), "b": jnp.full(30, 0.1)}
+    params = jax.tree.map(jnp.zeros_like, curvatures)
+    loss = lambda p: sum(jnp.sum(curvatures[name] * (p[name] - 1) ** 2) / 2 for name in p)
+    (_, _, whole), (_, state, sketched) = (
+        train(accelerate(optax.sgd(1.0), sketch=sketch), 99, loss, params) for sketch in (0, 1)
+    )
+    assert sum(leaf.size for leaf in jax.tree.leaves(state)) <= (10 + 6) * 930
+    assert 0 < np.argmax(sketched < 1e-5) <= 1.1 * np.argmax(whole < 1e-5)

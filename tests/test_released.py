@@ -51,15 +51,18 @@ def public_interface():
 
 def test_the_public_interface_is_as_listed():
     """So that every addition is deliberate."""
-    assert public_interface() == (RELEASED / "interface-0.2.txt").read_text().splitlines()
+    assert public_interface() == (RELEASED / "interface-0.3.txt").read_text().splitlines()
 
 
-def test_what_was_released_is_still_there():
+@pytest.mark.parametrize("name", ["interface.txt", "interface-0.2.txt"])
+def test_what_was_released_is_still_there(name):
     now = [line.removesuffix(")") for line in public_interface()]
-    for line in (RELEASED / "interface.txt").read_text().splitlines():
+    for line in (RELEASED / name).read_text().splitlines():
         if line.startswith(("jaxcaa.fixed_point(", "jaxcaa.minimize(")):
             line = re.sub(r"method=Adaptive\(.*?\)", "method=None", line)  # now chosen to suit x
-        line = re.sub(r"(=Adjoint\(.*?)\)", r"\1, truncate=False)", line).removesuffix(")")
+        line = re.sub(r"(=Adjoint\(.*?max_evals=\d+)\)", r"\1, truncate=False)", line).removesuffix(
+            ")"
+        )
         # Parameters may be added at the end, with defaults.
         assert any(re.fullmatch(re.escape(line) + r"(, \w+=[^,]+)*", new) for new in now), line
 

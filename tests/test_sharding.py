@@ -12,7 +12,7 @@ import pytest
 from jax.sharding import AxisType, NamedSharding
 
 import jaxcaa
-from tests.entry_points import SOLVERS, solve
+from tests.entry_points import SOLVERS, solve, train
 
 pytestmark = pytest.mark.slow
 RATES = np.linspace(0.1, 0.95, 64 * 32, dtype="float32").reshape(64, 32)
@@ -118,3 +118,25 @@ def test_two_processes():
     for worker, output in zip(workers, outputs, strict=True):
         assert worker.returncode == 0, output
         assert output.count("agrees") == 6, output
+
+
+@each_axis_type
+def test_sketches_of_sharded_parameters_gather_nothing(kind):
+    with jax.set_mesh(jax.make_mesh((2, 2), ("rows", "columns"), (kind, kind))):
+        rates = jax.device_put(RATES, jax.P("rows", "columns"))
+        executable = jax.jit(lambda rates: train(rates, sketch=True)).lower(rates).compile()
+        np.testing.assert_allclose(executable(rates), 1 / (1.1 - RATES), 2e-3)
+    assert max(exchanged_sizes(executable)) < RATES.size / 4
+
+
+@pytest.mark.parametrize("how", ["argument", "in_shardings", "constraint"])
+def test_a_long_solve_gathers_nothing_without_a_current_mesh(how):
+    rows = NamedSharding(jax.make_mesh((4,), ("rows",), (AxisType.Auto,)), jax.P("rows"))
+
+    def run(rates):
+        rates = jax.lax.with_sharding_constraint(rates, rows) if how == "constraint" else rates
+        return jaxcaa.fixed_point(lambda x: rates * x + 1, jnp.zeros(RATES.shape)).value
+
+    jitted = jax.jit(run, in_shardings=rows) if how == "in_shardings" else jax.jit(run)
+    rates = jax.device_put(RATES, rows) if how == "argument" else RATES
+    assert max(exchanged_sizes(jitted.lower(rates).compile())) <= 10

@@ -55,6 +55,7 @@ def results():
     return [
         *(solve(rates) for solve in SOLVERS.values()),
         jax.vmap(first_steps, (0, None))(rates, None),
+        jax.vmap(SOLVERS["fixed_point"])(jnp.linspace(0.1, 0.95, 70 * 300).reshape(70, 300)),
         first_steps(jnp.linspace(0.1, 0.95, 5000), jaxcaa.Adaptive(max_C=3.0)),
         jax.vmap(lambda C: jaxcaa.mixing_weights(rates.T, C).residual_norm)(jnp.arange(1.0, 50)),
     ]
@@ -94,13 +95,15 @@ def test_solve_positive(dtype, path, size):
     expected = np.r_[0, np.linalg.solve(matrix[1:, 1:], right[1:])]
     matrix[0], matrix[:, 0] = 0, 0
     actual = jax.jit(lambda *a: _xla.solve_positive(*a))(matrix, right)
-    np.testing.assert_allclose(actual, expected, atol=100 * np.finfo(dtype).eps * expected.max())
+    batch = jax.jit(lambda *a: _xla.solve_positive(*a))(matrix[..., None], right[:, None])
+    for found in (actual, batch[:, 0]):
+        np.testing.assert_allclose(found, expected, atol=100 * np.finfo(dtype).eps * expected.max())
 
 
 @pytest.mark.parametrize("length", [1, 5, 5000 + 77])
 def test_magnitudes_at_any_scale(dtype, path, length):
     limits, vector = np.finfo(dtype), np.random.default_rng(0).uniform(0.5, 1, length)
-    measure = jax.jit(lambda a: _xla.magnitudes(a)[0])
+    measure = jax.jit(lambda a: sum(_xla.magnitudes(a, normed=1), []))
     for exponent in range(limits.minexp + 2, limits.maxexp - 8, 5):
         found = np.array(measure(np.ldexp(vector, exponent).astype(dtype)), float)
         expected = vector.max(), np.linalg.norm(vector)

@@ -77,6 +77,45 @@ def draw(count: int, shape: tuple[int, ...], dtype: str, seed: int = 0) -> Contr
     return Contraction(*(np.array(field, dtype) for field in zip(*problems, strict=True)))
 
 
+class Long(NamedTuple):
+    """`x -> rates * bent(x) + shift`, long enough to be sketched. All have a batch axis."""
+
+    rates: Any
+    shift: Any
+    bends: Any
+    centre: Any
+    units: Any
+    start: Any
+    rate: Any
+
+
+GRID = 64, 96
+
+
+def draw_long(count: int, dtype: str, seed: int = 0) -> Long:
+    """The slow entries are everywhere, or a few, or along one row or one column of a grid."""
+    rng, problems = np.random.default_rng(seed), []
+    for i in range(count):
+        rate, slow = 1 - 10 ** -rng.uniform(1, SLOWEST_DIGITS[dtype] / 2 + 1), np.zeros(GRID, bool)
+        few = np.unravel_index(rng.choice(slow.size, rng.choice([1, 3, 40]), False), GRID)
+        slow[(..., few, rng.integers(GRID[0]), (..., rng.integers(GRID[1])))[i % 4]] = True
+        rates = np.where(slow, 1 - (1 - rate) * rng.choice([1, 3, 10], GRID), rng.random(GRID) / 2)
+        rates, centre = rates.astype(dtype).ravel(), rng.uniform(1, 2, slow.size).astype(dtype)
+        # Half of them start with an error in the slow entries alone.
+        away = 10 ** rng.uniform(-1, 2) * rng.standard_normal(slow.size)
+        start = centre + away * (slow.ravel() | (rng.random() < 0.5))
+        shift, bends = centre * (1 - rates.astype(float)), [0.5 * (i % 3 == 0), 0]
+        problems.append(Long(rates, shift, bends, centre, np.ones(slow.size), start, rate))
+    return Long(*(np.array(field, dtype) for field in zip(*problems, strict=True)))
+
+
+def solve_long(problem: Long) -> jaxcaa.Solution:
+    def step(x: jax.Array) -> jax.Array:
+        return problem.rates * bent(x, problem.centre, problem.bends, jnp) + problem.shift
+
+    return jaxcaa.fixed_point(step, problem.start, max_evals=MAX_EVALS)
+
+
 def as_leaves(x: Any, shape: tuple[int, ...]) -> list[Any]:
     return [x[..., end - size : end] for size, end in zip(shape, np.cumsum(shape), strict=True)]
 

@@ -22,10 +22,11 @@ def is_custom(method: Method) -> bool:
     return not type(method).__module__.startswith("jaxcaa.")
 
 
-def bound(method: Method, bind: Callable[..., Any], x: PyTree, has_objective: bool) -> Any:
+def bound(method: Any, bind: Callable[..., Any], x: PyTree, has_objective: bool) -> Any:
     """A user's method is traced as the map is, so it need be no pytree, and may change."""
     if (inner := getattr(method, "inner", None)) is not None and not is_custom(method):
-        return dataclasses.replace(method, inner=bound(inner, bind, x, True))  # type: ignore[type-var]
+        guarded = has_objective or not method.has_prox  # `minimize` guards with its own function
+        return dataclasses.replace(method, inner=bound(inner, bind, x, guarded))
     if not is_custom(method):
         return method
     library = trees.backend(x).xp

@@ -14,6 +14,7 @@ from jaxcaa._solve.options import Adjoint, Options
 from jaxcaa._solve.solution import Solution
 from jaxcaa._stopping.status import Status
 from jaxcaa._tracing import debug_flags, staging
+from jaxcaa._vectors import trees
 from jaxcaa._vectors.trees import PyTree
 
 # What JAX raises when NumPy, or Python's `if`, meets a tracer.
@@ -113,7 +114,7 @@ def solve_in_numpy(build: Builder, x0: PyTree, options: Options) -> Solution:
             # The user's function may write into its arguments.
             try:
                 with np.errstate(**user_settings):
-                    return function(given, *jax.tree.map(_inputs.copied, arguments))
+                    return function(given, *(trees.each(_inputs.copied, a) for a in arguments))
             except _NEEDS_VALUES as error:
                 error.add_note(str(_inputs.traced_by_mistake()))
                 raise

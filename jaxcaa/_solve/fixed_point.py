@@ -96,7 +96,7 @@ def fixed_point(
 
     def apply(given: Any, x: PyTree) -> tuple[PyTree, Any]:
         fx, aux = _inputs.split_aux(given[0](x, *given[1]), has_aux, "fn")
-        return _inputs.conform(fx, x0, "fn(x)", xp), jax.tree.map(_inputs.copied, aux)
+        return _inputs.conform(fx, x0, "fn(x)", xp), trees.each(_inputs.copied, aux)
 
     def test(stop: Any, *evaluation: Any) -> jax.Array:
         return _inputs.as_truth(stop(*evaluation), "stop(x, fx, aux)", xp)

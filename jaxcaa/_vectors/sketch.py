@@ -16,6 +16,10 @@ from jaxcaa import _xla
 from jaxcaa._vectors import trees
 from jaxcaa._vectors.trees import PyTree
 
+# Entries that share a bucket could hide each other for good. So a little of the sum of each run of
+# `size` entries goes to another bucket, which tells them apart.
+_ROW_WEIGHT = 0.125
+
 
 def sketch(tree: PyTree, size: int, scales: Any = None) -> tuple[Array, Array]:
     """Of all leaves together, each times its entry of `scales`; and each leaf's exact norm."""
@@ -49,17 +53,22 @@ def _fold(leaf: Array, start: int, size: int) -> tuple[Array, list[Array]]:
     if rows:
         pieces.append(signed(0, rows * size).reshape(rows, size))
         folded += ops.combine(ops.xp.ones(rows), pieces[1])
+        row_sums = ops.products(pieces[1], ops.xp.full(size, _ROW_WEIGHT, leaf.dtype))
+        folded += ops.xp.pad(row_sums, (0, -rows % size)).reshape(-1, size).sum(0)
     return ops.xp.roll(folded, start % size) if start % size else folded, pieces
 
 
 def _scatter(leaf: Array, start: int, size: int) -> tuple[Array, list[Array]]:
-    """The same, more slowly, but without a reshape, which would gather a sharded array."""
+    """Slower, but without a reshape, which would gather a sharded array."""
     index, sharding = jnp.zeros_like(leaf, np.uint32), jax.typeof(leaf).sharding
     for axis, length in enumerate(leaf.shape):
         index = index * length + jax.lax.broadcasted_iota(np.uint32, leaf.shape, axis)
-    buckets = jnp.zeros(size, leaf.dtype).at[(index + start % size) % size]
+    signed, folded = _flipped(leaf, index, start), jnp.zeros(size, leaf.dtype)
     replicated = sharding.update(spec=jax.P()) if any(sharding.spec) else None
-    return buckets.add(_flipped(leaf, index, start), out_sharding=replicated), [leaf]
+    row_share = jnp.where(index < leaf.size // size * size, _ROW_WEIGHT * signed, 0)
+    for bucket, part in ((index, signed), (index // size, row_share)):
+        folded = folded.at[(bucket + start % size) % size].add(part, out_sharding=replicated)
+    return folded, [leaf]
 
 
 def _flipped(values: Array, index: Array, start: int) -> Array:

@@ -40,6 +40,8 @@ def size(tree: PyTree) -> float:
 
 def each(function: Callable[..., Any], tree: PyTree, *others: PyTree) -> PyTree:
     """`jax.tree.map`, but quick on one NumPy array: a Python loop calls it often."""
+    if tree is None:
+        return None
     return (
         function(tree, *others)
         if type(tree) is np.ndarray

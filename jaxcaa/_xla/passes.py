@@ -39,11 +39,17 @@ def magnitudes(*arrays: Array, normed: int) -> tuple[list[Array], list[Array]]:
 
     def in_one_pass() -> tuple[list[Array], list[Array]]:
         # Without the maximum, XLA may square the scale by itself, which overflows.
-        squares = [jnp.maximum(a * s, 0) ** 2 for a in arrays[:normed] for s in (1, shift, 1 / shift)]
+        squares = [
+            jnp.maximum(a * s, 0) ** 2 for a in arrays[:normed] for s in (1, shift, 1 / shift)
+        ]
         totals = _reduce_each([*arrays, *squares], [True] * len(arrays) + [False] * len(squares))
         peaks, roots = totals[: len(arrays)], map(jnp.sqrt, totals[len(arrays) :])
         return peaks, [
-            jnp.where(peak < shift**-0.4, raised / shift, jnp.where(peak > shift**0.4, lowered * shift, plain))
+            jnp.where(
+                peak < shift**-0.4,
+                raised / shift,
+                jnp.where(peak > shift**0.4, lowered * shift, plain),
+            )
             for peak, plain, raised, lowered in zip(peaks, roots, roots, roots, strict=False)
         ]
 

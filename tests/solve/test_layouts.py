@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxcaa
-from jaxcaa._xla import passes
+from jaxcaa._methods.adaptive import settings
 
 
 def affine(x, rates):
@@ -29,8 +29,9 @@ def test_leaves_come_back_in_their_places():
         np.testing.assert_allclose(sol.value[name], 1 / (1 - rate), 1e-3, strict=True)
 
 
-def test_a_long_solve_takes_the_steps_of_a_short_one(x64):
+def test_a_long_solve_takes_the_steps_of_a_short_one(x64, monkeypatch):
     """Repeating every unknown scales all products alike, and so changes no weight."""
+    monkeypatch.setattr(settings, "_SKETCH_SIZE", None)
 
     def residuals(repeats):
         # Extrapolations overshoot the fixed point 0, some of them out of the domain.
@@ -42,7 +43,6 @@ def test_a_long_solve_takes_the_steps_of_a_short_one(x64):
         ).trace
         return trace.residual_norm / np.sqrt(repeats), trace.outcome
 
-    assert 7 * 20_000 >= passes._BEYOND_CACHE
     (short, outcomes), (long, long_outcomes) = residuals(1), residuals(20_000)
     assert {jaxcaa.Outcome.ACCEPTED, jaxcaa.Outcome.REJECTED_NONFINITE} <= set(outcomes.tolist())
     np.testing.assert_array_equal(long_outcomes, outcomes)
@@ -55,7 +55,7 @@ def test_the_history_is_never_copied(length):
     vector = jax.ShapeDtypeStruct((length,), jnp.float32)
     memory = solve.lower(vector, vector).compile().memory_analysis()
     held = memory.temp_size_in_bytes + memory.output_size_in_bytes + 4 * length
-    assert held <= (2 * 10 + 8) * 4 * length
+    assert held <= 18 * 4 * length + 2**16  # and the sketches
 
 
 def test_exports_with_symbolic_sizes():

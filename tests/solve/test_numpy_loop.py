@@ -10,16 +10,9 @@ import pytest
 import jaxcaa
 from bench.problems.classic import PROBLEMS
 from jaxcaa import Outcome, fixed_point
-from jaxcaa._solve import short_vectors
 
 RATES = np.linspace(0, 0.99, 30)
 METHODS = [None, jaxcaa.Adaptive(5, max_C=30.0), jaxcaa.Restarted(4, 1e3), jaxcaa.Plain()]
-
-
-@pytest.fixture(params=["short", "any length"])
-def either_way(request, monkeypatch):
-    if request.param != "short":
-        monkeypatch.setattr(short_vectors, "suits", lambda *_: False)
 
 
 @pytest.mark.parametrize("shape", [(), (0,), (2, 3), (2047,), (2048,)])
@@ -36,7 +29,7 @@ def test_one_array_of_any_shape_with_x64_off(shape):
     assert sol.aux == {"total": sol.value.sum(), "tag": "t"}
 
 
-def test_a_failed_solve_keeps_the_aux_of_its_best_point(either_way):
+def test_a_failed_solve_keeps_the_aux_of_its_best_point():
     sol = fixed_point(
         lambda x: (x + 1 + x**2, x), np.zeros(1), has_aux=True, jit=False, max_evals=6
     )
@@ -66,7 +59,7 @@ def test_numpy_in_and_out_with_x64_off(method):
 
 @pytest.mark.parametrize("method", METHODS, ids=["default", "capped", "restarted", "plain"])
 @pytest.mark.slow
-def test_takes_the_steps_of_the_traced_loop(x64, method, either_way):
+def test_takes_the_steps_of_the_traced_loop(x64, method):
     def trace(xp):
         fn = lambda x: xp.where(x > -0.5, x - (1 - RATES) * xp.tanh(x), xp.nan)
         objective = lambda x: xp.sum(x**2)
@@ -80,7 +73,7 @@ def test_takes_the_steps_of_the_traced_loop(x64, method, either_way):
 
 
 @pytest.mark.slow
-def test_needs_as_many_evaluations_as_the_traced_loop(x64, lenient, either_way):
+def test_needs_as_many_evaluations_as_the_traced_loop(x64, lenient):
     ratios = []
     for make in PROBLEMS.values():
         fn, x0 = make()
@@ -91,7 +84,7 @@ def test_needs_as_many_evaluations_as_the_traced_loop(x64, lenient, either_way):
     assert np.exp(np.mean(np.log(ratios))) == pytest.approx(1, abs=0.05)
 
 
-def test_a_map_may_write_into_its_argument_or_reuse_a_buffer(either_way):
+def test_a_map_may_write_into_its_argument_or_reuse_a_buffer():
     buffer, x0 = np.zeros(30), np.zeros(30)
 
     def in_place(x):
@@ -113,7 +106,7 @@ def test_a_map_may_write_into_its_argument_or_reuse_a_buffer(either_way):
 
 
 @pytest.mark.parametrize("method", [None, jaxcaa.Restarted(4, 1e3)], ids=["default", "restarted"])
-def test_a_new_length_compiles_nothing(caplog, method, either_way):
+def test_a_new_length_compiles_nothing(caplog, method):
     fixed_point(np.cos, np.ones(3), method=method, jit=False)
     with jax.log_compiles():
         for length in (1, 7, 500):
@@ -121,7 +114,7 @@ def test_a_new_length_compiles_nothing(caplog, method, either_way):
     assert "Compiling" not in caplog.text
 
 
-def test_exceptions_and_interrupts_pass_through(either_way):
+def test_exceptions_and_interrupts_pass_through():
     def failing(x):
         if x != 1:
             raise KeyError("mine")

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcaa import _inputs
+from jaxcaa import _inputs, _xla
 from jaxcaa._checks import require, require_scalar, require_size
 from jaxcaa._methods.adaptive import saved
 from jaxcaa._methods.adaptive.stepper import AdaptiveStepper
@@ -28,9 +28,16 @@ class _Unset(int):
 
 
 def default_memory(x: PyTree) -> int:
-    """In `n` dimensions, points beyond the last `n + 1` can teach little."""
+    """In `n` dimensions, points beyond the last `n + 1` teach little. A long x gains little too."""
     size = trees.size(x)
-    return int(min(2 * size + 2, 20)) if size < _MANY_UNKNOWNS else 10
+    if size < _MANY_UNKNOWNS:
+        return int(min(2 * size + 4, 20))
+    return 8 if _is_cheap_and_long(x) else 10
+
+
+def _is_cheap_and_long(x: PyTree) -> bool:
+    """A map that JAX cannot trace is taken to be dear, and to want the fewest evaluations."""
+    return trees.size(x) >= _MANY_UNKNOWNS and trees.backend(x) is _xla
 
 
 @settings
@@ -71,7 +78,7 @@ class Adaptive(BuiltInMethod):
             return AdaptiveStepper(self, int(self.memory), 2, None)
         memory = default_memory(x0) if isinstance(self.memory, _Unset) else self.memory
         size = trees.size(x0)
-        period = 4 if size >= _MANY_UNKNOWNS and memory >= 8 else 2
+        period = 4 if _is_cheap_and_long(x0) and memory >= 8 else 2
         sketches = may_sketch and _MANY_UNKNOWNS <= size < np.inf
         return AdaptiveStepper(self, memory, period, _SKETCH_SIZE if sketches else None)
 

@@ -8,18 +8,13 @@ import pytest
 import jaxcaa
 from bench.problems import contractions
 from jaxcaa import Status
-from jaxcaa._solve import short_vectors
 
 DOTTIE = 0.7390851332151607
 
 
-@pytest.fixture(params=["jax", "numpy", "numpy, short"])
-def xp(request, dtype, monkeypatch):
-    """A short float64 array has a way of its own through `jit=False`."""
-    if request.param == "numpy":
-        monkeypatch.setattr(short_vectors, "suits", lambda *_: False)
-    if request.param == "numpy, short" and dtype != np.float64:
-        pytest.skip("That way is for float64 alone.")
+@pytest.fixture(params=["jax", "numpy"])
+def xp(request, dtype):
+    """The NumPy loop checks a point only once a cycle, as the traced one does for a long x."""
     return jnp if request.param == "jax" else np
 
 
