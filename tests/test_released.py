@@ -60,9 +60,8 @@ def test_what_was_released_is_still_there(name):
     for line in (RELEASED / name).read_text().splitlines():
         if line.startswith(("jaxcaa.fixed_point(", "jaxcaa.minimize(")):
             line = re.sub(r"method=Adaptive\(.*?\)", "method=None", line)  # now chosen to suit x
-        line = re.sub(r"(=Adjoint\(.*?max_evals=\d+)\)", r"\1, truncate=False)", line).removesuffix(
-            ")"
-        )
+        line = re.sub(r"(=Adjoint.*?max_evals=\d+)\)", r"\1, truncate=False)", line)
+        line = line.removesuffix(")")
         # Parameters may be added at the end, with defaults.
         assert any(re.fullmatch(re.escape(line) + r"(, \w+=[^,]+)*", new) for new in now), line
 

@@ -103,7 +103,7 @@ def test_solve_positive(dtype, path, size):
 @pytest.mark.parametrize("length", [1, 5, 5000 + 77])
 def test_magnitudes_at_any_scale(dtype, path, length):
     limits, vector = np.finfo(dtype), np.random.default_rng(0).uniform(0.5, 1, length)
-    measure = jax.jit(lambda a: sum(_xla.magnitudes(a, normed=1), []))
+    measure = jax.jit(lambda a: jax.tree.leaves(_xla.magnitudes(a, normed=1)))
     for exponent in range(limits.minexp + 2, limits.maxexp - 8, 5):
         found = np.array(measure(np.ldexp(vector, exponent).astype(dtype)), float)
         expected = vector.max(), np.linalg.norm(vector)

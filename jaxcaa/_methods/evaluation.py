@@ -32,7 +32,7 @@ class Evaluation(NamedTuple):
 
     @property
     def residual(self) -> PyTree:
-        """In JAX, it is computed anew by each pass that needs it, which costs less than to store it."""
+        """In JAX, each pass that needs it computes it anew, which costs less than to store it."""
         return trees.change(self.fx, self.x) if self.exact_residual is None else self.exact_residual
 
     def measured(self, sketch_size: int | None = None, scales: Any = None) -> "Evaluation":

@@ -1,4 +1,4 @@
-"""A pickle names each class by its module, so the paths that releases wrote must stay importable."""
+"""A pickle names each class by its module, so the paths that releases wrote must stay."""
 
 import importlib
 import sys

@@ -89,7 +89,7 @@ def needs_check(seen: Monitor, found: Evaluation, report: Report, criteria: Crit
 
 
 def glance(seen: Monitor, found: Evaluation, report: Report) -> tuple[Monitor, Flags]:
-    """Take in an evaluation without a check. Its entries are taken to have fallen as its norm has."""
+    """Take in an evaluation unchecked. Its entries are taken to have fallen as its norm has."""
     result, best = seen.result, seen.result.best
     running = result.status == RUNNING
     is_best = running & report.kept & report.eligible & (found.scaled_norm < best.merit)

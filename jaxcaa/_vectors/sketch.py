@@ -1,7 +1,7 @@
 """Short vectors with nearly the inner products of long ones.
 
-Each entry gets a fixed random sign, and is added to bucket `i mod size`. The size is a prime, so that
-the entries along any line of a grid go to different buckets.
+Each entry gets a fixed random sign, and is added to bucket `i mod size`. The size is a prime, so
+that the entries along any line of a grid go to different buckets.
 """
 
 import functools

@@ -90,7 +90,7 @@ def subtract(first: PyTree, second: PyTree) -> PyTree:
 
 
 def change(new: PyTree, old: PyTree) -> PyTree:
-    """`new - old`, in which an entry that stays infinite has not changed, and an overflow is NaN."""
+    """`new - old`, in which an entry that stays infinite is 0, and an overflow is NaN."""
     xp = backend(new).xp
 
     def leaf_change(new: Array, old: Array) -> Array:

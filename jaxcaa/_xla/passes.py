@@ -29,7 +29,7 @@ def magnitudes(*arrays: Array, normed: int) -> tuple[list[Array], list[Array]]:
     The arrays have one shape and dtype, and no negative entry. A GPU sums the squares at three
     scales, to make one pass for two.
     """
-    dtype, shift = arrays[0].dtype, 2.0 ** (jnp.finfo(arrays[0].dtype).maxexp * 11 // 16)
+    dtype, count = arrays[0].dtype, len(arrays)
 
     def in_two_passes() -> tuple[list[Array], list[Array]]:
         # Numbers with no sign are ordered as their bits are, and integers compare faster.
@@ -39,19 +39,15 @@ def magnitudes(*arrays: Array, normed: int) -> tuple[list[Array], list[Array]]:
 
     def in_one_pass() -> tuple[list[Array], list[Array]]:
         # Without the maximum, XLA may square the scale by itself, which overflows.
-        squares = [
-            jnp.maximum(a * s, 0) ** 2 for a in arrays[:normed] for s in (1, shift, 1 / shift)
-        ]
-        totals = _reduce_each([*arrays, *squares], [True] * len(arrays) + [False] * len(squares))
-        peaks, roots = totals[: len(arrays)], map(jnp.sqrt, totals[len(arrays) :])
-        return peaks, [
-            jnp.where(
-                peak < shift**-0.4,
-                raised / shift,
-                jnp.where(peak > shift**0.4, lowered * shift, plain),
-            )
-            for peak, plain, raised, lowered in zip(peaks, roots, roots, roots, strict=False)
-        ]
+        scales = 1, _shift(dtype), 1 / _shift(dtype)
+        squares = [jnp.maximum(a * scale, 0) ** 2 for a in arrays[:normed] for scale in scales]
+        totals = _reduce_each([*arrays, *squares], [True] * count + [False] * len(squares))
+        norms = []
+        for i, scale in enumerate(map(_safe_scale, totals[:normed])):
+            plain, raised, lowered = totals[count + 3 * i :][:3]
+            total = jnp.where(scale > 1, raised, jnp.where(scale < 1, lowered, plain))
+            norms.append(jnp.sqrt(total) / scale)
+        return totals[:count], norms
 
     return jax.lax.platform_dependent(cpu=in_two_passes, default=in_one_pass)
 
@@ -63,12 +59,18 @@ def norm(array: Array, peak: Array | None = None) -> Array:
     return _norms([array], [peak.astype(array.real.dtype)])[0]
 
 
+def _shift(dtype: Any) -> float:
+    return 2.0 ** (jnp.finfo(dtype).maxexp * 11 // 16)
+
+
+def _safe_scale(peak: Array) -> Array:
+    """A factor after which entries up to `peak` can be squared and summed."""
+    one, shift = jnp.ones_like(peak), _shift(peak.dtype)
+    return jnp.where(peak < shift**-0.4, shift, jnp.where(peak > shift**0.4, 1 / shift, one))
+
+
 def _norms(arrays: Sequence[Array], peaks: Sequence[Array]) -> list[Array]:
-    shift = 2.0 ** (jnp.finfo(arrays[0].dtype).maxexp * 11 // 16)
-    scales = [
-        jnp.where(p < shift**-0.4, shift, jnp.where(p > shift**0.4, 1 / shift, jnp.ones_like(p)))
-        for p in peaks
-    ]
+    scales = list(map(_safe_scale, peaks))
     totals = sums(*((array * scale) ** 2 for array, scale in zip(arrays, scales, strict=True)))
     return [jnp.sqrt(total) / scale for total, scale in zip(totals, scales, strict=True)]
 

@@ -1,7 +1,7 @@
 """Reject a mix whose residual is too large. docs/methods.md proves the worst case from this file.
 
-A mix that removes slow error often stirs up fast error, which the next step removes. So the residual
-may grow, but only inside the *envelope*: where as many plain steps are guaranteed to have brought it.
+A mix that removes slow error often stirs up fast error, which the next step removes. So the
+residual may grow, but only inside the *envelope*: where as many plain steps must have brought it.
 """
 
 from typing import Any, Self
@@ -15,7 +15,6 @@ from jaxcaa._methods.stepper import Outcome
 from jaxcaa._settings import settings
 from jaxcaa._vectors import trees
 
-_MAX_GROWTH = 50.0
 # Where plain steps barely lower the residual, the envelope still falls as this over their count.
 _PATIENCE = 10.0
 # An escape from a repelling point is meant to raise the residual.
@@ -37,7 +36,7 @@ class Envelope(Safeguard):
         # Unlike `**`, this vectorises over a batch.
         decay = xp.exp(steps * xp.log(xp.maximum(self.slowest_rate, trial.eps**2)))
         envelope = self.first_norm * xp.minimum(decay, _PATIENCE / steps)
-        limit = xp.clip(envelope, last, _MAX_GROWTH * last)
+        limit = xp.maximum(envelope, last)
         limit = xp.where(trial.proposal.is_escape, _ESCAPE_GROWTH * last, limit)
         return [(trial.is_mix & (trial.found.scaled_norm > limit), Outcome.REJECTED_RESIDUAL)]
 

@@ -1,7 +1,7 @@
 """Stop taking plain steps once one raises the residual and reverses it.
 
-No contraction in the 2-norm does that, so what follows costs no guarantee. Every step is then a mix,
-and if the residual still rises often, the steps are damped.
+No contraction in the 2-norm does that, so what follows costs no guarantee. Every step is then a
+mix, and if the residual still rises often, the steps are damped.
 """
 
 from typing import Any, Self

@@ -44,5 +44,6 @@ class Repelling(Safeguard):
         escapes = plan.forwards & climbs & (plan.escape_norm <= plan.C)
         plan.backwards = xp.where(escapes, -ESCAPE_SHARE, plan.backwards)
         # On a linear map the weights are a polynomial that is 1 at 1, and vanishes at the
-        # eigenvalues of the modes that it removes. Its leading weight is negative if one is above 1.
+        # eigenvalues of the modes that it removes. Its leading weight is negative if one is
+        # above 1.
         plan.forwards &= (mix.free_base_weight > 0) | plan.overshoots

@@ -160,7 +160,7 @@ class AdaptiveStepper(Stepper):
         taken, promised = plan.forwards, plan.mix.promised
         share, weight_norm = xp.like(promised, taken), plan.mix.weight_norm
         if not self.method.allow_repelling:
-            # The solution of a contraction always lies on the side of x that the residual points to.
+            # The solution of a contraction lies on the side of x that the residual points to.
             along = _along_residual(offset, found)
             backwards = is_at_base & (along <= -damping * found.scaled_norm)
             taken = xp.where(backwards, plan.backwards != 0, taken)
