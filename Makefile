@@ -30,6 +30,7 @@ examples: $(VENV)/.examples
 bench: $(VENV)/.bench
 	if nvidia-smi -L 2>/dev/null; then $(BIN)/python -m pip install --quiet 'jax[cuda13]'; fi
 	$(BIN)/python -m bench
+	$(MAKE) gpu-check
 
 gpu-check:
 	$(MAKE) VENV=$(GPU_VENV) $(GPU_VENV)/.gpu-check

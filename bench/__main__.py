@@ -1,33 +1,15 @@
-"""Rerun every figure of docs/performance.md. Run one alone with `python -m bench.clock`."""
+"""Rerun the figures of docs/performance.md. Run one alone with `python -m bench.clock`."""
 
-from bench import (
-    clock,
-    convergence,
-    demo,
-    fields,
-    minimisation,
-    overhead,
-    report,
-    scale,
-    subproblem,
-    sweep,
-    theory,
-    training,
-)
+import importlib
 
-BENCHMARKS = (
-    sweep,
-    convergence,
-    minimisation,
-    fields,
-    clock,
-    scale,
-    overhead,
-    subproblem,
-    training,
-    theory,
-)
-for benchmark in BENCHMARKS:
+from bench import demo, report
+
+BENCHMARKS = """
+    batches large clock scale overhead trust convergence minimisation fields subproblem training
+    theory gallery
+"""
+for name in BENCHMARKS.split():
+    benchmark = importlib.import_module(f"bench.{name}")
     print(f"\n{benchmark.__name__}: {benchmark.__doc__}", flush=True)
     benchmark.main()
 demo.main(report.DOCS / "figures" / "demo.png")

@@ -21,13 +21,14 @@ from bench.problems.rough import ROUGH_PROBLEMS
 
 SINGLE = "jaxcaa, float32", "rtol=1e-4"
 SETS = {
-    "19": PROBLEMS,
-    "10 more": MORE_PROBLEMS,
-    "12 held out": HELD_OUT_PROBLEMS,
-    "6 rough": ROUGH_PROBLEMS,
+    "classic": PROBLEMS,
+    "applied": MORE_PROBLEMS,
+    "held out": HELD_OUT_PROBLEMS,
+    "rough": ROUGH_PROBLEMS,
 }
 ALL_PROBLEMS = {name: make for problems in SETS.values() for name, make in problems.items()}
 OURS = "jaxcaa", "no constraint", "plain", "Restarted"
+IN_PROFILE = "jaxcaa", "Broyden", "jaxopt tuned", "SQUAREM", "plain"
 BEST_PEER = "best peer"
 ON_HOST = [
     *(("Anderson", incumbents.anderson, {"memory": memory}) for memory in (3, 5, 10, 20)),
@@ -58,8 +59,10 @@ INVARIANTS = {
 
 
 def ours(fn: Any, x0: jax.Array, method: jaxcaa.Method | None = None, rtol: float = RTOL) -> Result:
-    """All but the default run in the NumPy loop, which compiles once for all problems."""
+    """Most settings run in the NumPy loop, which needs no compiling."""
     options = {"rtol": rtol, "atol": 0, "max_evals": MAX_EVALS, "jit": method is None}
+    if isinstance(method, jaxcaa.Plain):  # thousands of evaluations
+        options["jit"] = True
     sol = jaxcaa.fixed_point(fn, x0, method=method, **options)
     first, last = (jnp.linalg.norm(fn(x) - x) for x in (x0, sol.value))
     # Checked anew, with 5% for the map's own rounding in float32.
@@ -70,7 +73,7 @@ def ours(fn: Any, x0: jax.Array, method: jaxcaa.Method | None = None, rtol: floa
 
 def all_runs(fn: Any, x0: jax.Array) -> dict[tuple[str, str], Result]:
     """Results by solver and setting."""
-    fn, unbounded = jax.jit(fn), jaxcaa.Adaptive(20, min_C=np.inf)
+    fn, unbounded = jax.jit(fn), jaxcaa.Adaptive(min_C=np.inf)
     runs = {
         ("jaxcaa", "defaults"): ours(fn, x0),
         ("no constraint", "min_C=inf"): ours(fn, x0, unbounded),
@@ -121,7 +124,8 @@ def score(name: str, result: Result, wanted: np.ndarray) -> tuple[int, str]:
 def draw_profile(counts: dict[str, list[int]]) -> None:
     figure, ax = plt.subplots(figsize=(7, 3.8), layout="constrained")
     best, factors = np.min(list(counts.values()), 0), np.geomspace(1, 100, 300)
-    for solver, values in counts.items():
+    for solver in IN_PROFILE:
+        values = counts[solver]
         ratios = np.where(np.array(values) < UNSOLVED, values / best, np.inf)
         style = {"linewidth": 3, "color": "black"} if solver == "jaxcaa" else {"linewidth": 1.2}
         ax.semilogx(factors, (ratios <= factors[:, None]).mean(1), label=solver, **style)
@@ -162,7 +166,7 @@ def main() -> None:
             label: min(keys, key=lambda key, names=names: mean(scores[key], names))
             for label, names in SETS.items()
         }
-    if (setting := best["jaxopt tuned"]["19"][1]) != describe(libraries.JAXOPT_BEST):
+    if (setting := best["jaxopt tuned"]["classic"][1]) != describe(libraries.JAXOPT_BEST):
         report.progress(f"peers.JAXOPT_BEST is out of date: the best is {setting}")
     columns = {
         solver: {name: scores[keys[label]][name] for label in SETS for name in SETS[label]}
@@ -180,7 +184,7 @@ def main() -> None:
                 f"{mean(column, names):,.1f} ({sum(column[n][0] < UNSOLVED for n in names)})"
                 for names in SETS.values()
             ),
-            best[solver]["19"][1] if solver in best else "",
+            best[solver]["classic"][1] if solver in best else "",
         ]
         for solver, column in columns.items()
     ]
@@ -190,7 +194,7 @@ def main() -> None:
         details.append(
             [name, *(f"**{t}**" if n == min(rivals)[0] else t for n, t in rivals), last[1]]
         )
-    header = ["geometric mean (solved)", *SETS, "setting on the 19"]
+    header = ["geometric mean (solved)", *SETS, "setting on the classic set"]
     tables = report.table(header, summary), report.table(["problem", *columns], details)
     report.publish("convergence", *tables, peers=["jaxopt", "scipy", "anderson-acceleration"])
 

@@ -2,12 +2,14 @@
 
 import sys
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
 from matplotlib import pyplot as plt
 
 import jaxcaa
+from bench.peers.libraries import JAXOPT_BEST, jaxopt
 from bench.problems.classic import PROBLEMS
 from jaxcaa import plot
 
@@ -15,6 +17,19 @@ FITS = {
     "logistic": "Logistic regression, breast-cancer data",
     "poisson_mixture": "Poisson mixture by EM, death notices",
 }
+
+
+def by_jaxopt(fn: Any, x0: jax.Array) -> np.ndarray:
+    """Its best residual so far, at its best setting on the classic problems, down to 1e-10."""
+    solver = jaxopt.AndersonAcceleration(fn, **JAXOPT_BEST)
+
+    def step(carry: Any, _: None) -> Any:
+        x, state = solver.update(*carry)
+        return (x, state), state.error
+
+    norms = np.asarray(jax.lax.scan(step, (x0, solver.init_state(x0)), length=2000)[1])
+    norms = np.fmin.accumulate(norms)
+    return norms[np.r_[np.inf, norms[:-1]] > 1e-10 * norms[0]]
 
 
 def main(path: Path) -> None:
@@ -31,6 +46,9 @@ def main(path: Path) -> None:
             ending = f"{sol.status.name}, estimated error {float(sol.error_estimate):.0e}"
             print(f"  {label:<16}{count:>7,} evaluations  {ending}  x[:3] = {head}")
         plot.compare(solutions, ax).set(title=title, xscale="log")
+        norms = by_jaxopt(*PROBLEMS[name]())
+        ax.plot(np.arange(1, len(norms) + 1), norms, label="jaxopt, tuned")
+        ax.legend()
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=110)
     print(f"Saved {path}")

@@ -23,13 +23,14 @@ with warnings.catch_warnings(action="ignore"):
     import jaxopt
 
 N, BATCH = 100_000, (1024, 100)
+WITH_LONG_PERIOD = "`fixed_point`", "a gradient, either solve", "`max_C=100`"
 
 
 class Case(NamedTuple):
     function: Callable[..., Any]
     shape: tuple[int, ...]
     per_trip: bool = True  # count one trip of the main loop, not the whole call
-    history: int | None = 10  # vectors in a stack that must never be copied
+    history: int | None = 8  # vectors in a stack that must never be copied
     target: tuple[int, int] | None = None  # launches and waits, in float32
 
 
@@ -84,7 +85,7 @@ def cases() -> Iterator[tuple[str, Case]]:
     def minimize(rates: jax.Array, **options: Any) -> Any:
         return jaxcaa.minimize(energy, rates, (rates,), **options)
 
-    yield "`fixed_point`", Case(solve, (N,), target=(30, 2))
+    yield "`fixed_point`", Case(solve, (N,), target=(23, 2))
     yield "jaxopt", Case(by_jaxopt, (N,), history=None)
     yield "`fixed_point`, vmapped", Case(jax.vmap(solve), BATCH, history=20, target=(30, 2))
     yield "jaxopt, vmapped", Case(jax.vmap(by_jaxopt), BATCH, history=None)
@@ -116,13 +117,13 @@ def cases() -> Iterator[tuple[str, Case]]:
     yield "all of `bounds`, a call", Case(every_bound, (256,), False, None)
 
 
-def share_of_mixes() -> float:
+def share_of_mixes(size: int, period: int) -> float:
     """Of the evaluations in real solves, those that are followed by the dear branch."""
-    rates = jnp.linspace(0, 1, 100)[None] * (1 - jnp.geomspace(1e-3, 0.5, 64))[:, None]
+    rates = jnp.linspace(0, 1, size)[None] * (1 - jnp.geomspace(1e-3, 0.5, 64))[:, None]
     sol = jax.vmap(functools.partial(solve, trace=True, max_evals=2000))(rates)
-    # It follows every second evaluation, and any other that leads to more than a plain step.
+    # It ends every period, and any other that leads to more than a plain step.
     outcomes, ran = np.asarray(sol.trace.outcome), np.asarray(sol.trace.outcome) > 0
-    dear = (np.arange(1999) % 2 == 1) | (outcomes[:, 1:] > jaxcaa.Outcome.PLAIN)
+    dear = (np.arange(1999) % period == period - 1) | (outcomes[:, 1:] > jaxcaa.Outcome.PLAIN)
     return float(np.sum(dear & ran[:, :-1]) / ran.sum())
 
 
@@ -152,15 +153,17 @@ def measure(name: str, case: Case, dtype: str, share: float) -> tuple[list[Any],
 
 
 def main() -> None:
-    share, rows, faults = share_of_mixes(), [], []
+    short, long, rows, faults = share_of_mixes(100, 2), share_of_mixes(4096, 4), [], []
     for name, case in cases():
+        share = long if name in WITH_LONG_PERIOD else short
         single, double = (measure(name, case, dtype, share) for dtype in ("float32", "float64"))
         rows.append([name, *map(" / ".join, zip(single[0], double[0], strict=True))])
         faults += single[1] + double[1]
         report.progress(str(rows[-1]))
     header = ["float32 / float64", "launches", "waits for the host", "MB moved", "temporary MB"]
     weighting = (
-        f"In 64 real solves, {share:.1%} of the evaluations took the dear side of the branch."
+        f"In real solves, a mix followed {long:.0%} of the evaluations of a long `x`, "
+        f"and {short:.0%} of the others."
     )
     report.publish("gpu", report.table(header, rows), weighting, peers=["jaxopt"], verb="Compiled")
     sys.exit("\n".join(faults) or None)

@@ -29,6 +29,12 @@ def compiled(function: Callable[..., Any], *arguments: Any) -> Compiled:
     return Compiled(lambda: jax.block_until_ready(executable(*arguments)), seconds, executable)
 
 
+def timed(run: Callable[[], Any]) -> tuple[float, Any]:
+    start = time.perf_counter()
+    result = jax.block_until_ready(run())
+    return time.perf_counter() - start, result
+
+
 def best_times(runs: Sequence[Callable[[], Any]], seconds: float = 1.0) -> list[float]:
     """The fastest round after a warm-up. Runs take equal turns, to share the machine's noise."""
     times = [[_mean_time(run, 0)] for run in runs]

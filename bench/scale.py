@@ -11,7 +11,7 @@ import jaxcaa
 from bench import report
 from bench.peers import libraries
 
-SIZES = {100: 300, 10**4: 300, 10**6: 100, 10**7: 100}  # unknowns: evaluations
+SIZES = {100: 300, 10**4: 300, 10**6: 100}  # unknowns: evaluations
 
 
 def cheap_map(x: jax.Array, rates: jax.Array) -> jax.Array:
@@ -19,7 +19,7 @@ def cheap_map(x: jax.Array, rates: jax.Array) -> jax.Array:
 
 
 def ours(x0: jax.Array, rates: jax.Array, max_evals: int) -> libraries.Result:
-    sol = jaxcaa.fixed_point(cheap_map, x0, (rates,), rtol=0, atol=0, max_evals=max_evals)
+    sol = jaxcaa.fixed_point(cheap_map, x0, (rates,), max_evals=max_evals)
     return libraries.Result(sol.value, sol.num_evals, sol.converged)
 
 
@@ -30,7 +30,7 @@ def theirs(x0: jax.Array, rates: jax.Array, max_evals: int, **settings: Any) -> 
 
 
 def problem(n: int) -> tuple[jax.Array, jax.Array]:
-    return jnp.zeros(n), jnp.linspace(0, 0.99999, n)
+    return jnp.zeros(n), jnp.asarray(1 - np.geomspace(1e-7, 1, n))
 
 
 def bandwidth() -> float:
@@ -48,18 +48,18 @@ def bandwidth() -> float:
 
 
 def cost_row(n: int, max_evals: int, bytes_per_second: float) -> list[str]:
-    solvers = [ours, theirs, functools.partial(theirs, mixing_frequency=5)][: 3 if n < 10**7 else 1]
+    solvers = [ours, theirs, functools.partial(theirs, mixing_frequency=5)]
     runs = [
         report.compiled(functools.partial(s, max_evals=max_evals), *problem(n)) for s in solvers
     ]
     counts = [int(run.run().num_evals) for run in runs]
     mine, *others = np.divide(
-        report.best_times([run.run for run in runs], 10 if n == 10**6 else 2), counts
+        report.best_times([run.run for run in runs], 6 if n == 10**6 else 2), counts
     )
     memory, vector = runs[0].executable.memory_analysis(), problem(n)[0].nbytes
     # Beside the solver's own buffers, x0 and the result count; the map's data does not.
     vectors = (memory.temp_size_in_bytes + memory.output_size_in_bytes) / vector + 1
-    ratios = [f"{other / mine:.2f}x" for other in others] or ["", ""]
+    ratios = [f"{other / mine:.2f}x" for other in others]
     passes = f"{mine * bytes_per_second / vector:.0f}" if n >= 10**6 else ""
     return [f"{n:,}", f"{1e6 * mine:,.1f}", *ratios, passes, f"{vectors:.1f}"]
 
@@ -82,7 +82,7 @@ def main() -> None:
         for n, max_evals in SIZES.items():
             costs.append(cost_row(n, max_evals, speed))
             report.progress(str(costs[-1]))
-        compiles = [compile_row(max_evals) for max_evals in (100, 1_000_000)]
+        compiles = [compile_row(10_000)]
     header = [
         "n",
         "µs per evaluation",
@@ -92,7 +92,7 @@ def main() -> None:
         "peak vectors",
     ]
     report.publish(
-        "scale on the oldest JAX" if jax.__version__.startswith("0.10.") else "scale",
+        "scale on the oldest JAX" if report.ON_OLDEST_JAX else "scale",
         report.table(header, costs),
         f"A pass is the time to read or write `x` once at this machine's {speed / 1e9:.0f} GB/s.",
         report.table(

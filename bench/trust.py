@@ -15,18 +15,14 @@ from bench.peers.libraries import jaxopt
 from bench.problems import contractions
 from bench.problems.contractions import SHAPES, Contraction
 
-PER_SHAPE, PER_SHAPE_IN_SCIPY = 2000, 200
-# What release 0.1 took for `rtol`, and so its whole rule.
-RELEASED_RTOL = {"float32": 1e-5, "float64": 1e-10}
+PER_SHAPE, PER_SHAPE_IN_SCIPY, LONG = 2000, 200, 400
+GOALS = {"float32": 1e-4, "float64": 1e-8}
+TOLERANCES = {"float32": 1e-5, "float64": 1e-10}
 
 
 def ours(problem: Contraction, shape: tuple[int, ...], **options: Any) -> tuple[Any, ...]:
     sol = contractions.solve(problem, shape, **options)
     return jax.numpy.concatenate(sol.value), sol.converged, sol.num_evals, sol.error_estimate
-
-
-def released_rule(problem: Contraction, shape: tuple[int, ...]) -> tuple[Any, ...]:
-    return ours(problem, shape, rtol=RELEASED_RTOL[problem.rate.dtype.name])[:3]
 
 
 def by_jaxopt(problem: Contraction, shape: tuple[int, ...]) -> tuple[Any, ...]:
@@ -36,7 +32,7 @@ def by_jaxopt(problem: Contraction, shape: tuple[int, ...]) -> tuple[Any, ...]:
 
 
 def by_optimistix(problem: Contraction, shape: tuple[int, ...]) -> tuple[Any, ...]:
-    tolerance = RELEASED_RTOL[problem.rate.dtype.name]
+    tolerance = TOLERANCES[problem.rate.dtype.name]
     solver = optx.FixedPointIteration(tolerance, tolerance)
     sol = optx.fixed_point(contractions.apply, solver, problem.start, problem, throw=False)
     return sol.value, sol.result == optx.RESULTS.successful, sol.stats["num_steps"]
@@ -60,7 +56,6 @@ def by_scipy(solve: Callable[..., Any], problem: Contraction) -> tuple[Any, ...]
 
 IN_JAX = {
     "jaxcaa": ours,
-    "jaxcaa, with the rule of release 0.1": released_rule,
     "jaxopt": by_jaxopt,
     "optimistix": by_optimistix,
 }
@@ -71,41 +66,61 @@ IN_SCIPY = {
 
 
 def outcomes(name: str, problems: Contraction, shape: tuple[int, ...]) -> np.ndarray:
-    """Rows of: converged, right, evaluations, and whether the estimate is a tenth of the error."""
     if name in IN_JAX:
         results = jax.lax.map(functools.partial(IN_JAX[name], shape=shape), problems)
     else:
         problems = Contraction(*(field[:PER_SHAPE_IN_SCIPY] for field in problems))
         each = (by_scipy(IN_SCIPY[name], Contraction(*p)) for p in zip(*problems, strict=True))
         results = zip(*each, strict=True)
+    return judged(results, problems, shape)
+
+
+def long_outcomes(dtype: str) -> np.ndarray:
+    problems = contractions.draw_long(LONG, dtype)
+    sol = jax.lax.map(contractions.solve_long, problems)
+    results = sol.value, sol.converged, sol.num_evals, sol.error_estimate
+    return judged(results, problems, sol.value.shape[1:])
+
+
+def judged(results: Any, problems: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """Rows of: converged, right, evaluations, estimate near enough, and promise kept."""
     values, converged, evaluations, *estimate = map(np.array, results)
     errors = contractions.errors(values, problems, shape)
     covered = estimate[0] >= errors / 10 if estimate else np.full(len(errors), np.nan)
-    return np.array([converged, contractions.is_right(errors, problems), evaluations, covered])
+    goal = GOALS[problems.rate.dtype.name]
+    kept = errors <= (np.where(estimate[0] <= goal, goal, 0.01) if estimate else goal)
+    return np.array(
+        [converged, contractions.is_right(errors, problems), evaluations, covered, kept]
+    )
 
 
 def rows(dtype: str) -> list[list[str]]:
     drawn, found = {shape: contractions.draw(PER_SHAPE, shape, dtype) for shape in SHAPES}, []
+    tables = {"jaxcaa, on long problems": long_outcomes(dtype)}
     for name in IN_JAX | IN_SCIPY:
-        converged, right, evaluations, covered = np.hstack(
-            [outcomes(name, problems, shape) for shape, problems in drawn.items()]
-        )
+        tables[name] = np.hstack([outcomes(name, each, shape) for shape, each in drawn.items()])
+    for name, (converged, right, evaluations, covered, kept) in tables.items():
         shares = (f"{np.mean(converged * verdict):.2%}" for verdict in (1 - right, right))
-        estimate = "" if np.isnan(covered).all() else f"{covered.mean():.1%}"
+        ours = [f"{share:.1%}" for share in (np.average(kept, weights=converged), covered.mean())]
+        ours = ["", ""] if np.isnan(covered).all() else ours
         mean = report.geometric_mean(np.maximum(evaluations, 1))
-        found.append([dtype, name, f"{len(right):,}", *shares, estimate, f"{mean:.1f}"])
+        found.append([dtype, name, f"{len(right):,}", *shares, *ours, f"{mean:.1f}"])
         report.progress(str(found[-1]))
     return found
 
 
 def main() -> None:
     found = []
-    for dtype in RELEASED_RTOL:
+    for dtype in TOLERANCES:
         with jax.enable_x64(dtype == "float64"):
             found += rows(dtype)
     header = ["dtype", "solver", "problems", "converged and wrong", "converged and right"]
-    table = report.table([*header, "estimate at least a tenth of the error", "evaluations"], found)
-    report.publish("sweep", table, peers=["jaxopt", "optimistix", "scipy"])
+    header += ["converged within the promise", "estimate at least a tenth of the error"]
+    report.publish(
+        "trust",
+        report.table([*header, "evaluations"], found),
+        peers=["jaxopt", "optimistix", "scipy"],
+    )
 
 
 if __name__ == "__main__":

@@ -20,7 +20,7 @@ _SCALARS |= {kind: kind for kind in _SCALARS.values()}
 
 
 def __getattr__(name: str) -> Callable[..., Any]:
-    if name.startswith("_"):
+    if name.startswith("_") or not hasattr(jnp, name):
         raise AttributeError(name)
     globals()[name] = function = functools.partial(_call, name)
     return function

@@ -11,7 +11,17 @@ import pytest
 import jaxcaa
 
 PACKAGE = Path(jaxcaa.__file__).parent
-HELPERS = {"_vectors", "_checks", "_settings", "_inputs", "_xp", "_xla", "_tracing", "_released"}
+HELPERS = {
+    "_vectors",
+    "_checks",
+    "_settings",
+    "_inputs",
+    "_xp",
+    "_lanes",
+    "_xla",
+    "_tracing",
+    "_released",
+}
 ABOVE_METHODS = {"_methods", "_weights"}
 MAY_IMPORT = {
     "_methods": {"_weights"},

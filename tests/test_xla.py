@@ -122,6 +122,6 @@ def test_products_of_a_long_history(dtype, length):
 
 def test_no_other_module_names_a_platform_or_the_compiler():
     package = Path(jaxcaa.__file__).parent
-    for path in set(package.rglob("*.py")) - set(package.glob("_xla/*.py")):
+    for path in set(package.rglob("*.py")) - set(package.glob("_xla/**/*.py")):
         words = r"\b(?:[CGT]PUs?|cpu|gpu|tpu|cuda|XLA|jaxlib|platform\w*|xla_\w+|default_backend)\b"
         assert not re.findall(words, path.read_text()), path

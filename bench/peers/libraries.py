@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import aa
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -56,6 +55,8 @@ def scipy_anderson(fn: Any, x: np.ndarray, **settings: Any) -> None:
 
 
 def scs_anderson(fn: Any, x: np.ndarray, **settings: Any) -> None:
+    import aa  # the demo uses this module without it
+
     accelerator = aa.AndersonAccelerator(len(x), 10, **settings)
     previous, x = x, fn(x)
     while np.isfinite(x).all():

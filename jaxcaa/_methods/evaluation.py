@@ -68,4 +68,6 @@ def scaled(tree: PyTree, scales: Any) -> PyTree:
     if scales is None:
         return tree
     leaves, structure = jax.tree.flatten(tree)
-    return structure.unflatten([trees.times(leaf, scales[i]) for i, leaf in enumerate(leaves)])
+    return jax.tree.unflatten(
+        structure, [trees.times(leaf, scales[i]) for i, leaf in enumerate(leaves)]
+    )

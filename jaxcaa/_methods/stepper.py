@@ -31,7 +31,7 @@ class Outcome(enum.IntEnum):
     """A point where the map or the objective was not finite."""
 
 
-def first_outcome(*cases: tuple[Array, Outcome], otherwise: Any = Outcome.PLAIN) -> Array:
+def first_outcome(*cases: tuple[Array, Outcome], otherwise: Any = Outcome.PLAIN) -> Any:
     """The outcome of the first case that holds."""
     outcome = np.int32(otherwise) if isinstance(otherwise, Outcome) else otherwise
     for holds, name in reversed(cases):

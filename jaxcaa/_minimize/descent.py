@@ -100,7 +100,9 @@ def first_residual(first: Sample, count: Array, found: Evaluation) -> tuple[Samp
     if now.prox is None or not now.needs_first_norm:
         return first, None
     first = trees.backend(found.x).replace_if(count == 0, Sample(found.x, now.gradient), first)
-    return first, trees.norm(trees.subtract(descend(*first, now.step_size, now.prox), first.x))
+    return first, trees.norm(
+        trees.subtract(descend(first.x, first.gradient, now.step_size, now.prox), first.x)
+    )
 
 
 def is_finite(found: Evaluation, secant: Secant) -> Array:

@@ -49,7 +49,7 @@ class _State(NamedTuple):
     objective: Array
     descended: Array  # how far f has fallen in all
     length: Array  # of the move that was asked for
-    rejections: Array  # in a row
+    rejections: Any  # in a row
     triangle: Triangle
     store: _Store
 

@@ -29,7 +29,7 @@ class _NestedState:
 
 
 # What only release 0.1 had.
-_GONE = {
+_GONE: dict[str, dict[str, type]] = {
     "jaxcaa._methods.adaptive": {"AdaptiveState": _NestedState},
     "jaxcaa._methods.control": {"Control": _Fields, "Proposal": _Fields},
     "jaxcaa._methods.window": {"Ledger": states.Gram},

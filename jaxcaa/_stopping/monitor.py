@@ -68,8 +68,9 @@ def start(
     zero, count = xp.largest(zeros), np.int32(0)
     unknown, step_size = zero + np.inf, zero + 1 if descends else None
     status = xp.where(valid, np.int32(RUNNING), Status.INVALID_ARGUMENT.code)
+    best = Best(unknown, unknown, unknown, unknown, np.False_, step_size)
     return Monitor(
-        Result(status, count, unknown, Best(*[unknown] * 4, np.False_, step_size)),  # type: ignore[arg-type,call-arg]
+        Result(status, count, unknown, best),
         first_norm=unknown,
         first_relative=unknown,
         resolution=zero,

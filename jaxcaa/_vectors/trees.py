@@ -123,7 +123,7 @@ def scale(tree: PyTree, factor: Any) -> PyTree:
     return each(lambda leaf: times(leaf, factor), tree)
 
 
-def has_nan(tree: PyTree) -> Array:
+def has_nan(tree: PyTree) -> Any:
     return functools.reduce(operator.or_, (_xp.isnan(a).any() for a in leaves(tree)), np.False_)
 
 
@@ -180,7 +180,7 @@ def norm(tree: PyTree) -> Array:
     return joint_norm(per_leaf([backend(leaf).norm(widen(leaf)) for leaf in leaves(tree)], tree))
 
 
-def per_leaf(values: list[Any], like: PyTree) -> Array:
+def per_leaf(values: list[Any], like: PyTree) -> Any:
     """One number for each leaf of `like`, as a vector; as a scalar unless there are several."""
     xp, dtype = backend(like).xp, scalar_dtype(like)
     numbers = [np.float64(v) if xp is np else xp.asarray(v, dtype) for v in values or [0]]

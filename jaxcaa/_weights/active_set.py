@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcaa._lanes import first_largest, while_in_lanes
 from jaxcaa._weights import feasible
 from jaxcaa._weights.face import (
     FaceMinimum,
@@ -14,7 +15,6 @@ from jaxcaa._weights.face import (
     slopes_of,
     squared_length,
 )
-from jaxcaa._weights.lanes import first_largest, while_in_lanes
 
 # On nearly dependent residuals one entry may gain nothing until a second joins it.
 _FRUITLESS_FACES = 3

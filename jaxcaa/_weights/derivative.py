@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcaa._lanes import first_largest
 from jaxcaa._vectors import trees
 from jaxcaa._weights.face import (
     image_of,
@@ -15,7 +16,6 @@ from jaxcaa._weights.face import (
     slopes_of,
     squared_length,
 )
-from jaxcaa._weights.lanes import first_largest
 
 
 def weights_on_face(

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcaa._weights.lanes import first_largest, row_index
+from jaxcaa._lanes import first_largest, row_index
 from jaxcaa._xla import entry
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcaa._weights.lanes import row_index
+from jaxcaa._lanes import row_index
 
 
 def masses(C: Array) -> Array:

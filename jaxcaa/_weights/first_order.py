@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcaa._lanes import first_largest, while_in_lanes
 from jaxcaa._weights import feasible
 from jaxcaa._weights.face import image_of, slopes_of, squared_length
-from jaxcaa._weights.lanes import first_largest, while_in_lanes
 
 State = tuple[Array, Array, Array, Array]  # steps, c, and two more that the method keeps
 

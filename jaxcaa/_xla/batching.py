@@ -56,6 +56,7 @@ def in_groups(solve: Callable[..., Any], member_bytes: float) -> Callable[..., A
     group = 2 ** int(math.log2(max(_CACHE_BYTES / member_bytes, 1)))
     if group < _SMALLEST_GROUP:
         return solve
+    solve = jax.jit(solve)
     batchable = jax.custom_batching.custom_vmap(solve)
 
     @batchable.def_vmap
@@ -65,7 +66,9 @@ def in_groups(solve: Callable[..., Any], member_bytes: float) -> Callable[..., A
 
         @jax.vmap
         def at_once(own: dict[int, Array]) -> Any:
-            return solve(*structure.unflatten(own.get(i, leaf) for i, leaf in enumerate(leaves)))
+            return solve(
+                *jax.tree.unflatten(structure, (own.get(i, leaf) for i, leaf in enumerate(leaves)))
+            )
 
         def by_groups(own: dict[int, Array]) -> Any:
             count = -(-size // group)
@@ -77,7 +80,12 @@ def in_groups(solve: Callable[..., Any], member_bytes: float) -> Callable[..., A
             result = jax.lax.platform_dependent(own, cpu=by_groups, default=at_once)
         return result, jax.tree.map(lambda _: True, result)
 
-    return batchable
+    # `checkify` cannot see inside a call with a batching rule. The compiler drops the other branch.
+    return lambda *arguments: jax.lax.cond(_is_batched(arguments), batchable, solve, *arguments)
+
+
+_is_batched = jax.custom_batching.custom_vmap(lambda tree: jnp.asarray(False))
+_is_batched.def_vmap(lambda size, batched, tree: (jnp.asarray(True), False))
 
 
 def batch_last(function: Callable[..., Any]) -> Callable[..., Any]:

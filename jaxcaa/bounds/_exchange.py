@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import Chebyshev, Polynomial, chebyshev
 
-from jaxcaa._weights.lanes import first_largest, row_index, while_in_lanes
+from jaxcaa._lanes import first_largest, row_index, while_in_lanes
 
 _CELLS_PER_DEGREE = 3
 _NEWTON_STEPS = 3

@@ -29,7 +29,7 @@ def test_only_init_and_update_are_needed(jit):
     method, plain = HeavyBall(0.8), solve(0.99, jaxcaa.Plain(), jit=jit)
     sol = solve(0.99, method, jit=jit)
     assert sol.converged
-    assert sol.num_evals < plain.num_evals / 4
+    assert 4 * sol.num_evals < plain.num_evals
     np.testing.assert_allclose(sol.value, 100, 2e-4)
     method.momentum = 0.0
     assert solve(0.99, method, jit=jit).num_evals == plain.num_evals

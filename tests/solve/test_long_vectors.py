@@ -45,7 +45,7 @@ def test_sketches_cost_few_evaluations(solve):
         solve(affine, np.zeros(n), np.linspace(0, 0.99, n), 1, method=jaxcaa.Adaptive(8)).num_evals
         for n in (2000, N)
     ]
-    assert counts[1] <= 1.15 * counts[0]
+    assert int(counts[1]) <= 1.15 * int(counts[0])
 
 
 def test_slow_entries_that_share_a_bucket(solve):

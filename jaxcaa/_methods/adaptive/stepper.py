@@ -16,7 +16,7 @@ from jaxcaa._methods.adaptive.overshoot import Overshoot
 from jaxcaa._methods.adaptive.radius import Radius
 from jaxcaa._methods.adaptive.repelling import ESCAPE_SHARE, Repelling
 from jaxcaa._methods.adaptive.safeguard import Plan, Proposal, Trial
-from jaxcaa._methods.adaptive.window import Gram, Window
+from jaxcaa._methods.adaptive.window import Gram
 from jaxcaa._methods.evaluation import Evaluation, scaled
 from jaxcaa._methods.stepper import Outcome, Report, Stepper, first_outcome, is_kept
 from jaxcaa._vectors import stacks, trees
@@ -43,11 +43,11 @@ class Safeguards(NamedTuple):
 
 
 class State(NamedTuple):
-    window: Window
+    window: Any
     gram: Gram
     proposal: Proposal
     base_norm: Array  # the residual at the last point kept; inf after a restart
-    rejections: Array  # in a row
+    rejections: Any  # in a row
     safeguards: Safeguards
 
 
