@@ -5,8 +5,8 @@ import importlib
 from bench import demo, report
 
 BENCHMARKS = """
-    batches large clock scale overhead trust convergence minimisation fields subproblem training
-    theory gallery
+    batches large clock scale overhead trust convergence minimisation cutest units fields
+    subproblem training theory gallery
 """
 for name in BENCHMARKS.split():
     benchmark = importlib.import_module(f"bench.{name}")

@@ -54,6 +54,10 @@ def norm(array, peak=None):
     return jnp.linalg.norm(array.ravel())
 
 
+def norm_of_pieces(array, pieces, sums):
+    return norm(array)
+
+
 def magnitudes(*arrays, normed):
     return [jnp.max(array, initial=0) for array in arrays], list(map(norm, arrays[:normed]))
 

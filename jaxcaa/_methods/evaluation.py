@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxcaa import _xla
 from jaxcaa import _xp as xp
+from jaxcaa._methods.limits import Limits
 from jaxcaa._vectors import trees
 from jaxcaa._vectors.sketch import sketch
 from jaxcaa._vectors.trees import PyTree
@@ -20,6 +21,8 @@ class Evaluation(NamedTuple):
     objective: Array | None = None
     passed: Array | None = None  # the user's own stopping test
     exact_residual: PyTree = None  # if it is known more finely than `fx - x` would give it
+    limits: Limits | None = None
+    domain: Any = None  # the objective as a function, for a method that asks it of other points
     details: Any = None  # for a method that needs more than the map, such as a gradient
 
     # Filled in by `measured`. A norm is NaN if the map is, or has overflowed. It is inf if an entry

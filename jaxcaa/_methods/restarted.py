@@ -122,7 +122,10 @@ class _RestartedStepper(Stepper):
 
         x_next, weight_norm = ops.when(position == k, extrapolate, go_on)
         last = xp.select(report.kept, (found.norm, value), (state.residual_norm, state.objective))
-        return x_next, RestartedState(state.step, iterates, *last, weight_norm), report
+        return x_next, RestartedState(count + 1, iterates, *last, weight_norm), report
+
+    def is_guarded(self, state: RestartedState) -> Any:
+        return (state.step % (self.method.k + 1) == 0) & (state.step > 0) & self.method.guarded
 
     def _judge(
         self, state: RestartedState, extrapolated: Array, found: Evaluation, value: Array

@@ -53,6 +53,9 @@ class Report(NamedTuple):
     # From `minimize`, whose map changes with its step: that step, and the first residual under it.
     step_size: Array | None = None
     first_norm: Array | None = None
+    # From `minimize`: whether the objective is the least so far, and by more than rounding.
+    is_lowest: Array | None = None
+    fell: Array | None = None
 
     @property
     def kept(self) -> Array:
@@ -76,6 +79,10 @@ class Stepper:
     def step(self, state: Any, count: Array, found: Evaluation) -> tuple[PyTree, Any, Report]:
         """The next point, the new state and the report, after `count` earlier evaluations."""
         raise NotImplementedError
+
+    def is_guarded(self, state: Any) -> Any:
+        """Whether the next point will be rejected if its objective is not finite."""
+        return np.False_
 
     def forget(self, state: Any, condition: Array, norm: Array) -> Any:
         """If `condition`, the leaves have new scales, in which the last residual has this norm."""

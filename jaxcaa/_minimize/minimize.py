@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +13,15 @@ from jax.typing import ArrayLike
 from jaxcaa import _inputs, _xla
 from jaxcaa._checks import require_arguments, require_callables, require_instance, require_scalar
 from jaxcaa._methods.evaluation import Evaluation
+from jaxcaa._methods.limits import Limits
 from jaxcaa._methods.method import Method
-from jaxcaa._minimize.descent import Descent, descend, guessed_step
+from jaxcaa._minimize.descent import descend, guessed_step
+from jaxcaa._minimize.gradient_step import GradientStep, Point
 from jaxcaa._minimize.quasi_newton import QuasiNewton
+from jaxcaa._minimize.rounds import in_rounds
 from jaxcaa._minimize.shrinking_step import ShrinkingStep
 from jaxcaa._solve import coupled, driver
-from jaxcaa._solve.fixed_point import objective_at
+from jaxcaa._solve.fixed_point import admitted, objective_at
 from jaxcaa._solve.loop import iterate
 from jaxcaa._solve.options import DEFAULT_MAX_EVALS, Adjoint, Options
 from jaxcaa._solve.solution import Solution
@@ -43,11 +46,17 @@ def minimize(
     trace: bool = False,
     progress: bool = False,
     adjoint: Adjoint = Adjoint(),
+    lower: PyTree = None,
+    upper: PyTree = None,
 ) -> Solution:
     """Minimise `f(x, *args)`, plus a penalty or constraint given by its proximal map.
 
     It finds a fixed point of `F(x) = prox(x - step_size * grad f(x), step_size, *args)`, and the
     other keywords mean what they do in `fixed_point`. An evaluation is one value and gradient.
+
+    Without `rtol` or `atol`, a candidate is checked with up to 42 products with the Hessian, which
+    count as evaluations. The solve goes on if some entry is not accurate in its own units, or the
+    point is a saddle. A failed solve returns the point of least objective.
 
     Args:
         f: A smooth function with a real scalar value, or `(value, aux)` with `has_aux=True`.
@@ -61,6 +70,9 @@ def minimize(
             `Adaptive`, `Restarted` or `Plain` accelerate `F` itself, with a step that only shrinks.
         objective: What guards extrapolations, such as `f` plus the penalty. The default method
             needs none.
+        lower: Limits on the entries of `x`, as in `fixed_point`. They apply after `prox`, which is
+            right for a penalty that treats each entry alone.
+        upper: Likewise.
 
     Examples:
         >>> import jax.numpy as jnp, jaxcaa
@@ -78,7 +90,7 @@ def minimize(
     x0 = _inputs.as_inexact(x0, "x0")
     dtype, has_prox = trees.scalar_dtype(x0), prox is not None
     options = Options.of(x0, method, rtol, atol, max_evals, trace, progress)
-    criteria = options.criteria
+    criteria, limits = options.criteria, Limits.of(lower, upper, x0)
     if method is None:
         method = QuasiNewton(step_size, has_prox, 20 if trees.size(x0) < 2048 else 10)
         # After a residual that looks small, the next steps may yet find a flat direction.
@@ -98,29 +110,50 @@ def minimize(
     def proximal(given: Any, x: PyTree, step: Array) -> PyTree:
         return _inputs.conform(given[0](x, jnp.asarray(step, dtype), *given[1]), x, "prox(x)")
 
-    def build(bind: driver.Binder, x: PyTree) -> _GradientStep:
+    def build(bind: driver.Binder, x: PyTree) -> _Problem:
         lowered, step = (
             functools.partial(objective_at, dtype=dtype),
             _xla.vary_like(jnp.ones((), dtype), x),
         )
-        return _GradientStep(
+        checks, vector = criteria.estimates_error, jax.tree.map(trees.widen, x)
+        hessian = functools.partial(_jacobian_product, lambda *given: first_order(*given)[1])
+        jacobian = functools.partial(_jacobian_product, proximal)
+        return _Problem(
             bind(first_order, (f, args), x),
             None if prox is None else bind(proximal, (prox, args), x, step),
             None if objective is None else bind(lowered, (objective, args), x),
+            limits,
+            _if_possible(bind, hessian, (f, args), x, vector) if checks else None,
+            _if_possible(bind, jacobian, (prox, args), x, vector, step)
+            if checks and has_prox
+            else None,
         )
 
     options = dataclasses.replace(options, method=method, criteria=criteria, descends=True)
     return driver.solve_in_jax(build, x0, options, adjoint)
 
 
-class _GradientStep(NamedTuple):
-    first_order: Callable[[PyTree], tuple[Array, PyTree, Any]]
-    prox: Callable[[PyTree, Array], PyTree] | None
-    objective: Callable[[PyTree], Array] | None
+def _if_possible(bind: driver.Binder, *arguments: Any) -> Any:
+    """A function may have a derivative, through a callback say, and yet no second one."""
+    try:
+        return bind(*arguments)
+    except (TypeError, ValueError, NotImplementedError):
+        return None
 
+
+def _jacobian_product(
+    function: Callable[..., PyTree], given: Any, x: PyTree, vector: PyTree, *more: Any
+) -> PyTree:
+    """For a symmetric Jacobian, so that reverse mode serves, which custom rules may require."""
+    vector = _inputs.conform(vector, x, "vector")
+    product = jax.grad(lambda x: trees.inner(function(given, x, *more), vector))(x)
+    return jax.tree.map(lambda leaf: trees.widen(jnp.conj(leaf)), product)
+
+
+class _Problem(GradientStep):
     def apply(self, x: PyTree, step_size: Array) -> tuple[PyTree, Any]:
-        _, gradient, aux = self.first_order(x)
-        return descend(x, gradient, step_size, self.prox), aux
+        point = self.at(x)
+        return descend(x, point.gradient, step_size, self.confine), point.aux
 
     def solve(self, x0: PyTree, options: Options) -> Solution:
         if axes := coupled.axes_of(*self):
@@ -128,18 +161,21 @@ class _GradientStep(NamedTuple):
                 f"Each member along the axis {axes[0]!r} minimises a function of its own, but this "
                 "one exchanges values between them. Minimise the total over the whole batch."
             )
-        xp = trees.backend(x0).xp
+        library, criteria = trees.backend(x0).xp, options.criteria
+        x0, valid = admitted(x0, self.limits)
 
         def evaluate(x: PyTree, state: Any) -> Evaluation:
-            value, gradient, aux = self.first_order(x)
-            step = xp.where(state.step_size > 0, state.step_size, guessed_step(x, gradient))[()]
-            fx, objective = descend(x, gradient, step, self.prox), None
-            residual = trees.scale(gradient, -step) if self.prox is None else None
-            if self.objective is not None:
-                objective = self.objective(x)
-            details = Descent(
-                value, gradient, step, self.prox, not options.criteria.estimates_error
-            )
-            return Evaluation(x, fx, aux, objective, exact_residual=residual, details=details)
+            point = self.at(x)
+            guess = guessed_step(x, point.gradient)
+            step_size = library.where(state.step_size > 0, state.step_size, guess)[()]
+            found = self.evaluation(point, step_size, not criteria.estimates_error)
+            return found._replace(objective=None if self.objective is None else self.objective(x))
 
-        return iterate(evaluate, x0, options, staging.blank_aux(self.first_order, x0))
+        gradient, aux = trees.each(library.zeros_like, x0), staging.blank_aux(self.first_order, x0)
+        blank = Point(None, trees.per_leaf([], x0), gradient, aux)
+        if self.hessian is None or (self.prox is not None and self.prox_jacobian is None):
+            solution = iterate(evaluate, x0, options, blank, valid)
+        else:
+            run = functools.partial(iterate, evaluate, blank_aux=blank)
+            solution = in_rounds(self, run, x0, options, blank, valid)
+        return dataclasses.replace(solution, aux=solution.aux.aux)

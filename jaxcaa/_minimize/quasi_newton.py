@@ -5,6 +5,8 @@ symmetric, and so follows curved valleys in far fewer evaluations. With `prox`, 
 `(x - F(x)) / step_size` takes the gradient's place, and every point is an output of `prox`.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +18,7 @@ from jaxcaa._methods.adaptive.objective import objective_limit
 from jaxcaa._methods.evaluation import Evaluation
 from jaxcaa._methods.stepper import Outcome, Report, Stepper, first_outcome
 from jaxcaa._minimize import descent, secant_pairs
-from jaxcaa._minimize.descent import Minimiser, Sample, bounded
+from jaxcaa._minimize.descent import VALUE_ULPS, Minimiser, Sample, bounded
 from jaxcaa._minimize.secant_pairs import Pairs, Triangle
 from jaxcaa._settings import settings, static
 from jaxcaa._vectors import stacks, trees
@@ -31,8 +33,6 @@ _STEP_GROWTH = 2.0
 _STILL_STEEP = 0.9
 # After this many rejections in a row, a plain proximal step follows.
 _TRIES = 2
-# Differences of f below this many eps of it are rounding error.
-_VALUE_ULPS = 64
 
 
 class _Store(NamedTuple):
@@ -102,7 +102,7 @@ class QuasiNewton(Minimiser):
         if found.objective is not None:
             guarded = ~is_first & ~was_plain & xp.isfinite(state.objective)
             finite &= xp.isfinite(objective) | ~guarded
-            falls &= (objective <= objective_limit(state.objective, _VALUE_ULPS * eps)) | ~guarded
+            falls &= (objective <= objective_limit(state.objective, VALUE_ULPS * eps)) | ~guarded
         falls |= is_first | (was_plain & (self.given_step is not None))
         kept = finite & falls
 
@@ -140,6 +140,9 @@ class QuasiNewton(Minimiser):
         # Until a move has measured the curvature, the step and so the residual are only guesses.
         measured = (step > 1) | (self.given_step is not None)
         report = Report(outcome, is_first & ~finite, eligible=measured, step_size=now.step_size)
+        report = report._replace(
+            is_lowest=kept, fell=kept & (line.rise < -VALUE_ULPS * eps * abs(value))
+        )
         return state, report, plan
 
     def _propose(self, state: _State, plan: _Move, found: Evaluation) -> tuple[PyTree, _State]:
@@ -147,17 +150,27 @@ class QuasiNewton(Minimiser):
         ops, now = trees.backend(found.x), found.details
         here, pull = Sample(found.x, now.gradient), trees.scale(found.residual, -1 / now.step_size)
         move, length = descent.unit(trees.subtract(found.x, store.base.x))
-        turn, turn_norm = descent.unit(trees.subtract(pull, store.pull))
+        free = self._free_part(Sample(found.x, now.gradient), found)
+        if found.limits is not None and not self.has_prox:
+            pull = now.gradient
+        turn, turn_norm = descent.unit(free(trees.subtract(pull, store.pull)))
         pairs = stacks.write(store.pairs, state.triangle.slot, Pairs(move, turn))
         products = trees.stacked_products(pairs.moves, turn)
         triangle = _with_pair(state, products, length, turn_norm, plan.has_pair)
 
         base, pull = ops.replace_if(plan.kept, (here, pull), (store.base, store.pull))
-        direction, length = descent.unit(secant_pairs.times_inverse_hessian(pairs, triangle, pull))
+        free = self._free_part(base, found)
+        ascent = free(secant_pairs.times_inverse_hessian(pairs, triangle, free(pull)))
+        if found.limits is not None and not self.has_prox:
+            # Entries that a plain step takes to a limit go there.
+            plain = found.limits.clip_move(base.x, trees.scale(pull, -now.step_size))
+            ascent = trees.subtract(ascent, trees.subtract(plain, free(plain)))
+        direction, length = descent.unit(ascent)
         length = xp.where(plan.stretch, plan.reach, xp.fmin(length, plan.reach))
         move, penalty_slope = trees.scale(direction, -length), None
         if not self.has_prox:
             x_next = trees.add(base.x, move)
+            x_next = x_next if found.limits is None else found.limits.clip(x_next)
         else:
             # If `prox` acts as it did at the base, it takes this aim to the quasi-Newton point.
             correction = trees.add(move, trees.scale(pull, state.step_size))
@@ -169,6 +182,13 @@ class QuasiNewton(Minimiser):
             penalty_slope = trees.scale(trees.subtract(aim, x_next), 1 / state.step_size)
         store = _Store(base, pull, penalty_slope, store.first, pairs)
         return x_next, state._replace(length=length, triangle=triangle, store=store)
+
+    def _free_part(self, point: Sample, found: Evaluation) -> Callable[[PyTree], PyTree]:
+        """Sets to zero the entries that a plain step from `point` would take beyond a limit."""
+        if found.limits is None or self.has_prox:
+            return lambda vector: vector
+        plain = trees.scale(point.gradient, -found.details.step_size)
+        return functools.partial(found.limits.unless_blocked, point.x, plain)
 
 
 class _Line(NamedTuple):
@@ -186,7 +206,7 @@ def _along_the_move(
     last = first + secant.length * secant.cosine * secant.turn
     change = value - state.value
     # Values drown in rounding long before slopes do. They also may where `f` cancels to near zero.
-    drowned = abs(change) <= _VALUE_ULPS * eps * abs(value)
+    drowned = abs(change) <= VALUE_ULPS * eps * abs(value)
     beyond_slopes = abs(change + penalty_rise) > 4 * xp.maximum(abs(first), abs(last))
     drowned |= beyond_slopes & (abs(change) <= eps**0.5 * state.descended)
     return _Line(xp.where(drowned, (first + last) / 2, change + penalty_rise), first, last)

@@ -11,7 +11,7 @@ from jaxcaa._methods.adaptive.objective import objective_limit
 from jaxcaa._methods.evaluation import Evaluation
 from jaxcaa._methods.stepper import Outcome, Report, Stepper, first_outcome
 from jaxcaa._minimize import descent
-from jaxcaa._minimize.descent import Minimiser, Sample, bounded
+from jaxcaa._minimize.descent import VALUE_ULPS, Minimiser, Sample, bounded
 from jaxcaa._settings import settings
 from jaxcaa._vectors import trees
 from jaxcaa._vectors.trees import PyTree
@@ -28,6 +28,7 @@ class _State(NamedTuple):
     began: Any  # the count at which the inner method started
     value: Array  # of f at the last point kept
     last: Sample  # that point
+    least: Array  # of the objective so far
     first: Sample
 
 
@@ -43,7 +44,15 @@ class ShrinkingStep(Minimiser):
 
     def start(self, x0: PyTree) -> _State:
         zero, blank = trees.per_leaf([], x0), descent.blank_sample(x0)
-        return _State(self._first_step(zero), self.inner.start(x0), np.int32(0), zero, blank, blank)
+        return _State(
+            self._first_step(zero),
+            self.inner.start(x0),
+            np.int32(0),
+            zero,
+            blank,
+            zero + np.inf,
+            blank,
+        )
 
     def step(self, state: _State, count: Array, found: Evaluation) -> tuple[PyTree, _State, Report]:
         ops, now, searches = trees.backend(found.x), found.details, self.given_step is None
@@ -69,12 +78,24 @@ class ShrinkingStep(Minimiser):
         kept = report.kept & ~restarts
         last = ops.replace_if(kept, Sample(found.x, now.gradient), state.last)
         first, first_norm = descent.first_residual(state.first, count, found)
+        least, is_lowest, fell = state.least, None, None
+        if (value := guarded.objective) is not None:
+            may_count, noise = (
+                finite & kept & (is_plain | (not self.has_prox)),
+                VALUE_ULPS * trees.coarsest_eps(found.x) * abs(value),
+            )
+            is_lowest, fell = (
+                may_count & (value <= least + noise),
+                may_count & (value < least - noise),
+            )
+            least = xp.where(may_count, xp.minimum(least, value), least)
         state = _State(
             step_size=xp.where(restarts, step_size, now.step_size),
             inner=self.inner.restart(inner, restarts, last.x),
             began=xp.where(restarts, count + 1, state.began),
             value=xp.where(kept, now.value, state.value),
             last=last,
+            least=least,
             first=first,
         )
         undone = restarts & report.kept
@@ -85,6 +106,8 @@ class ShrinkingStep(Minimiser):
             eligible=(is_plain | (not self.has_prox)) & ((count > 1) | (not searches)),
             step_size=now.step_size,
             first_norm=first_norm,
+            is_lowest=is_lowest,
+            fell=fell,
         )
         return ops.replace_if(restarts, last.x, x_next), state, report
 

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcaa._methods.evaluation import Evaluation
+from jaxcaa._methods.limits import Limits
 from jaxcaa._solve.options import Options
 from jaxcaa._solve.solution import Solution
 from jaxcaa._tracing.staging import Traced
@@ -36,7 +37,7 @@ def jointly(iterate: Callable[..., Solution], axes: tuple[Any, ...]) -> Callable
     def own(tree: PyTree) -> PyTree:
         return jax.tree.map(lambda stack: stack[jax.lax.axis_index(axis)], tree)
 
-    def iterate_all(evaluate: Any, x0: PyTree, options: Options, *more: Any) -> Solution:
+    def iterate_all(evaluate: Any, x0: PyTree, options: Options, aux: Any, valid: Any) -> Solution:
         def evaluate_all(points: PyTree, state: Any) -> Evaluation:
             found = evaluate(own(points), state)
             objective, passed = found.objective, found.passed
@@ -44,13 +45,21 @@ def jointly(iterate: Callable[..., Solution], axes: tuple[Any, ...]) -> Callable
                 points,
                 gathered(found.fx),
                 aux=found.aux,
+                limits=None if found.limits is None else gathered(_whole(found.limits, found.x)),
                 objective=None if objective is None else gathered(objective).sum(),
                 passed=None if passed is None else gathered(passed).all(),
             )
 
         # All must decide alike, so the first member's settings hold.
         options = jax.tree.map(lambda leaf: gathered(jnp.asarray(leaf))[0], options)
-        solution = jointly(iterate, axes[1:])(evaluate_all, gathered(x0), options, *more)
+        valid = gathered(jnp.asarray(valid)).all()
+        solution = jointly(iterate, axes[1:])(evaluate_all, gathered(x0), options, aux, valid)
         return dataclasses.replace(solution, value=own(solution.value))
 
     return iterate_all
+
+
+def _whole(limits: Limits, x: PyTree) -> Limits:
+    return Limits._make(
+        jax.tree.map(lambda a, b: jnp.broadcast_to(a, b.shape), side, x) for side in limits
+    )

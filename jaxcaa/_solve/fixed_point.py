@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxcaa import _inputs
+from jaxcaa import _inputs, _xp
 from jaxcaa._checks import require_arguments, require_callables, require_instance
 from jaxcaa._methods.evaluation import Evaluation
+from jaxcaa._methods.limits import Limits
 from jaxcaa._methods.method import Method
 from jaxcaa._solve import coupled, driver
 from jaxcaa._solve.loop import iterate
@@ -40,6 +41,8 @@ def fixed_point(
     adjoint: Adjoint = Adjoint(),
     stop: Callable[[PyTree, PyTree, Any], ArrayLike] | None = None,
     jit: bool = True,
+    lower: PyTree = None,
+    upper: PyTree = None,
 ) -> Solution:
     """Solve `x = fn(x, *args)`.
 
@@ -74,6 +77,10 @@ def fixed_point(
             returned is the `x` that passed it.
         jit: False for a map that JAX cannot trace. It gets NumPy arrays, which it may overwrite,
             and float64 stays float64. The call cannot be under `jit`, `vmap` or `grad`.
+        lower: Limits on the entries of `x`: a scalar, or a pytree like `x`. `fn` is never called
+            outside them, and what it returns is clipped to them. For complex entries they hold for
+            each part, and a real limit holds for both.
+        upper: Likewise.
 
     Examples:
         >>> import jax.numpy as jnp, numpy as np, jaxcaa
@@ -88,11 +95,12 @@ def fixed_point(
     require_instance("adjoint", adjoint, Adjoint, "jaxcaa.Adjoint()")
     if stop is not None and (rtol is not None or atol is not None):
         raise ValueError("stop takes the place of rtol and atol, so give one or the other.")
-    if not jit and _inputs.has_tracers((x0, args)):
+    if not jit and _inputs.has_tracers((x0, args, lower, upper)):
         raise _inputs.traced_by_mistake()
     xp = jnp if jit else np
     x0 = _inputs.as_inexact(x0, "x0", xp)
     options = Options.of(x0, method, rtol, atol, max_evals, trace, progress)
+    limits = Limits.of(lower, upper, x0)
 
     def apply(given: Any, x: PyTree) -> tuple[PyTree, Any]:
         fx, aux = _inputs.split_aux(given[0](x, *given[1]), has_aux, "fn")
@@ -108,6 +116,7 @@ def fixed_point(
             mapping,
             None if objective is None else bind(lowered, (objective, args), x),
             None if stop is None else bind(test, stop, x, x, staging.blank_aux(mapping, x)),
+            limits,
         )
 
     if jit:
@@ -124,16 +133,34 @@ class _Map(NamedTuple):
     fn: Callable[[PyTree], tuple[PyTree, Any]]
     objective: Callable[[PyTree], jax.Array] | None
     stop: Callable[[PyTree, PyTree, Any], jax.Array] | None
+    limits: Limits | None
 
-    def apply(self, x: PyTree, step_size: Any) -> tuple[PyTree, Any]:
-        return self.fn(x)
+    def apply(self, x: PyTree, step_size: Any = None) -> tuple[PyTree, Any]:
+        fx, aux = self.fn(x)
+        return fx if self.limits is None else self.limits.clip(fx), aux
 
     def solve(self, x0: PyTree, options: Options) -> Solution:
-        def evaluate(x: PyTree, state: Any) -> Evaluation:
-            fx, aux = self.fn(x)
-            objective = None if self.objective is None else self.objective(x)
-            passed = None if self.stop is None else self.stop(x, fx, aux)
-            return Evaluation(x, fx, aux=aux, objective=objective, passed=passed)
+        x0, valid = admitted(x0, self.limits)
+        stepper, axes = options.method._stepper(x0), coupled.axes_of(*self)
 
-        run = coupled.jointly(iterate, coupled.axes_of(*self))
-        return run(evaluate, x0, options, staging.blank_aux(self.fn, x0))
+        def evaluate(x: PyTree, state: Any) -> Evaluation:
+            if self.objective is None:
+                objective, (fx, aux) = None, self.apply(x)
+            else:
+                # The map may raise where the objective is not finite, so it gets the start instead.
+                objective = self.objective(x)
+                is_ruled_out = ~_xp.isfinite(objective) & stepper.is_guarded(state)
+                fx, aux = self.apply(_xp.select(is_ruled_out, x0, x))
+                fx = trees.each(lambda leaf: _xp.where(is_ruled_out, np.nan, leaf), fx)
+            passed = None if self.stop is None else self.stop(x, fx, aux)
+            return Evaluation(
+                x, fx, aux, objective, passed, limits=self.limits, domain=self.objective
+            )
+
+        run = coupled.jointly(iterate, axes)
+        return run(evaluate, x0, options, staging.blank_aux(self.fn, x0), valid)
+
+
+def admitted(x0: PyTree, limits: Limits | None) -> tuple[PyTree, Any]:
+    """The start, and whether it is inside. Under `vmap`, a member that is not still steps."""
+    return (x0, np.True_) if limits is None else (limits.clip(x0), limits.contain(x0))

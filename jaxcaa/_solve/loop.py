@@ -47,6 +47,8 @@ def iterate(
         scales = None if run.seen.scales is None else run.seen.scales.factors
         found = evaluate(run.x, run.state).measured(stepper.sketch_size, scales)
         x, state, report = stepper.step(run.state, count, found)
+        if found.limits is not None:
+            x = found.limits.bring_back(x, run.x)
         seen, flags = _watch(run, count, found, report, stepper.period, options)
         if seen.scales is not None:
             state = stepper.forget(state, flags.rescaled, seen.result.best.merit)

@@ -35,6 +35,23 @@ def extend(
     )
 
 
+def joined(first: Trace | None, length: Array, second: Trace | None) -> Trace | None:
+    """`second`, after the first `length` entries of `first`."""
+    if first is None or second is None:
+        return None
+    is_first = xp.indices(first.outcome) < length
+    return jax.tree.map(lambda a, b: xp.where(is_first, a, xp.roll(b, length)), first, second)
+
+
+def extend_to(trace: Trace | None, count: Array, norm: Array) -> Trace | None:
+    """Enter the evaluations up to `count` that are not yet there, as plain ones with this norm."""
+    if trace is None:
+        return None
+    new = (xp.indices(trace.outcome) < count) & (trace.outcome == Outcome.UNUSED.value)
+    values = norm, 1, 1, Outcome.PLAIN.value
+    return Trace._make(xp.where(new, value, row) for value, row in zip(values, trace, strict=True))
+
+
 def padded(solution: Solution) -> Solution:
     """With NaN after the last evaluation, unless JAX would take that for a fault."""
     trace = solution.trace

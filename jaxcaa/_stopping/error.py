@@ -24,7 +24,7 @@ _ANCHOR_FALL = 4.0
 # If the residual grows this much, the anchor may lie at another fixed point, one that repels.
 _ANCHOR_RISE = 300.0
 # A leaf counts as zero once it is this small, both by itself and beside its own largest value.
-_ZERO = 1e-12
+ZERO = 1e-12
 # Residuals up to this many eps of a value can be the map's rounding errors on that value.
 NOISE_ULPS = 128
 # A leaf may be nothing but such errors if it is no more than so many times its residual, and that
@@ -81,7 +81,7 @@ def start(zeros: Array) -> Gauge:
 def observe(gauge: Gauge, sizes: Sizes, criteria: Criteria) -> tuple[Gauge, Accuracy]:
     residuals, moves, eps = sizes.residual, sizes.move, criteria.eps
     peaks, tiny = xp.maximum(gauge.peaks, sizes.point), trees.limits(sizes.point.dtype)[1]
-    zero_level = xp.maximum(_ZERO * xp.minimum(peaks, 1.0), tiny)
+    zero_level = xp.maximum(ZERO * xp.minimum(peaks, 1.0), tiny)
     units = xp.maximum(xp.maximum(sizes.point, residuals), zero_level)
     by_leaf = residuals / units
 

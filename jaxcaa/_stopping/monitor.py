@@ -14,7 +14,7 @@ from jaxcaa._methods.stepper import Report
 from jaxcaa._stopping import error, leaf_scales, stalls
 from jaxcaa._stopping.criteria import Criteria
 from jaxcaa._stopping.error import Accuracy, Sizes
-from jaxcaa._stopping.status import Status
+from jaxcaa._stopping.status import Status, first_status
 from jaxcaa._vectors import trees
 
 RUNNING = -1
@@ -112,6 +112,9 @@ def check(
     level, seen = criteria.rounding_level(sizes.point_norm), _with_step_size(before, report)
     noted, point = _take_note(seen, count, norm, merit, level, sizes, criteria)
     seen = xp.select(usable, noted, seen)
+    if report.fell is not None:
+        newest = xp.where(report.fell, count, seen.records.newest)
+        seen = seen._replace(records=seen.records._replace(newest=newest))
     if report.first_norm is not None:
         seen = seen._replace(first_norm=report.first_norm)
 
@@ -131,26 +134,32 @@ def check(
     here = Best(
         found.norm, merit, point.worst, point.worst_signal, point.is_rounding, seen.step_size
     )
-    improves = converged | (eligible & (merit < seen.result.best.merit))
+    improves = eligible & (merit < seen.result.best.merit)
+    if report.is_lowest is not None:
+        improves = usable & resolved & report.is_lowest
+    improves |= converged
     # The start stands in until some point is eligible.
     is_best = improves | (count == 1)
     here = here._replace(merit=xp.where(improves, merit, np.inf))
     best = xp.select(is_best, here, seen.result.best)
 
     stalled = eligible & ~converged
-    stalled &= stalls.has_stalled(seen.records, count, point.worst_signal, criteria)
+    # An objective that no longer falls leaves no doubt, however large the residual.
+    loudness = point.worst_signal if report.fell is None else xp.like(norm, 0)
+    stalled &= stalls.has_stalled(seen.records, count, loudness, criteria)
     estimate = error.estimate(seen.gauge, xp.where(stalled, best.signal, best.relative), criteria)
     if by_estimate:
         limit = xp.where(best.is_rounding, xp.like(estimate, criteria.error_limit), criteria.goal)
         converged |= stalled & (estimate <= limit)
     # An entry that becomes -inf while the residual grows has overflowed.
     blown_up = report.kept & found.jumped & (seen.records.highest > 2 * seen.first_norm)
-    status = _first_status(
+    status = first_status(
         (converged, Status.CONVERGED),
         (report.failed | blown_up, Status.NONFINITE),
         (usable & ~resolved, Status.DIVERGED),
         (stalled, Status.STALLED),
         (count >= xp.like(count, criteria.max_evals), Status.MAX_EVALS),
+        otherwise=Status(np.int32(RUNNING)),
     )
     rescaled: Any = np.False_
     if by_estimate and seen.scales is not None:
@@ -249,10 +258,3 @@ def _with_step_size(seen: Monitor, report: Report) -> Monitor:
             lowest=ratio * records.lowest,
         ),
     )
-
-
-def _first_status(*cases: tuple[Array, Status]) -> Array:
-    status: Any = np.int32(RUNNING)
-    for holds, ending in reversed(cases):
-        status = xp.where(holds, ending.code, status)
-    return status

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcaa import _xp as xp
+
 _MESSAGES = {
     "CONVERGED": "Converged: the value passed the stopping test.",
     "MAX_EVALS": (
@@ -29,7 +31,8 @@ _MESSAGES = {
     ),
     "INVALID_ARGUMENT": (
         "Not run: a traced argument is out of range. Check that C >= 1 and 1 <= min_C <= max_C, "
-        "damping is in (0, 1], step_size and max_evals are positive, and no tolerance is negative."
+        "damping is in (0, 1], step_size and max_evals are positive, no tolerance is negative, "
+        "and lower <= x0 <= upper."
     ),
 }
 _NAMES = list(_MESSAGES)
@@ -102,6 +105,14 @@ class Status:
 
 for _code, _name in enumerate(_NAMES):
     setattr(Status, _name, Status(np.int32(_code)))
+
+
+def first_status(*cases: tuple[Any, Status], otherwise: Status) -> Any:
+    """The code of the first case that holds."""
+    code = otherwise.code
+    for holds, status in reversed(cases):
+        code = xp.where(holds, status.code, code)
+    return code
 
 
 def _arrays(*statuses: Status) -> Any:

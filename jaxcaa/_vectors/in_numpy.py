@@ -61,6 +61,10 @@ def norm(array: np.ndarray, peak: Any = None) -> Any:
     return peak * norm(array / peak) if 0 < peak < np.inf else np.float64(peak)
 
 
+def norm_of_pieces(array: np.ndarray, pieces: Any, sums: Any) -> Any:
+    return norm(array)
+
+
 def magnitudes(*arrays: np.ndarray, normed: int) -> tuple[list[Any], list[Any]]:
     return [np.maximum.reduce(a, None, initial=0) for a in arrays], list(map(norm, arrays[:normed]))
 

@@ -5,6 +5,7 @@ that the entries along any line of a grid go to different buckets.
 """
 
 import functools
+import itertools
 from typing import Any
 
 import jax
@@ -13,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxcaa import _xla
+from jaxcaa import _xp as xp
 from jaxcaa._vectors import trees
 from jaxcaa._vectors.trees import PyTree
 
@@ -30,9 +32,7 @@ def sketch(tree: PyTree, size: int, scales: Any = None) -> tuple[Array, Array]:
             fold = _scatter if isinstance(part, Array) and _xla.on_mesh(part) else _fold
             folded, signed = fold(trees.widen(part), start, size)
             parts.append(folded if scales is None else trees.times(folded, scales[i]))
-            # The buckets tell the size of the entries, which saves a pass against overflow.
-            peak = trees.largest(folded)
-            pieces += [trees.backend(leaf).norm(piece, peak) for piece in signed]
+            pieces.append(trees.backend(leaf).norm_of_pieces(trees.widen(part), signed, folded))
             start += part.size
         norms.append(trees.joint_norm(trees.per_leaf(pieces, tree)))
     return trees.total(parts, tree), trees.per_leaf(norms, tree)
@@ -60,15 +60,38 @@ def _fold(leaf: Array, start: int, size: int) -> tuple[Array, list[Array]]:
 
 def _scatter(leaf: Array, start: int, size: int) -> tuple[Array, list[Array]]:
     """Slower, but without a reshape, which would gather a sharded array."""
-    index, sharding = jnp.zeros_like(leaf, np.uint32), jax.typeof(leaf).sharding
-    for axis, length in enumerate(leaf.shape):
-        index = index * length + jax.lax.broadcasted_iota(np.uint32, leaf.shape, axis)
+    index, sharding = _index(leaf), jax.typeof(leaf).sharding
     signed, folded = _flipped(leaf, index, start), jnp.zeros(size, leaf.dtype)
     replicated = sharding.update(spec=jax.P()) if any(sharding.spec) else None
     row_share = jnp.where(index < leaf.size // size * size, _ROW_WEIGHT * signed, 0)
     for bucket, part in ((index, signed), (index // size, row_share)):
         folded = folded.at[(bucket + start % size) % size].add(part, out_sharding=replicated)
     return folded, [leaf]
+
+
+def noise_like(tree: PyTree, seed: Any) -> PyTree:
+    """Fixed pseudo-random entries of either sign, with sizes from a half to one and a half."""
+    starts = itertools.count(0, 0x3C6EF372)
+
+    def noise(leaf: Array) -> Array:
+        if leaf.dtype.kind == "c":
+            return noise(leaf.real).astype(leaf.dtype) + 1j * noise(leaf.real).astype(leaf.dtype)
+        index = _index(leaf)
+        bits = _hash(index + xp.like(index, seed) * np.uint32(0x10000019), next(starts))
+        uniform = (bits >> 8).astype(trees.widen(leaf).dtype) / 2**23 - 1
+        return uniform + xp.sign(uniform) / 2
+
+    return jax.tree.map(noise, tree)
+
+
+def _index(leaf: Array) -> Any:
+    """Of each entry, laid out on the devices as `leaf` is."""
+    if not isinstance(leaf, Array):
+        return np.arange(leaf.size, dtype=np.uint32).reshape(leaf.shape)
+    index = jnp.zeros_like(leaf, np.uint32)
+    for axis, length in enumerate(leaf.shape):
+        index = index * jnp.uint32(length) + jax.lax.broadcasted_iota(np.uint32, leaf.shape, axis)
+    return index
 
 
 def _flipped(values: Array, index: Array, start: int) -> Array:
@@ -81,6 +104,10 @@ def _signs_in_numpy(start: int, count: int) -> np.ndarray:
 
 
 def _coin(index: Any, start: int) -> Any:
-    """A hash of each index, by two odd multipliers, cut down to its top bit."""
+    return _hash(index, start) < np.uint32(2**31)
+
+
+def _hash(index: Any, start: int) -> Any:
+    """By two odd multipliers. The top bits are the best mixed."""
     bits = (index + np.uint32(start % 2**32)) * np.uint32(0x9E3779B1)
-    return (bits ^ (bits >> 15)) * np.uint32(0x85EBCA77) < np.uint32(2**31)
+    return (bits ^ (bits >> 15)) * np.uint32(0x85EBCA77)

@@ -177,7 +177,7 @@ def inners(*pairs: tuple[PyTree, PyTree]) -> list[Array]:
 
 def norm(tree: PyTree) -> Array:
     """The 2-norm over all leaves, free of overflow and underflow."""
-    return joint_norm(per_leaf([backend(leaf).norm(widen(leaf)) for leaf in leaves(tree)], tree))
+    return joint_norm(per_leaf([backend(a).norm(widen(a), largest(a)) for a in leaves(tree)], tree))
 
 
 def per_leaf(values: list[Any], like: PyTree) -> Any:

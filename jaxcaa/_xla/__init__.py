@@ -20,7 +20,16 @@ from jaxcaa._xla.elimination import solve_positive
 from jaxcaa._xla.indexing import entry, look_up, overwrite, paste, with_entry
 from jaxcaa._xla.meshes import on_mesh, on_the_host, vary_like, varying_axes, zeros_of_type
 from jaxcaa._xla.packing import hold
-from jaxcaa._xla.passes import combine, magnitudes, mix, norm, products, products_within, sums
+from jaxcaa._xla.passes import (
+    combine,
+    magnitudes,
+    mix,
+    norm,
+    norm_of_pieces,
+    products,
+    products_within,
+    sums,
+)
 
 __all__ = [
     "as_arrays",
@@ -37,6 +46,7 @@ __all__ = [
     "max_in_batch",
     "mix",
     "norm",
+    "norm_of_pieces",
     "on_mesh",
     "on_the_host",
     "one_by_one",

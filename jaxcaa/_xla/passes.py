@@ -59,6 +59,17 @@ def norm(array: Array, peak: Array | None = None) -> Array:
     return _norms([array], [peak.astype(array.real.dtype)])[0]
 
 
+def norm_of_pieces(array: Array, pieces: Sequence[Array], sums: Array) -> Array:
+    """`norm(array)`. A CPU has the same entries at hand as `pieces`, but for their signs, and some
+    `sums` of them, which tell their size."""
+
+    def from_pieces() -> Array:
+        scale = _safe_scale(abs(sums).max())
+        return jnp.sqrt(sum(jnp.sum((piece * scale) ** 2) for piece in pieces)) / scale
+
+    return jax.lax.platform_dependent(cpu=from_pieces, default=lambda: norm(array))
+
+
 def _shift(dtype: Any) -> float:
     return 2.0 ** (jnp.finfo(dtype).maxexp * 11 // 16)
 
@@ -87,9 +98,12 @@ def sums(*arrays: Array) -> list[Array]:
         tails = sums(*(a[end:] for a in flat)) if end < len(flat[0]) else [0] * len(flat)
         return list(map(operator.add, map(jnp.sum, heads), tails))
 
-    if not is_long(arrays[0]) or len(arrays) == 1:
+    def each_alone() -> list[Array]:
         return list(map(jnp.sum, arrays))
-    return jax.lax.platform_dependent(cpu=by_slices, default=lambda: list(map(jnp.sum, arrays)))
+
+    on_cpu = by_slices if is_long(arrays[0]) and len(arrays) > 1 else each_alone
+    together = functools.partial(_reduce_each, arrays, [False] * len(arrays))
+    return jax.lax.platform_dependent(cpu=on_cpu, default=together)
 
 
 def _reduce_each(arrays: Sequence[Array], by_maximum: list[bool], axis: Any = None) -> list[Array]:

@@ -12,23 +12,29 @@ from jax import Array
 
 from jaxcaa import _xp as xp
 from jaxcaa._methods.adaptive.safeguard import Safeguard, Trial
+from jaxcaa._methods.evaluation import Evaluation
+from jaxcaa._methods.limits import at_zero
 from jaxcaa._methods.stepper import Outcome
 from jaxcaa._settings import settings
+from jaxcaa._vectors import trees
+from jaxcaa._vectors.trees import PyTree
 
 _LAST_SETBACK = 2
+_MOST_SHORTENINGS = 4
 
 
 @settings
 class Domain(Safeguard):
     num_accepted: Any
     setbacks: Any
+    was_left: Any = None  # by some point; only known if there is an objective
 
     @classmethod
     def start(cls, method: Any, zero: Array) -> Self:
-        return cls(np.int32(0), np.int32(0))
+        return cls(np.int32(0), np.int32(0), np.False_)
 
     def veto(self, trial: Trial) -> list[tuple[Array, Outcome]]:
-        found, our_fault = trial.found, self._may_be_our_fault(trial)
+        found, our_fault = trial.found, self.may_be_our_fault(trial.is_mix)
         outside = ~found.is_finite & (our_fault | ~found.jumped)
         if found.objective is not None:
             # A start outside the objective's domain is the user's business: plain steps may enter.
@@ -39,12 +45,42 @@ class Domain(Safeguard):
         lost = ~trial.is_mix & ~trial.kept
         setbacks = xp.where(lost, self.setbacks + 1, self.setbacks)
         trial.base = xp.where(lost, -1, trial.base)
-        trial.failed = lost & ~self._may_be_our_fault(trial)
+        trial.failed = lost & ~self.may_be_our_fault(trial.is_mix)
         trial.restarts = lost | (trial.kept & trial.found.jumped)
         trial.overshoots &= ~lost
         trial.may_mix = setbacks < _LAST_SETBACK
         accepted = trial.is_mix & trial.kept
-        return Domain(xp.where(accepted, self.num_accepted + 1, self.num_accepted), setbacks)
+        was_left = self.was_left
+        if trial.found.domain is not None:
+            was_left = was_left | (trial.outcome == Outcome.REJECTED_NONFINITE.value)
+        num_accepted = xp.where(accepted, self.num_accepted + 1, self.num_accepted)
+        return Domain(num_accepted, setbacks, was_left)
 
-    def _may_be_our_fault(self, trial: Trial) -> Array:
-        return trial.is_mix | (self.num_accepted > 0) & (self.setbacks < _LAST_SETBACK)
+    def confine(self, mix: PyTree, image: PyTree, found: Evaluation) -> PyTree:
+        """Shorten a mix that would cross a limit, or that the objective rules out."""
+        if found.limits is not None:
+            mix = found.limits.shorten(mix, image)
+        if found.domain is None:
+            return mix
+        ops = trees.backend(mix)
+
+        def is_outside(point: PyTree) -> Array:
+            return ~xp.isfinite(found.domain(point))
+
+        def shorten(tries: Array, carry: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
+            point, outside = carry
+            # Most domains end where some entry is zero.
+            signed = at_zero(image).shorten(point, image)
+            nearer = trees.add(image, trees.scale(trees.subtract(point, image), 0.25))
+            point = xp.select(outside, xp.select(tries == 0, signed, nearer), point)
+            return point, outside & (tries < _MOST_SHORTENINGS) & is_outside(point)
+
+        def shortened() -> PyTree:
+            carry = mix, self.was_left & is_outside(mix)
+            return ops.while_loop(lambda carry: carry[1], shorten, carry)[0]
+
+        # A solve that has never left the domain need not pay for the objective twice.
+        return ops.when(self.was_left, shortened, lambda: mix)
+
+    def may_be_our_fault(self, is_mix: Array) -> Array:
+        return is_mix | (self.num_accepted > 0) & (self.setbacks < _LAST_SETBACK)

@@ -42,6 +42,7 @@ class Envelope(Safeguard):
 
     def respond(self, trial: Trial) -> "Envelope":
         norm = xp.where(trial.found.is_finite, trial.found.scaled_norm, 0.0)
+        trial.first_norm = self.first_norm
         is_first, is_plain = trial.base_norm == np.inf, trial.kept & ~trial.is_mix
         rate = xp.where(is_plain, xp.minimum(norm * trees.reciprocal(trial.base_norm), 1.0), 0.0)
         return Envelope(

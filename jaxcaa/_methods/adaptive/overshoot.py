@@ -19,6 +19,8 @@ _MOST_REJECTIONS = 5
 # After this many rises, steps are damped by a factor of four, at most so many times.
 _MOST_RISES = 3
 _MOST_DAMPINGS = 4
+# Below this share of the first residual, rises are those of a solve that is going well.
+_LITTLE_PROGRESS = 0.1
 
 
 @settings
@@ -36,6 +38,7 @@ class Overshoot(Safeguard):
         trial.usable |= trial.overshoots & (trial.outcome != Outcome.REJECTED_NONFINITE.value)
 
         is_rise = trial.found.scaled_norm > trial.base_norm
+        is_rise &= trial.found.scaled_norm > _LITTLE_PROGRESS * trial.first_norm
         rises = xp.minimum(xp.where(is_rise, self.rises + 1, self.rises), _MOST_RISES)
         damps = trial.kept & (rises == _MOST_RISES) & (self.dampings < _MOST_DAMPINGS)
         dampings = xp.where(trial.overshoots, xp.where(damps, self.dampings + 1, self.dampings), 0)

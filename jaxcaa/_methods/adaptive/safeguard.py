@@ -47,6 +47,7 @@ class Trial:
     overshoots: Any = None
     damping: Any = None
     may_mix: Any = None
+    first_norm: Any = None  # the residual at the start, or at the last restart
     failed: Any = None
 
 

@@ -10,6 +10,7 @@ from jaxcaa._methods.adaptive import window
 from jaxcaa._methods.adaptive.domain import Domain
 from jaxcaa._methods.adaptive.drift import Drift
 from jaxcaa._methods.adaptive.envelope import Envelope
+from jaxcaa._methods.adaptive.fallback import Fallback
 from jaxcaa._methods.adaptive.mixture import best_mixture
 from jaxcaa._methods.adaptive.objective import Objective
 from jaxcaa._methods.adaptive.overshoot import Overshoot
@@ -31,6 +32,7 @@ class Safeguards(NamedTuple):
 
     domain: Domain
     envelope: Envelope
+    fallback: Fallback
     objective: Objective
     overshoot: Overshoot
     drift: Drift
@@ -99,6 +101,10 @@ class AdaptiveStepper(Stepper):
         )
         gram = gram._replace(products=products)
         return x_next, state._replace(gram=gram, proposal=proposal), report
+
+    def is_guarded(self, state: State) -> Any:
+        is_mix = state.proposal.outcome == Outcome.ACCEPTED.value
+        return state.safeguards.domain.may_be_our_fault(is_mix)
 
     def forget(self, state: State, condition: Array, norm: Array) -> State:
         zero, envelope = xp.like(norm, 0), state.safeguards.envelope
@@ -174,7 +180,8 @@ class AdaptiveStepper(Stepper):
             taken & plan.mix.tight,
             plan.overshoots,
         )
-        return trees.extrapolated(image, trees.scale(offset, share)), gram.products, proposal
+        x_next = trees.extrapolated(image, trees.scale(offset, share))
+        return state.safeguards.domain.confine(x_next, image, found), gram.products, proposal
 
     def _plan(
         self,

@@ -1,0 +1,155 @@
+"""Entrywise limits on `x`. The two parts of a complex entry are limited separately."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxcaa import _inputs
+from jaxcaa import _xp as xp
+from jaxcaa._vectors.trees import PyTree
+
+# An extrapolation goes at most this share of the way to a limit. Multiplicative updates never leave
+# a limit once they are on it, and take long to come back from very near it.
+_SHARE = 0.7
+
+
+class Limits(NamedTuple):
+    """Both have the structure and dtypes of `x`, with leaves that broadcast against its own."""
+
+    lower: PyTree
+    upper: PyTree
+
+    @classmethod
+    def of(cls, lower: PyTree, upper: PyTree, x0: PyTree) -> "Limits | None":
+        """Raises if known limits are out of order, or exclude a known start."""
+        if lower is None and upper is None:
+            return None
+        limits = cls(_like(lower, x0, -np.inf, "lower"), _like(upper, x0, np.inf, "upper"))
+        if not _inputs.has_tracers(limits):
+            known = jax.tree.map(np.asarray, limits)
+            if not known.contain(known.lower):
+                raise ValueError("lower must be at most upper in every entry, and neither NaN.")
+            with jax.ensure_compile_time_eval():
+                inside = _inputs.has_tracers(x0) or known.contain(x0)
+            if not _inputs.has_tracers(inside) and not inside:
+                raise ValueError("x0 must lie within lower and upper. Clip it to them first.")
+        return limits
+
+    def contain(self, x: PyTree) -> Any:
+        inside = self.by_part(
+            lambda low, high, x: ((low <= x) & (x <= high)).all(), x, join=xp.logical_and
+        )
+        return functools.reduce(xp.logical_and, jax.tree.leaves(inside), np.True_)
+
+    def clip(self, x: PyTree) -> PyTree:
+        """An entry that is exactly on a limit keeps its own derivative, and NaN stays NaN."""
+        return self.by_part(_clip, x)
+
+    def shorten(self, target: PyTree, base: PyTree) -> PyTree:
+        """`target`, with no entry much nearer to a limit than it is in `base`, which is inside."""
+
+        def shorten(low: Array, high: Array, target: Array, base: Array) -> Array:
+            near_low, near_high = (_towards(base, limit) for limit in (low, high))
+            return _clip(low, high, _clip(near_low, near_high, target))
+
+        return self.by_part(shorten, target, base)
+
+    def bring_back(self, target: PyTree, base: PyTree) -> PyTree:
+        """`shorten`, for only the entries that are outside."""
+
+        def choose(low: Array, high: Array, target: Array, shorter: Array) -> Array:
+            return xp.where((low <= target) & (target <= high), target, shorter)
+
+        return self.by_part(choose, target, self.shorten(target, base))
+
+    def clip_move(self, x: PyTree, move: PyTree) -> PyTree:
+        """`clip(x + move) - x`, without the rounding of that sum."""
+        return self.by_part(lambda low, high, x, move: _clip(low - x, high - x, move), x, move)
+
+    def unless_blocked(self, x: PyTree, move: PyTree, vector: PyTree) -> PyTree:
+        """`vector`, with zeros in the entries in which `x + move` would reach a limit."""
+
+        def mask(low: Array, high: Array, x: Array, move: Array, vector: Array) -> Array:
+            blocked = (move < low - x) | (move > high - x) | (low == high)
+            return xp.where(blocked, 0, vector)
+
+        return self.by_part(mask, x, move, vector)
+
+    def by_part(self, function: Callable[..., Any], *points: PyTree, join: Any = None) -> PyTree:
+        """`function(lower, upper, *points)` on real arrays of the points' shape."""
+
+        def apply(low: Array, high: Array, *leaves: Array) -> Array:
+            arrays = *(xp.broadcast_to(limit, leaves[0].shape) for limit in (low, high)), *leaves
+            if low.dtype.kind != "c":
+                return function(*(xp.asarray(array, leaves[-1].dtype) for array in arrays))
+            parts = function(*(a.real for a in arrays)), function(*(a.imag for a in arrays))
+            return (join or _complex)(*parts)
+
+        return jax.tree.map(apply, self.lower, self.upper, *points)
+
+
+def at_zero(x: PyTree) -> Limits:
+    """The limits that keep the sign of every real entry of `x`."""
+
+    def side(sign: int, leaf: Array) -> Array:
+        if leaf.dtype.kind == "c":
+            return xp.like(leaf, complex(sign * np.inf, sign * np.inf))
+        return xp.where(sign * leaf < 0, xp.like(leaf, 0), xp.like(leaf, sign * np.inf))
+
+    return Limits(*(jax.tree.map(functools.partial(side, sign), x) for sign in (-1, 1)))
+
+
+def _clip(low: Array, high: Array, x: Array) -> Array:
+    return xp.where(x < low, low, xp.where(x > high, high, x))
+
+
+def _towards(base: Array, limit: Array) -> Array:
+    near = xp.isfinite(limit) & xp.isfinite(base)
+    start = xp.where(near, base, 0)
+    return xp.where(near, start + _SHARE * (xp.where(near, limit, 0) - start), limit)
+
+
+def _complex(real: Any, imaginary: Any) -> Any:
+    """`real + 1j * imaginary` would turn an infinite part into NaN."""
+    if isinstance(real, Array) or isinstance(imaginary, Array):
+        return jax.lax.complex(real, imaginary)
+    return np.stack([real, imaginary], -1).view(np.result_type(real, np.complex64))[..., 0]
+
+
+def _like(limit: PyTree, x: PyTree, absent: float, name: str) -> PyTree:
+    """A scalar or a None may stand for a whole subtree. A real limit holds for both parts."""
+
+    def convert(limit: Any, leaf: Array) -> Array:
+        traced = _inputs.has_tracers(limit) or (
+            isinstance(limit, Array) and isinstance(leaf, Array)
+        )
+        array = _inputs.as_inexact(
+            absent if limit is None else limit, name, jax.numpy if traced else np
+        )
+        sizes = zip(array.shape[::-1], leaf.shape[::-1], strict=False)
+        if array.ndim > leaf.ndim or any(own not in (1, full) for own, full in sizes):
+            raise ValueError(f"{name} has shape {array.shape}, where x0 has shape {leaf.shape}.")
+        if array.dtype.kind == "c" and leaf.dtype.kind != "c":
+            raise TypeError(f"{name} is complex where x0 is real.")
+        if array.dtype.kind != "c" and leaf.dtype.kind == "c":
+            array = _complex(*[array.astype(leaf.real.dtype)] * 2)
+        with np.errstate(over="ignore"):
+            return array.astype(leaf.dtype)
+
+    def for_subtree(limit: Any, subtree: PyTree) -> PyTree:
+        return jax.tree.map(functools.partial(convert, limit), subtree)
+
+    if isinstance(limit, list | tuple) and isinstance(x, Array | np.ndarray):
+        limit = (jax.numpy if _inputs.has_tracers(limit) else np).asarray(limit)
+    try:
+        jax.tree.map(lambda *_: None, limit, x, is_leaf=lambda node: node is None)
+    except (ValueError, TypeError):
+        raise ValueError(
+            f"{name} must be a scalar or have the structure of x0, {jax.tree.structure(x)}, "
+            f"but has {jax.tree.structure(limit)}."
+        ) from None
+    return jax.tree.map(for_subtree, limit, x, is_leaf=lambda node: node is None)

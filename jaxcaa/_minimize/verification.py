@@ -1,0 +1,193 @@
+"""Check a candidate minimum with Newton's step, and take such steps while they find a way down.
+
+A gradient method sees the stiffest directions first, and may take the point for a minimum once they
+are solved. Newton's step shows the error of every entry in its own units, and also a saddle.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxcaa import _xp as xp
+from jaxcaa._minimize.descent import VALUE_ULPS
+from jaxcaa._minimize.gradient_step import GradientStep, Point
+from jaxcaa._minimize.newton_step import NewtonStep, newton_step
+from jaxcaa._solve import recording
+from jaxcaa._solve.solution import Solution
+from jaxcaa._stopping.criteria import Criteria
+from jaxcaa._stopping.error import ZERO
+from jaxcaa._stopping.monitor import RUNNING
+from jaxcaa._stopping.status import Status, first_status
+from jaxcaa._vectors import trees
+from jaxcaa._vectors.trees import PyTree
+
+# A step that fails is divided by this, and the next may be this many times the last that did not.
+_FACTOR = 4.0
+# Where f no longer shows progress, the steps must shrink by this factor to go on.
+_SHRINKING = 0.8
+# An entry near zero is measured against this share of its size at the start.
+_NEAR_ZERO = 0.01
+# An entry's own relative error may be this many times the goal for its leaf.
+_ENTRY_MARGIN = 10
+
+
+class _State(NamedTuple):
+    point: Point
+    status: Any
+    count: Any
+    error: Array  # as `Solution.error_estimate`
+    last_length: Array  # of Newton's step, relative to the entries
+    reach: Array  # how far the next move may go, in that measure
+
+
+class _Trial(NamedTuple):
+    share: Array  # of the move
+    point: Point
+    count: Any
+    accepted: Any
+    fell: Any  # by more than rounding
+
+
+def verified(
+    problem: GradientStep, solution: Solution, is_candidate: Any, x0: PyTree, criteria: Criteria
+) -> Solution:
+    """The `aux` of `solution` is the `Point` at its value, without that value itself."""
+    ops, step_size = trees.backend(x0), solution.step_size
+    budget = xp.like(solution.num_evals, criteria.max_evals)
+
+    def advance(_: Array, state: _State) -> _State:
+        point, running = state.point, state.status == RUNNING
+        local = problem.near(point, step_size)
+        sizes = _sizes(point.x, x0, 1.0)
+        left = xp.where(running, budget - state.count, 0)
+        newton = newton_step(local.hessian, local.project, local.gradient, sizes, left)
+        step, resolved = (local.move(each) for each in (newton.step, newton.resolved))
+        is_saddle = trees.largest(newton.downhill) > 0
+        error, length = _leaf_error(step, point.x, x0), _relative(step, sizes)
+        entry_error = _relative(step, _sizes(point.x, x0, _NEAR_ZERO))
+        passed = (error <= criteria.goal) & (entry_error <= _ENTRY_MARGIN * criteria.goal)
+        passed = (passed | (trees.largest(step) <= _zero_level(x0))) & ~is_saddle
+        searches = running & newton.is_known & newton.is_complete & ~passed
+
+        move = _with_escape(step, newton, local.project, sizes)
+        distance, count = _relative(move, sizes), state.count + newton.products
+        share = xp.where(searches, xp.minimum(state.reach * trees.reciprocal(distance), 1.0), 0.0)
+        # A move this short could not bring an entry to its goal.
+        least = xp.minimum(criteria.goal * trees.reciprocal(distance), 0.5)
+        trial = _search(local.reach, point, move, share, least, count, budget)
+        goes_on = trial.accepted & (trial.fell | (length < _SHRINKING * state.last_length))
+
+        # Nothing more can be gained. What rounding leaves of the error may be small enough.
+        close_enough = _relative(resolved, sizes) <= criteria.error_limit
+        out_of_budget = ~newton.is_complete | (searches & ~trial.accepted & (trial.count >= budget))
+        status = first_status(
+            (out_of_budget, Status.MAX_EVALS),
+            (~newton.is_known, solution.status),
+            (passed, Status.CONVERGED),
+            (goes_on, Status(np.int32(RUNNING))),
+            (close_enough, Status.CONVERGED),
+            otherwise=Status.STALLED,
+        )
+        error = xp.where(passed | ~close_enough, error, _leaf_error(resolved, point.x, x0))
+        after = _State(
+            point=ops.replace_if(goes_on, trial.point, point),
+            status=status,
+            count=trial.count,
+            error=xp.where(newton.is_known, xp.maximum(error, criteria.eps), state.error),
+            last_length=length,
+            reach=xp.maximum(_FACTOR * trial.share * distance, 1.0),
+        )
+        return xp.select(running, after, state)
+
+    one, status = xp.like(step_size, 1), xp.where(is_candidate, RUNNING, solution.status.code)
+    point = solution.aux._replace(x=solution.value)
+    first = _State(point, status, solution.num_evals, solution.error_estimate, one * np.inf, one)
+    end = ops.while_loop(lambda state: state.status == RUNNING, advance, ops.as_arrays(first))
+    norm = trees.norm(problem.evaluation(end.point, step_size).residual)
+    norm = xp.where(is_candidate, norm, solution.residual_norm)
+    return dataclasses.replace(
+        solution,
+        value=end.point.x,
+        status=Status(end.status),
+        num_evals=end.count,
+        residual_norm=norm,
+        aux=end.point._replace(x=None),
+        trace=recording.extend_to(solution.trace, end.count, norm),
+        error_estimate=end.error,
+    )
+
+
+def _search(
+    reach: Callable[[PyTree], tuple[Point, Array]],
+    start: Point,
+    move: PyTree,
+    share: Array,
+    least: Array,
+    count: Array,
+    budget: Array,
+) -> _Trial:
+    """Shorten `move` until it lowers the objective. With a `share` of 0, try nothing."""
+    ops, eps = trees.backend(start.x), trees.coarsest_eps(start.x)
+
+    def goes_on(trial: _Trial) -> Array:
+        return ~trial.accepted & (trial.share > least) & (trial.count < budget)
+
+    def attempt(_: Array, trial: _Trial) -> _Trial:
+        point, penalty_rise = reach(trees.scale(move, trial.share))
+        moved = trees.subtract(point.x, start.x)
+        slopes = trees.inner(trees.add(start.gradient, point.gradient), moved) / 2
+        change, noise = point.value - start.value, VALUE_ULPS * eps * abs(start.value)
+        # Values drown in rounding long before slopes do.
+        rise = xp.where(abs(change) <= noise, slopes, change) + penalty_rise
+        accepted = (rise < 0) & xp.isfinite(slopes) & xp.isfinite(change)
+        share = xp.where(accepted, trial.share, trial.share / _FACTOR)
+        after = _Trial(share, point, trial.count + 1, accepted, rise < -noise)
+        return xp.select(goes_on(trial), after, trial)
+
+    first = _Trial(share, start, count, np.False_, np.False_)
+    return ops.while_loop(goes_on, attempt, ops.as_arrays(first))
+
+
+def _with_escape(step: PyTree, newton: NewtonStep, project: Any, sizes: PyTree) -> PyTree:
+    """At a saddle, also move some entry by its own size."""
+    downhill = project(newton.downhill)
+    length = _relative(downhill, sizes)
+    return trees.add(
+        step, trees.scale(downhill, xp.where(length > 0, trees.reciprocal(length), 0.0))
+    )
+
+
+def _zero_level(x0: PyTree) -> Array:
+    return ZERO * xp.minimum(trees.largest(x0), 1.0)
+
+
+def _leaf_size(leaf: Array, start: Array) -> Array:
+    """Of a leaf that has all but vanished, only the start tells the units."""
+    first = trees.largest(start)
+    least = _NEAR_ZERO**2 * xp.where(first > 0, xp.minimum(first, 1.0), xp.like(first, 1))
+    return xp.where(trees.largest(leaf) > ZERO**0.5 * least, trees.largest(leaf), least)
+
+
+def _sizes(x: PyTree, x0: PyTree, share: float) -> PyTree:
+    """The size of each entry: its own, or if that is less, a share of what it was at the start."""
+
+    def size(leaf: Array, start: Array) -> Array:
+        own, first = abs(trees.widen(leaf)), abs(trees.widen(start))
+        whole = xp.like(own, _leaf_size(leaf, start))
+        hint = xp.where(first > 0, xp.minimum(first, whole), whole)
+        return xp.maximum(own, share * hint).astype(trees.widen(leaf).dtype)
+
+    return trees.each(size, x, x0)
+
+
+def _relative(move: PyTree, sizes: PyTree) -> Array:
+    return trees.largest(trees.each(lambda a, size: trees.widen(a) / size, move, sizes))
+
+
+def _leaf_error(step: PyTree, x: PyTree, x0: PyTree) -> Array:
+    errors = jax.tree.map(lambda s, *leaf: trees.largest(s) / _leaf_size(*leaf), step, x, x0)
+    return xp.largest(trees.per_leaf(jax.tree.leaves(errors), x))

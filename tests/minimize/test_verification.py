@@ -1,0 +1,171 @@
+"""`minimize` says CONVERGED only at a minimum, and keeps its progress otherwise."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxcaa
+from bench.problems import mixed_units
+from jaxcaa import Outcome, Status, minimize
+
+pytestmark = pytest.mark.usefixtures("lenient")
+
+# NIST's Statistical Reference Datasets: Misra's adsorption data, the first start, certified values.
+PRESSURE = [
+    77.6,
+    114.9,
+    141.1,
+    190.8,
+    239.9,
+    289,
+    332.8,
+    378.4,
+    434.8,
+    477.3,
+    536.8,
+    593.1,
+    689.1,
+    760,
+]
+VOLUME = [
+    10.07,
+    14.73,
+    17.94,
+    23.93,
+    29.61,
+    35.18,
+    40.02,
+    44.82,
+    50.76,
+    55.05,
+    61.01,
+    66.4,
+    75.47,
+    81.78,
+]
+MISRA = {
+    "a": (lambda t: 1 - jnp.exp(-t), [238.94212918, 5.5015643181e-4]),
+    "b": (lambda t: 1 - (1 + t / 2) ** -2, [337.99746163, 3.9039091287e-4]),
+    "c": (lambda t: 1 - (1 + 2 * t) ** -0.5, [636.42725809, 2.0813627256e-4]),
+    "d": (lambda t: t / (1 + t), [437.36970754, 3.0227324449e-4]),
+}
+
+
+@pytest.mark.parametrize("name", ["a", *(pytest.param(n, marks=pytest.mark.slow) for n in "bcd")])
+def test_a_rate_beside_an_amplitude(x64, name):
+    shape, certified = MISRA[name]
+    f = lambda b: jnp.sum((b[0] * shape(b[1] * np.array(PRESSURE)) - np.array(VOLUME)) ** 2)
+    sol = minimize(f, np.array([500, 1e-4]))
+    assert sol.converged
+    np.testing.assert_allclose(sol.value, certified, 1e-7)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        pytest.param({"lower": 0.0}, marks=pytest.mark.slow),
+        pytest.param({"prox": lambda x, _: jnp.maximum(x, 0)}, marks=pytest.mark.slow),
+        pytest.param({"method": jaxcaa.Adaptive()}, marks=pytest.mark.slow),
+    ],
+    ids=["default", "limits", "prox", "gradient steps"],
+)
+def test_the_stiff_direction_is_not_all(dtype, close, options):
+    calls, stiffness = [], 1e6 if dtype == np.float32 else 1e12
+
+    def f(x):
+        jax.debug.callback(lambda: calls.append(1))
+        return (x[0] - 1) ** 2 + stiffness * jnp.sinh(x[1] - 1) ** 2, x[0]
+
+    sol = minimize(f, np.array([5.0, 2]), has_aux=True, trace=True, max_evals=999, **options)
+    assert sol.converged
+    close(sol.value, 1)
+    jax.effects_barrier()
+    assert len(calls) == sol.num_evals == np.sum(sol.trace.outcome != Outcome.UNUSED)
+    assert sol.aux == sol.value[0]
+
+
+def test_a_stall_is_not_passed_off_as_converged():
+    t = np.linspace(0, 3, 30)
+    powers, wanted = np.vander(t, 8), np.cos(3 * t)
+    f = lambda x: jnp.sum((jnp.asarray(powers) @ x - wanted) ** 2)
+    sol = minimize(f, jnp.ones(8))
+    assert sol.status == Status.STALLED or f(sol.value) < 1.01 * np.linalg.lstsq(powers, wanted)[1]
+
+
+def test_no_stall_while_f_falls():
+    sol = minimize(lambda x: (x[0] - 3e6) ** 2 + (x[0] * x[1] - 1) ** 2, jnp.ones(2))
+    assert sol.converged
+    assert sol.num_evals < 1000
+    np.testing.assert_allclose(sol.value, [3e6, 1 / 3e6], 1e-2)
+
+
+@pytest.mark.parametrize("method", [None, pytest.param(jaxcaa.Adaptive(), marks=pytest.mark.slow)])
+def test_a_failed_solve_returns_its_least_objective(method):
+    seen, f = [], lambda x: jnp.log(1 + x[0] ** 2 + 100 * (x[1] - x[0] ** 2) ** 2)
+    logged = lambda x: (jax.debug.callback(seen.append, f(x)), f(x))[1]
+    sol = minimize(logged, jnp.array([30.0, -30]), max_evals=60, method=method)
+    jax.effects_barrier()
+    assert sol.status == Status.MAX_EVALS
+    assert f(sol.value) == pytest.approx(np.min(seen), 1e-4)
+
+
+@pytest.mark.parametrize("repeats", [1, pytest.param(50, marks=pytest.mark.slow)])
+def test_a_flat_minimum_at_zero(dtype, repeats):
+    sol = minimize(lambda x: jnp.sum(x**4), np.tile([1, 0.3], repeats))
+    assert sol.converged
+    assert sol.num_evals < 500
+    np.testing.assert_allclose(sol.value, 0, atol=1e-6)
+
+
+def biggs(x):
+    t = 0.1 * jnp.arange(1, 14)
+    data = jnp.exp(-t) - 5 * jnp.exp(-10 * t) + 3 * jnp.exp(-4 * t)
+    model = x[2] * jnp.exp(-t * x[0]) - x[3] * jnp.exp(-t * x[1]) + x[5] * jnp.exp(-t * x[4])
+    return jnp.sum((model - data) ** 2)
+
+
+def power_sums(x):
+    powers = jnp.arange(1, 5)[:, None]
+    return jnp.sum(jnp.sum(x**powers - jnp.array([1.0, 2, 3, 2]) ** powers, 1) ** 2)
+
+
+@pytest.mark.parametrize(
+    ("f", "start"),
+    [
+        (lambda x: (x[0] - 1) ** 2 + (x[1] ** 2 - 1) ** 2, [3, 0]),
+        pytest.param(lambda x: jnp.sum((x**2 - 1) ** 2), [0] * 60, marks=pytest.mark.slow),
+        pytest.param(biggs, [1, 2, 1, 1, 1, 1], marks=pytest.mark.slow),
+        pytest.param(power_sums, [2, 2, 2, 2], marks=pytest.mark.slow),
+    ],
+    ids=["ridge", "summit", "BIGGS6", "POWERSUM"],
+)
+def test_a_saddle_that_symmetry_leads_to(x64, f, start):
+    sol = minimize(f, np.array(start, float))
+    assert f(sol.value) < 1e-12
+
+
+@pytest.mark.slow
+def test_a_valley_of_minima_is_converged(dtype):
+    data = np.random.default_rng(0).normal(size=(5, 4))
+    f = lambda p: jnp.sum((jnp.outer(*p) - data) ** 2)
+    sol = minimize(f, (np.ones(5), np.ones(4)))
+    assert sol.converged
+    assert f(sol.value) == pytest.approx(np.sum(np.linalg.svd(data)[1][1:] ** 2), 1e-5)
+
+
+@pytest.mark.slow
+def test_a_function_with_no_second_derivative_is_still_minimised():
+    square = jax.custom_vjp(lambda x: (x - 3) ** 2)
+    slope = lambda x: jax.pure_callback(lambda x: 2 * (x - 3), x, x)
+    square.defvjp(lambda x: (square(x), x), lambda x, g: (g * slope(x),))
+    assert minimize(square, 0.0).value == pytest.approx(3, 1e-4)
+
+
+def test_entries_in_other_units(dtype):
+    problems = mixed_units.draw(60, 6, np.dtype(dtype).name, seed=1)
+    sol = jax.vmap(mixed_units.solve)(problems)
+    right = mixed_units.is_right(sol.value, problems)
+    assert not (sol.converged & ~right).any()
+    assert np.mean(sol.converged) >= 0.9
