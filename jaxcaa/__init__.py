@@ -1,6 +1,7 @@
 """Constrained Anderson acceleration in pure JAX."""
 
 from jaxcaa import bounds
+from jaxcaa._history.history import empty_history
 from jaxcaa._methods.adaptive import Adaptive
 from jaxcaa._methods.method import Method
 from jaxcaa._methods.plain import Plain
@@ -39,6 +40,7 @@ __all__ = [
     "Trace",
     "accelerate",
     "bounds",
+    "empty_history",
     "extrapolate",
     "fixed_point",
     "minimize",

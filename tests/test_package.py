@@ -26,13 +26,15 @@ ABOVE_METHODS = {"_methods", "_weights"}
 MAY_IMPORT = {
     "_methods": {"_weights"},
     "_stopping": {"_methods"},
-    "_solve": {"_methods", "_stopping", "_weights"},
+    "_history": {"_methods"},
+    "_solve": {"_history", "_methods", "_stopping", "_weights"},
     "_minimize": {"_methods", "_solve", "_stopping"},
     "_optax": ABOVE_METHODS,
     "optimistix": ABOVE_METHODS,
     "reference": {"bounds"},
     "plot": {"_methods", "_solve", "bounds", "reference"},
-    "__init__": {"_methods", "_minimize", "_optax", "_solve", "_stopping", "_weights", "bounds"},
+    "__init__": {"_history", "_minimize", "_optax", "_solve", "_stopping", "bounds"}
+    | ABOVE_METHODS,
 }
 
 

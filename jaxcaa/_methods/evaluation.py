@@ -1,5 +1,6 @@
 """One evaluation of the map, and what is measured of every one."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,14 @@ from jaxcaa._vectors.sketch import sketch
 from jaxcaa._vectors.trees import PyTree
 
 
+class Advice(NamedTuple):
+    """What a history of earlier solves says at a point. Unless `is_given`, all is zero."""
+
+    is_given: Array
+    for_mix: Callable[[Array], PyTree]  # the move to add to the mix that has these weights
+    errors: Array  # the largest of each leaf, at this point
+
+
 class Evaluation(NamedTuple):
     x: PyTree
     fx: PyTree
@@ -23,6 +32,7 @@ class Evaluation(NamedTuple):
     exact_residual: PyTree = None  # if it is known more finely than `fx - x` would give it
     limits: Limits | None = None
     domain: Any = None  # the objective as a function, for a method that asks it of other points
+    advice: Advice | None = None
     details: Any = None  # for a method that needs more than the map, such as a gradient
 
     # Filled in by `measured`. A norm is NaN if the map is, or has overflowed. It is inf if an entry

@@ -10,11 +10,12 @@ from jax import Array
 
 from jaxcaa import _inputs
 from jaxcaa import _xp as xp
+from jaxcaa._vectors import trees
 from jaxcaa._vectors.trees import PyTree
 
-# An extrapolation goes at most this share of the way to a limit. Multiplicative updates never leave
+# An extrapolation leaves this share of the distance to a limit. Multiplicative updates never leave
 # a limit once they are on it, and take long to come back from very near it.
-_SHARE = 0.7
+_LEFT = 0.3
 
 
 class Limits(NamedTuple):
@@ -31,7 +32,7 @@ class Limits(NamedTuple):
         limits = cls(_like(lower, x0, -np.inf, "lower"), _like(upper, x0, np.inf, "upper"))
         if not _inputs.has_tracers(limits):
             known = jax.tree.map(np.asarray, limits)
-            if not known.contain(known.lower):
+            if not known.contain(jax.tree.map(lambda *two: np.broadcast_arrays(*two)[0], *known)):
                 raise ValueError("lower must be at most upper in every entry, and neither NaN.")
             with jax.ensure_compile_time_eval():
                 inside = _inputs.has_tracers(x0) or known.contain(x0)
@@ -49,22 +50,39 @@ class Limits(NamedTuple):
         """An entry that is exactly on a limit keeps its own derivative, and NaN stays NaN."""
         return self.by_part(_clip, x)
 
-    def shorten(self, target: PyTree, base: PyTree) -> PyTree:
-        """`target`, with no entry much nearer to a limit than it is in `base`, which is inside."""
+    def shorten(self, mix: PyTree, image: PyTree, x: PyTree, x0: PyTree) -> PyTree:
+        """`mix`, with no entry much nearer to a limit than it is in `image`, which is inside.
 
-        def shorten(low: Array, high: Array, target: Array, base: Array) -> Array:
-            near_low, near_high = (_towards(base, limit) for limit in (low, high))
-            return _clip(low, high, _clip(near_low, near_high, target))
+        The shorter the step from `x` to `image`, the surer it is which limits are active, and the
+        nearer an entry may go. One that the step takes away from its limit is lifted, as it would
+        otherwise grow unseen beside a spurious fixed point.
+        """
 
-        return self.by_part(shorten, target, base)
+        def nearest(limit: Array, side: int, image: Array, x: Array, x0: Array) -> Array:
+            known = xp.isfinite(limit) & xp.isfinite(image) & xp.isfinite(x)
+            edge, image, x, x0 = (xp.where(known, a, 0) for a in (limit, image, x, x0))
+            gap, step = side * (image - edge), side * (image - x)
+            share = trees.largest(step) * trees.reciprocal(trees.largest(gap))
+            lifted = xp.maximum(gap, xp.where(step > 0, side * (x0 - edge), 0))
+            least = xp.minimum(share, _LEFT).astype(gap.dtype) * lifted
+            return xp.where(known, edge + side * least, limit)
+
+        def shorten(low: Array, high: Array, mix: Array, *others: Array) -> Array:
+            return _clip(
+                low, high, _clip(nearest(low, 1, *others), nearest(high, -1, *others), mix)
+            )
+
+        return self.by_part(shorten, mix, image, x, x0)
 
     def bring_back(self, target: PyTree, base: PyTree) -> PyTree:
-        """`shorten`, for only the entries that are outside."""
+        """`target`, with entries that are outside put between the limit and `base`."""
 
-        def choose(low: Array, high: Array, target: Array, shorter: Array) -> Array:
-            return xp.where((low <= target) & (target <= high), target, shorter)
+        def choose(low: Array, high: Array, target: Array, base: Array) -> Array:
+            edge = _clip(low, high, target)
+            moves = (edge != target) & xp.isfinite(base)
+            return xp.where(moves, edge + _LEFT * xp.where(moves, base - edge, 0), edge)
 
-        return self.by_part(choose, target, self.shorten(target, base))
+        return self.by_part(choose, target, base)
 
     def clip_move(self, x: PyTree, move: PyTree) -> PyTree:
         """`clip(x + move) - x`, without the rounding of that sum."""
@@ -105,12 +123,6 @@ def at_zero(x: PyTree) -> Limits:
 
 def _clip(low: Array, high: Array, x: Array) -> Array:
     return xp.where(x < low, low, xp.where(x > high, high, x))
-
-
-def _towards(base: Array, limit: Array) -> Array:
-    near = xp.isfinite(limit) & xp.isfinite(base)
-    start = xp.where(near, base, 0)
-    return xp.where(near, start + _SHARE * (xp.where(near, limit, 0) - start), limit)
 
 
 def _complex(real: Any, imaginary: Any) -> Any:

@@ -55,7 +55,7 @@ def newton_step(
     sizes: PyTree,
     budget: Array,
 ) -> NewtonStep:
-    """`project` confines a vector to the directions that are free. `sizes` are the entries' units."""
+    """`project` confines a vector to the free directions. `sizes` are the entries' units."""
     ops, length, eps = trees.backend(gradient), most_products(gradient), trees.coarsest_eps(sizes)
     scales = _equilibrated(hessian, sizes, budget)
     slope, slope_norm = unit(_product(scales, gradient))

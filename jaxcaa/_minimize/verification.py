@@ -71,19 +71,20 @@ def verified(
         entry_error = _relative(step, _sizes(point.x, x0, _NEAR_ZERO))
         passed = (error <= criteria.goal) & (entry_error <= _ENTRY_MARGIN * criteria.goal)
         passed = (passed | (trees.largest(step) <= _zero_level(x0))) & ~is_saddle
-        searches = running & newton.is_known & newton.is_complete & ~passed
+        searches = running & newton.is_known & newton.is_complete
 
         move = _with_escape(step, newton, local.project, sizes)
         distance, count = _relative(move, sizes), state.count + newton.products
         share = xp.where(searches, xp.minimum(state.reach * trees.reciprocal(distance), 1.0), 0.0)
-        # A move this short could not bring an entry to its goal.
-        least = xp.minimum(criteria.goal * trees.reciprocal(distance), 0.5)
+        # A move this short could not bring an entry to its goal. A point that has passed still gets
+        # one try, which settles entries that are far smaller than their start.
+        least = xp.minimum(xp.where(passed, 1.0, criteria.goal * trees.reciprocal(distance)), 0.5)
         trial = _search(local.reach, point, move, share, least, count, budget)
         goes_on = trial.accepted & (trial.fell | (length < _SHRINKING * state.last_length))
 
         # Nothing more can be gained. What rounding leaves of the error may be small enough.
         close_enough = _relative(resolved, sizes) <= criteria.error_limit
-        out_of_budget = ~newton.is_complete | (searches & ~trial.accepted & (trial.count >= budget))
+        out_of_budget = ~newton.is_complete | (~passed & ~trial.accepted & (trial.count >= budget))
         status = first_status(
             (out_of_budget, Status.MAX_EVALS),
             (~newton.is_known, solution.status),
@@ -94,7 +95,7 @@ def verified(
         )
         error = xp.where(passed | ~close_enough, error, _leaf_error(resolved, point.x, x0))
         after = _State(
-            point=ops.replace_if(goes_on, trial.point, point),
+            point=ops.replace_if(goes_on | (passed & trial.accepted), trial.point, point),
             status=status,
             count=trial.count,
             error=xp.where(newton.is_known, xp.maximum(error, criteria.eps), state.error),

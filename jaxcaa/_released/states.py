@@ -46,6 +46,14 @@ class AdaptiveState(NamedTuple):
     window: Window
 
 
+class History(NamedTuple):
+    """What earlier solves have learned of the map's Jacobian. Make one with `empty_history`."""
+
+    moves: PyTree  # a stack of vectors like x
+    tests: Array | None  # for each, the row that finds its weight in a residual's sketch
+    scales: Array  # of the leaves in that sketch
+
+
 class Flags(NamedTuple):
     """Saved in one integer, four bits apart; the last has all the rest. 0.1 had only the first."""
 

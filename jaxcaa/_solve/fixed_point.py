@@ -1,5 +1,6 @@
 """The main job: solve `x = fn(x, *args)`."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxcaa import _inputs, _xp
 from jaxcaa._checks import require_arguments, require_callables, require_instance
+from jaxcaa._history import history as histories
 from jaxcaa._methods.evaluation import Evaluation
 from jaxcaa._methods.limits import Limits
 from jaxcaa._methods.method import Method
@@ -43,6 +45,7 @@ def fixed_point(
     jit: bool = True,
     lower: PyTree = None,
     upper: PyTree = None,
+    history: Any = None,
 ) -> Solution:
     """Solve `x = fn(x, *args)`.
 
@@ -81,6 +84,8 @@ def fixed_point(
             outside them, and what it returns is clipped to them. For complex entries they hold for
             each part, and a real limit holds for both.
         upper: Likewise.
+        history: From `empty_history`, or the `history` of an earlier solution. In a sequence of
+            related problems it saves evaluations. It is only advice, and has no derivative.
 
     Examples:
         >>> import jax.numpy as jnp, numpy as np, jaxcaa
@@ -95,12 +100,15 @@ def fixed_point(
     require_instance("adjoint", adjoint, Adjoint, "jaxcaa.Adjoint()")
     if stop is not None and (rtol is not None or atol is not None):
         raise ValueError("stop takes the place of rtol and atol, so give one or the other.")
-    if not jit and _inputs.has_tracers((x0, args, lower, upper)):
+    if not jit and _inputs.has_tracers((x0, args, lower, upper, history)):
         raise _inputs.traced_by_mistake()
     xp = jnp if jit else np
     x0 = _inputs.as_inexact(x0, "x0", xp)
     options = Options.of(x0, method, rtol, atol, max_evals, trace, progress)
     limits = Limits.of(lower, upper, x0)
+    if history is not None:
+        history = histories.checked(history, x0, options.method, xp)
+        options = dataclasses.replace(options, history=history)
 
     def apply(given: Any, x: PyTree) -> tuple[PyTree, Any]:
         fx, aux = _inputs.split_aux(given[0](x, *given[1]), has_aux, "fn")
@@ -142,6 +150,11 @@ class _Map(NamedTuple):
     def solve(self, x0: PyTree, options: Options) -> Solution:
         x0, valid = admitted(x0, self.limits)
         stepper, axes = options.method._stepper(x0), coupled.axes_of(*self)
+        if axes and options.history is not None:
+            raise ValueError(
+                f"A history belongs to one member along the axis {axes[0]!r}, but this map "
+                "exchanges values between them. Solve for the whole batch in one call."
+            )
 
         def evaluate(x: PyTree, state: Any) -> Evaluation:
             if self.objective is None:

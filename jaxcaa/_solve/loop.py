@@ -10,6 +10,8 @@ from jax import Array
 
 from jaxcaa import _xla
 from jaxcaa import _xp as xp
+from jaxcaa._history.folding import folded
+from jaxcaa._history.logbook import Logbook
 from jaxcaa._methods.evaluation import Evaluation
 from jaxcaa._methods.stepper import Report, Stepper
 from jaxcaa._solve import recording
@@ -30,6 +32,7 @@ class Run(NamedTuple):
     best: tuple[PyTree, Any]  # point and aux
     anchor: PyTree  # an earlier point, for the estimate of the error
     trace: Any
+    log: Any  # if there is a history
 
 
 def iterate(
@@ -46,6 +49,9 @@ def iterate(
     def step(count: Array, run: Run) -> Run:
         scales = None if run.seen.scales is None else run.seen.scales.factors
         found = evaluate(run.x, run.state).measured(stepper.sketch_size, scales)
+        if (log := run.log) is not None:
+            log, advice = log.after(history, stepper, count, found, _is_running(run))
+            found = found._replace(advice=advice)
         x, state, report = stepper.step(run.state, count, found)
         if found.limits is not None:
             x = found.limits.bring_back(x, run.x)
@@ -61,10 +67,14 @@ def iterate(
             ops.replace_if(flags.is_best, (run.x, found.aux), run.best),
             ops.replace_if(flags.is_anchor, run.x, run.anchor),
             recording.extend(run.trace, count, _is_running(run), found.norm, report),
+            log,
         )
 
-    first = ops.as_arrays(_start(x0, stepper, options, blank_aux, valid))
-    return _solution(ops.while_loop(_is_running, step, first))
+    first = _start(x0, stepper, options, blank_aux, valid)
+    if (history := jax.tree.map(ops.xp.asarray, options.history)) is not None:
+        first = first._replace(log=Logbook.start(history, x0, stepper))
+    end = ops.while_loop(_is_running, step, ops.as_arrays(first))
+    return _solution(end, None if history is None else folded(history, end.log, end.best[0]))
 
 
 def _is_running(run: Run) -> Array:
@@ -85,7 +95,7 @@ def _start(x0: PyTree, stepper: Stepper, options: Options, blank_aux: Any, valid
         descends=options.descends,
     )
     anchor, trace = trees.each(ops.xp.zeros_like, x0), recording.start(options.trace_length, x0)
-    return Run(x0, stepper.start(x0), seen, (x0, blank_aux), anchor, trace)
+    return Run(x0, stepper.start(x0), seen, (x0, blank_aux), anchor, trace, None)
 
 
 def _watch(
@@ -117,7 +127,7 @@ def _watch(
     )
 
 
-def _solution(end: Run) -> Solution:
+def _solution(end: Run, history: Any) -> Solution:
     (value, aux), result, library = end.best, end.seen.result, trees.backend(end.x).xp
     integer, real = (
         functools.partial(library.asarray, dtype=d) for d in ("int32", trees.scalar_dtype(value))
@@ -131,4 +141,5 @@ def _solution(end: Run) -> Solution:
         trace=end.trace,
         step_size=jax.tree.map(lambda step: real(step)[()], result.best.step_size),
         error_estimate=real(result.error)[()],
+        history=history,
     )

@@ -49,6 +49,7 @@ class Options:
 
     method: Any
     criteria: Criteria
+    history: Any = None
     trace_length: int = static(default=0)
     progress: bool = static(default=False)
     # To fold a sharded array would gather it.
@@ -72,7 +73,7 @@ class Options:
             method = _DEFAULT_METHOD
         elif not custom.is_custom(method):
             method = method._simplified()
-        return cls(method, Criteria.of(x, rtol, atol, max_evals), length, bool(progress))
+        return cls(method, Criteria.of(x, rtol, atol, max_evals), None, length, bool(progress))
 
     def in_range(self) -> Array:
         return self.method._in_range() & self.criteria.in_range()

@@ -43,6 +43,7 @@ class Solution:
         step_size: The step that defines `F` for `minimize`; None for `fixed_point`.
         error_estimate: The estimated error of the worst leaf of `value`: that of its worst entry,
             relative to its largest. It errs low where the solve never moved along a slow direction.
+        history: For the next solve of a sequence, if `history=` was passed.
     """
 
     value: Any
@@ -53,6 +54,7 @@ class Solution:
     trace: Trace | None
     step_size: Array | None
     error_estimate: Array | float = _UNKNOWN
+    history: Any = None
 
     def __post_init__(self) -> None:
         # Seven fields can also be axes for `vmap`, or shardings. The eighth then follows the norm.

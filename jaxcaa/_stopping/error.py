@@ -104,6 +104,12 @@ def observe(gauge: Gauge, sizes: Sizes, criteria: Criteria) -> tuple[Gauge, Accu
     return after, Accuracy(units, by_leaf, is_noise, is_rounding, is_anchor, here, signal)
 
 
+def advised(gauge: Gauge, errors: Array, point: Accuracy, criteria: Criteria) -> Gauge:
+    """For this point alone, with the gain that a history foresees, which a short solve never sees."""
+    foreseen = xp.largest(xp.minimum(errors, point.units) / point.units)
+    return gauge._replace(gain=xp.maximum(gauge.gain, foreseen / (point.worst + criteria.floor)))
+
+
 def per_residual(gauge: Gauge) -> Array:
     """The relative error for each unit of relative residual."""
     return xp.maximum(_MARGIN * gauge.gain, 1.0)

@@ -121,10 +121,12 @@ def check(
     # Far enough out, x + 1 rounds to x. A small residual there says nothing.
     resolved = level <= seen.resolution
     eligible = usable & resolved & (report.eligible | (norm == 0))
-    tolerance = _tolerance(seen, level, criteria)
+    tolerance, gauge = _tolerance(seen, level, criteria), seen.gauge
+    if found.advice is not None:
+        gauge = error.advised(gauge, found.advice.errors, point, criteria)
     by_estimate = found.passed is None and criteria.estimates_error
     if by_estimate:
-        seen, passed, watched = _default_test(seen, usable, point, norm, tolerance, criteria)
+        seen, passed, watched = _default_test(seen, gauge, usable, point, norm, tolerance, criteria)
         converged, watched = eligible & passed, watched * merit
     elif found.passed is None:
         converged, watched = eligible & (norm <= tolerance), tolerance
@@ -147,7 +149,7 @@ def check(
     # An objective that no longer falls leaves no doubt, however large the residual.
     loudness = point.worst_signal if report.fell is None else xp.like(norm, 0)
     stalled &= stalls.has_stalled(seen.records, count, loudness, criteria)
-    estimate = error.estimate(seen.gauge, xp.where(stalled, best.signal, best.relative), criteria)
+    estimate = error.estimate(gauge, xp.where(stalled, best.signal, best.relative), criteria)
     if by_estimate:
         limit = xp.where(best.is_rounding, xp.like(estimate, criteria.error_limit), criteria.goal)
         converged |= stalled & (estimate <= limit)
@@ -213,14 +215,17 @@ def _tolerance(seen: Monitor, level: Array, criteria: Criteria) -> Array:
 
 
 def _default_test(
-    seen: Monitor, usable: Array, point: Accuracy, norm: Array, tolerance: Array, criteria: Criteria
+    seen: Monitor,
+    gauge: error.Gauge,
+    usable: Array,
+    point: Accuracy,
+    norm: Array,
+    tolerance: Array,
+    criteria: Criteria,
 ) -> tuple[Monitor, Array, Array]:
     """Whether the point passes, and by what factor the residual must fall before one may."""
     relative, rtol = point.worst, criteria.relative_tolerance(norm)
-    estimate, floor = (
-        error.estimate(seen.gauge, relative, criteria),
-        criteria.rounded * criteria.floor,
-    )
+    estimate, floor = error.estimate(gauge, relative, criteria), criteria.rounded * criteria.floor
     # The gain is a bound from below. A residual that is small, and has fallen, leaves a margin.
     from_warm_start = (seen.first_relative <= rtol) & (4 * relative <= seen.first_relative)
     fallen = (norm <= tolerance) | from_warm_start
@@ -230,7 +235,7 @@ def _default_test(
         passes = xp.where(usable, xp.where(passed, seen.passes + 1, 0), seen.passes)
         seen, passed = seen._replace(passes=passes), passed & (norm == 0)
         passed |= passes >= criteria.confirmations
-    needed = xp.clip(criteria.goal / error.per_residual(seen.gauge), floor, xp.maximum(rtol, floor))
+    needed = xp.clip(criteria.goal / error.per_residual(gauge), floor, xp.maximum(rtol, floor))
     return seen, passed, _WATCH_MARGIN * needed / xp.maximum(relative, needed)
 
 

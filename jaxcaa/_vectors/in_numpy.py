@@ -77,6 +77,11 @@ def products(stack: np.ndarray, vector: np.ndarray) -> np.ndarray:
     return (stack.reshape(len(stack), vector.size) @ vector.conj().ravel()).real
 
 
+def gram(stack: np.ndarray) -> np.ndarray:
+    rows = stack.reshape(len(stack), stack[0].size)
+    return (rows @ rows.conj().T).real
+
+
 def products_within(stack: np.ndarray, slots: Any) -> list[np.ndarray]:
     return [products(stack, stack[slot]) for slot in slots]
 
@@ -100,6 +105,17 @@ def solve_positive(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
         return np.linalg.solve(matrix + np.diag(matrix.diagonal() == 0), right)
     except np.linalg.LinAlgError:
         return np.zeros_like(right)
+
+
+def inverse_cholesky(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    try:
+        return (factor := np.linalg.cholesky(matrix)), np.linalg.inv(factor)
+    except np.linalg.LinAlgError:
+        return matrix * np.nan, matrix * np.nan
+
+
+def eigenvectors(matrix: np.ndarray) -> np.ndarray:
+    return np.linalg.eigh(matrix)[1] if np.isfinite(matrix).all() else matrix * np.nan
 
 
 def batch_last(function: Callable[..., T]) -> Callable[..., T]:

@@ -53,6 +53,7 @@ def _fold(leaf: Array, start: int, size: int) -> tuple[Array, list[Array]]:
     if rows:
         pieces.append(signed(0, rows * size).reshape(rows, size))
         folded += ops.combine(ops.xp.ones(rows), pieces[1])
+    if leaf.size > size:
         row_sums = ops.products(pieces[1], ops.xp.full(size, _ROW_WEIGHT, leaf.dtype))
         folded += ops.xp.pad(row_sums, (0, -rows % size)).reshape(-1, size).sum(0)
     return ops.xp.roll(folded, start % size) if start % size else folded, pieces
@@ -63,7 +64,8 @@ def _scatter(leaf: Array, start: int, size: int) -> tuple[Array, list[Array]]:
     index, sharding = _index(leaf), jax.typeof(leaf).sharding
     signed, folded = _flipped(leaf, index, start), jnp.zeros(size, leaf.dtype)
     replicated = sharding.update(spec=jax.P()) if any(sharding.spec) else None
-    row_share = jnp.where(index < leaf.size // size * size, _ROW_WEIGHT * signed, 0)
+    in_rows = leaf.size // size * size if leaf.size > size else 0
+    row_share = jnp.where(index < in_rows, _ROW_WEIGHT * signed, 0)
     for bucket, part in ((index, signed), (index // size, row_share)):
         folded = folded.at[(bucket + start % size) % size].add(part, out_sharding=replicated)
     return folded, [leaf]

@@ -17,11 +17,13 @@ from jaxcaa._xla.control_flow import (
     while_loop,
 )
 from jaxcaa._xla.elimination import solve_positive
+from jaxcaa._xla.factorising import eigenvectors, inverse_cholesky
 from jaxcaa._xla.indexing import entry, look_up, overwrite, paste, with_entry
 from jaxcaa._xla.meshes import on_mesh, on_the_host, vary_like, varying_axes, zeros_of_type
 from jaxcaa._xla.packing import hold
 from jaxcaa._xla.passes import (
     combine,
+    gram,
     magnitudes,
     mix,
     norm,
@@ -36,11 +38,14 @@ __all__ = [
     "batch_last",
     "combine",
     "computed_once",
+    "eigenvectors",
     "entry",
+    "gram",
     "hold",
     "in_groups",
     "in_jax",
     "in_lanes",
+    "inverse_cholesky",
     "look_up",
     "magnitudes",
     "max_in_batch",

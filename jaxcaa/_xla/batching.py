@@ -50,6 +50,23 @@ def one_by_one(function: Callable[..., Any]) -> Callable[..., Any]:
     return _with_rule(function, rule)
 
 
+def never_together_on_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For LAPACK, whose batched routines can deadlock when two run at once."""
+
+    def rule(batchable: Callable[..., Any], size: int, batch: Any) -> Any:
+        def together(batch: Any) -> Any:
+            return jax.vmap(function)(*batch)
+
+        def in_turn(batch: Any) -> Any:
+            return jax.lax.map(lambda member: batchable(*member), batch)
+
+        if not may_reshape(batch):
+            return together(batch)
+        return jax.lax.platform_dependent(batch, cpu=in_turn, default=together)
+
+    return _with_rule(function, rule)
+
+
 def in_groups(solve: Callable[..., Any], member_bytes: float) -> Callable[..., Any]:
     """Let `vmap` on a CPU solve a few members at a time, which stay in the cache, and wait only for
     their own slowest. `solve` must have no side effects."""

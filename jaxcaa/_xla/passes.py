@@ -56,7 +56,8 @@ def norm(array: Array, peak: Array | None = None) -> Array:
     """The 2-norm, free of overflow and underflow. `peak` is roughly the largest entry, if known."""
     if peak is None:
         return magnitudes(abs(array), normed=1)[1][0]
-    return _norms([array], [peak.astype(array.real.dtype)])[0]
+    array = abs(array) if array.dtype.kind == "c" else array
+    return _norms([array], [peak.astype(array.dtype)])[0]
 
 
 def norm_of_pieces(array: Array, pieces: Sequence[Array], sums: Array) -> Array:
@@ -122,12 +123,21 @@ def _reduce_each(arrays: Sequence[Array], by_maximum: list[bool], axis: Any = No
 
 def products(stack: Array, vector: Array) -> Array:
     """The real inner product of each stacked vector with `vector`."""
+    return _contracted(stack, vector, vector.ndim)
+
+
+def gram(stack: Array) -> Array:
+    """The real inner products of all stacked vectors with each other."""
+    return _contracted(stack, stack, [list(range(1, stack.ndim))] * 2)
+
+
+def _contracted(stack: Array, other: Array, axes: Any) -> Array:
     # With explicit mesh axes, a contraction over sharded ones must be told where to land.
     sharding = jax.typeof(stack).sharding
     replicated = sharding.update(spec=jax.P()) if any(sharding.spec) else None
     # Unless asked, GPUs and TPUs multiply float32 at too low a precision for a Gram matrix.
     return jnp.tensordot(
-        stack, vector.conj(), vector.ndim, precision="highest", out_sharding=replicated
+        stack, other.conj(), axes, precision="highest", out_sharding=replicated
     ).real
 
 

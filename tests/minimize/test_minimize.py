@@ -188,7 +188,8 @@ def test_a_collapsing_step_is_not_convergence(dtype):
 def test_a_warm_start_ends_at_once(dtype):
     sol = jaxcaa.minimize(squares, np.linalg.lstsq(A, B)[0], (1.0,))
     assert sol.converged
-    assert sol.num_evals <= 12
+    check = 2 + len(sol.value)  # products with the Hessian
+    assert sol.num_evals <= 12 + check
 
 
 def test_no_minimum(dtype):

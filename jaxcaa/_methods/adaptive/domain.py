@@ -56,10 +56,15 @@ class Domain(Safeguard):
         num_accepted = xp.where(accepted, self.num_accepted + 1, self.num_accepted)
         return Domain(num_accepted, setbacks, was_left)
 
-    def confine(self, mix: PyTree, image: PyTree, found: Evaluation) -> PyTree:
-        """Shorten a mix that would cross a limit, or that the objective rules out."""
+    def confine(
+        self, mix: PyTree, image: PyTree, x: PyTree, x0: PyTree, found: Evaluation
+    ) -> PyTree:
+        """Shorten a mix that would cross a limit, or that the objective rules out.
+
+        `image` is the plain step that it would replace, and `x` the point evaluated last.
+        """
         if found.limits is not None:
-            mix = found.limits.shorten(mix, image)
+            mix = found.limits.shorten(mix, image, x, x0)
         if found.domain is None:
             return mix
         ops = trees.backend(mix)
@@ -70,7 +75,7 @@ class Domain(Safeguard):
         def shorten(tries: Array, carry: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
             point, outside = carry
             # Most domains end where some entry is zero.
-            signed = at_zero(image).shorten(point, image)
+            signed = at_zero(image).shorten(point, image, x, x0)
             nearer = trees.add(image, trees.scale(trees.subtract(point, image), 0.25))
             point = xp.select(outside, xp.select(tries == 0, signed, nearer), point)
             return point, outside & (tries < _MOST_SHORTENINGS) & is_outside(point)

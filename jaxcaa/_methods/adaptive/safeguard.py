@@ -49,6 +49,8 @@ class Trial:
     may_mix: Any = None
     first_norm: Any = None  # the residual at the start, or at the last restart
     failed: Any = None
+    is_advised: Any = None  # the next mix gets a history's move; None without a history
+    is_eager: Any = None  # and is due at once
 
 
 @dataclasses.dataclass(slots=True)
@@ -64,12 +66,14 @@ class Plan:
     was_plain: Array  # the step between the two
     growth: Array  # of the residual in that step
     cosine: Array  # between the two residuals
+    is_possible: Array  # to mix at all
     mix: Mixture
     wanted: Array  # whether it promises anything
     overshoots: Array
     forwards: Array  # take it, if it points along the residual
     backwards: Array  # the share of the way to it to take if it does not
     escape_norm: Array  # of the weights in that case
+    is_advised: Array | None
 
 
 class Safeguard:

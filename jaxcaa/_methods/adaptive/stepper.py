@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxcaa import _xp as xp
 from jaxcaa._methods.adaptive import window
+from jaxcaa._methods.adaptive.advice import Advised
 from jaxcaa._methods.adaptive.domain import Domain
 from jaxcaa._methods.adaptive.drift import Drift
 from jaxcaa._methods.adaptive.envelope import Envelope
@@ -36,6 +37,7 @@ class Safeguards(NamedTuple):
     objective: Objective
     overshoot: Overshoot
     drift: Drift
+    advised: Advised
     repelling: Repelling
     radius: Radius
 
@@ -81,7 +83,7 @@ class AdaptiveStepper(Stepper):
             state.proposal.weight_norm,
             trial.is_mix,
         )
-        norm, image = found.scaled_norm, _damped(found, trial.damping)
+        norm, image = found.scaled_norm, damped(found, trial.damping)
         recent = window.write(state.window, slot, image, found.sketch, norm)
         gram = window.enter(state.gram, count, slot, norm, trial.usable, trial.horizon)
         base_norm = xp.where(trial.restarts, np.inf, xp.where(trial.kept, norm, state.base_norm))
@@ -90,14 +92,15 @@ class AdaptiveStepper(Stepper):
         plain = _plain_step(norm, trial.overshoots)
         state = State(recent, gram, plain, base_norm, trial.rejections, safeguards)
 
-        is_due = (count % self.period == self.period - 1) | trial.overshoots
+        is_eager = trial.overshoots if trial.is_eager is None else trial.overshoots | trial.is_eager
+        is_due = (count % self.period == self.period - 1) | is_eager
         was_plain = trial.kept & ~trial.is_mix
-        may_mix = is_due & trial.may_mix & (was_plain | trial.overshoots)
+        may_mix = is_due & trial.may_mix & (was_plain | is_eager)
         x_next, products, proposal = ops.when(
             is_due,
             lambda *numbers: self._mix(state, count, found, *numbers),
             lambda base, *_: (stacks.read(recent.images, base), gram.products, plain),
-            *(base, origin, may_mix, was_plain, trial.kept, trial.damping),
+            *(base, origin, may_mix, was_plain, trial.kept, trial.damping, trial.is_advised),
         )
         gram = gram._replace(products=products)
         return x_next, state._replace(gram=gram, proposal=proposal), report
@@ -153,16 +156,21 @@ class AdaptiveStepper(Stepper):
         was_plain: Array,
         is_at_base: Array,
         damping: Array,
+        is_advised: Array | None,
     ) -> tuple[PyTree, Array, Proposal]:
         """The next point, the Gram matrix and the proposal. Without `may_mix`, a plain step."""
         rows = window.last_rows(state.window, count, self.period)
         gram = window.with_rows(state.gram, count, rows)
         plan = self._plan(state, gram, rows[-1], count, base, origin, may_mix, was_plain)
+        plan.is_advised = None if is_advised is None else is_advised & plan.is_possible
         for safeguard in state.safeguards:
             safeguard.revise(plan)
 
         image = stacks.read(state.window.images, base)
         offset = stacks.offset_of_mix(state.window.images, plan.mix.c, image)
+        if found.advice is not None:
+            move = found.advice.for_mix(plan.mix.c * xp.like(plan.C, plan.is_advised))
+            offset = trees.add(offset, move)
         taken, promised = plan.forwards, plan.mix.promised
         share, weight_norm = xp.like(promised, taken), plan.mix.weight_norm
         if not self.method.allow_repelling:
@@ -181,7 +189,11 @@ class AdaptiveStepper(Stepper):
             plan.overshoots,
         )
         x_next = trees.extrapolated(image, trees.scale(offset, share))
-        return state.safeguards.domain.confine(x_next, image, found), gram.products, proposal
+        if found.limits is not None or found.domain is not None:
+            x0 = stacks.read(state.window.images, self.memory)
+            confined = state.safeguards.domain.confine(x_next, image, found.x, x0, found)
+            x_next = xp.select(taken, confined, x_next)
+        return x_next, gram.products, proposal
 
     def _plan(
         self,
@@ -208,8 +220,9 @@ class AdaptiveStepper(Stepper):
         growth = xp.where(was_plain, norm, 0.0) * trees.reciprocal(origin_norm)
         wanted, zero = may_mix & (mix.promised < 1), xp.like(C, 0)
         return Plan(
-            *(self.method, count, eps, C, at_base, at_origin, was_plain, growth, cosine, mix),
-            *(wanted, state.proposal.overshoots, wanted, zero, zero),
+            *(self.method, count, eps, C, at_base, at_origin, was_plain, growth, cosine),
+            *(may_mix, mix),
+            *(wanted, state.proposal.overshoots, wanted, zero, zero, None),
         )
 
 
@@ -226,7 +239,7 @@ def _along_residual(offset: PyTree, found: Evaluation) -> Array:
     return trees.total((trees.finite_part(leaf).sum() for leaf in trees.leaves(terms)), offset)
 
 
-def _damped(found: Evaluation, damping: Array) -> PyTree:
+def damped(found: Evaluation, damping: Array) -> PyTree:
     if type(damping) is np.float64 and damping == 1:
         return found.fx
     step = trees.each(trees.finite_part, trees.subtract(found.fx, found.x))

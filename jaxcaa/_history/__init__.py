@@ -1,0 +1,1 @@
+"""What one solve learns about the map, carried to the next."""

@@ -1,0 +1,114 @@
+"""Fold a solve's evaluations into its history, and cut that back to its size."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxcaa import _xp as xp
+from jaxcaa._history.history import size_of
+from jaxcaa._history.logbook import NOISE_ULPS, Logbook
+from jaxcaa._methods.evaluation import scaled
+from jaxcaa._released.states import History
+from jaxcaa._vectors import trees
+from jaxcaa._vectors.trees import PyTree
+
+# The ridge on a Gram matrix of unit vectors: at least this, and so many eps.
+_RIDGE, _RIDGE_ULPS = 1e-6, 100
+# The Jacobian is taken to change by this much over a distance of |x|.
+_BEND = 0.3
+# Once the scaled leaves differ in size by this factor, the history starts afresh with new scales.
+_IMBALANCE = 100
+
+
+def folded(history: History, log: Logbook, x: PyTree) -> History:
+    """The least change to the history that makes it fit the solve, which ended at `x`."""
+    ops = trees.backend(x)
+    # One that has misled is worth less than none.
+    old = _cleared(history, ~log.is_trusted)
+    with jax.default_matmul_precision("highest"):
+        sketches, moves, gram = _secant_pairs(log, x, history.scales)
+        weights = sketches if old.tests is None else sketches @ old.tests.T
+        errors = trees.subtract(moves, _combined(weights, old.moves))
+        whitening = ops.inverse_cholesky(gram)[1]
+        tests = whitening @ sketches
+        if old.tests is None:
+            new = old._replace(moves=trees.add(old.moves, _combined(tests.T @ whitening, errors)))
+        else:
+            new = _truncated(old, tests, _combined(whitening, errors))
+    scales, rescaled = _balanced(history.scales, log.images)
+    is_finite = xp.isfinite(trees.largest(new))
+    return _cleared(new, rescaled | ~is_finite)._replace(scales=scales)
+
+
+def _secant_pairs(log: Logbook, x: PyTree, scales: Array) -> tuple[Array, PyTree, Array]:
+    """Unit changes of the residual, the moves that undo them, and the former's Gram matrix.
+
+    Its ridge is each change's likely error: rounding, and the map's curvature on the way to `x`.
+    """
+    library, dtype = trees.backend(x).xp, scales.dtype
+    x = trees.each(lambda leaf: trees.widen(trees.finite_part(leaf)), x)
+    # In this unit no square overflows.
+    peak = trees.largest(scaled(log.images, scales))
+    unit = trees.reciprocal(xp.where(peak > 0, peak, 1.0)).astype(dtype)
+    images, sketches = trees.each(lambda stack: stack[:-1], log.images), unit * log.sketches[:-1]
+    moves = trees.scale(trees.each(lambda stack: stack[:-1] - stack[1:], images), unit)
+    offsets = trees.each(lambda stack, leaf: stack[:-1] - leaf[None], images, x)
+    changes, size = sketches[1:] - sketches[:-1], trees.norm(scaled(x, scales)).astype(dtype) * unit
+    distances = _lengths(trees.scale(offsets, unit), scales)
+    lengths = xp.sqrt((changes**2).sum(1))
+    errors = NOISE_ULPS * trees.coarsest_eps(x) * size
+    errors += _BEND * _lengths(moves, scales) * distances / xp.maximum(size, distances + _RIDGE)
+    wanted = (xp.indices(lengths) + 1 < log.length) & (lengths > _RIDGE * errors)
+    factors = library.diag(xp.where(wanted, trees.reciprocal(lengths), 0))
+    changes, ridge = factors @ changes, _ridge(dtype) + (factors.diagonal() * errors) ** 2
+    return changes, _combined(factors, moves), changes @ changes.T + library.diag(ridge)
+
+
+def _truncated(old: History, tests: Array, moves: PyTree) -> History:
+    """The largest singular directions of the old and the new together: the slowest modes."""
+    ops, size = trees.backend(tests), size_of(old)
+    tests = ops.xp.concatenate([tests, old.tests])
+    moves = trees.each(lambda *two: ops.xp.concatenate(two), moves, old.moves)
+    ridge = _ridge(tests.dtype) * ops.xp.eye(len(tests), dtype=tests.dtype)
+    factor, inverse = ops.inverse_cholesky(tests @ tests.T + ridge)
+    grams = (
+        ops.gram(stack).astype(tests.dtype) for stack in trees.leaves(scaled(moves, old.scales))
+    )
+    axes = ops.eigenvectors(factor.T @ sum(grams) @ factor)[:, -size:].T
+    return old._replace(moves=_combined(axes @ factor.T, moves), tests=axes @ inverse @ tests)
+
+
+def _balanced(scales: Array, images: PyTree) -> tuple[Array, Any]:
+    """The scales of the leaves, and whether they are new."""
+    sizes = xp.stack(
+        [trees.largest(a).astype(scales.dtype) for a in trees.leaves(images)] or scales
+    )
+    counts, largest = sizes > 0, sizes.max()
+    shares = scales * sizes
+    is_even = (xp.isfinite(scales) & (scales > 0)).all()
+    is_even &= (~counts | (_IMBALANCE * shares >= shares.max())).all()
+    sizes = xp.where(counts, sizes, xp.where(largest > 0, largest, 1))
+    even = xp.maximum(sizes.min() / sizes, trees.limits(scales.dtype)[1] ** 0.25)
+    return xp.where(is_even, scales, even).astype(scales.dtype), ~is_even
+
+
+def _cleared(history: History, condition: Array) -> History:
+    moves, tests = jax.tree.map(lambda a: xp.where(condition, 0, a), (history.moves, history.tests))
+    return History(moves, tests, history.scales)
+
+
+def _combined(weights: Array, vectors: PyTree) -> PyTree:
+    """A stack of combinations, one for each row of `weights`."""
+    return trees.each(lambda stack: xp.tensordot(weights.astype(stack.dtype), stack, 1), vectors)
+
+
+def _lengths(vectors: PyTree, scales: Array) -> Array:
+    leaves = trees.leaves(scaled(vectors, scales))
+    squares = (trees.real_product(a, a).sum(tuple(range(1, a.ndim))) for a in leaves)
+    return xp.sqrt(sum(square.astype(scales.dtype) for square in squares))
+
+
+def _ridge(dtype: Any) -> float:
+    return max(_RIDGE, _RIDGE_ULPS * float(np.finfo(dtype).eps))

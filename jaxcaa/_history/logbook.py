@@ -1,0 +1,107 @@
+"""Record a solve's evaluations for its next history, and hold the present one to account."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxcaa import _xp as xp
+from jaxcaa._history import history as histories
+from jaxcaa._methods.adaptive.stepper import AdaptiveStepper, damped
+from jaxcaa._methods.adaptive.window import slot_of
+from jaxcaa._methods.evaluation import Advice, Evaluation, scaled
+from jaxcaa._released.states import History
+from jaxcaa._vectors import stacks, trees
+from jaxcaa._vectors.trees import PyTree
+
+# So many of the last evaluations are kept, as near to the history's size as this range allows.
+_LENGTHS = 16, 64
+# Two residuals that differ by less than so many eps of x teach nothing.
+NOISE_ULPS = 30
+# Each new pair of points adds to the *doubt* the logarithm of the history's error in predicting it,
+# over that of no history, within these bounds. The old doubt fades by the factor.
+_EVIDENCE, _FADING = (-1.0, 3.0), 0.7
+# The history loses its say above the first level of doubt, and regains it below the second.
+_LOSES, _REGAINS = 1.0, -0.5
+
+
+class Logbook(NamedTuple):
+    images: PyTree  # a ring, and one more slot for what is not wanted
+    sketches: Array  # of the residuals
+    length: Any  # of the whole record
+    last_move: PyTree  # what the history made of the last residual recorded
+    weights: Array  # of the history's moves, for each residual in the method's window
+    doubt: Array
+    is_trusted: Any
+
+    @classmethod
+    def start(cls, history: History, x0: PyTree, stepper: AdaptiveStepper) -> "Logbook":
+        zeros, dtype, size = (
+            trees.backend(x0).xp.zeros,
+            history.scales.dtype,
+            histories.size_of(history),
+        )
+        slots = int(np.clip(size, *_LENGTHS)) + 1
+        return cls(
+            stacks.zeros(x0, slots),
+            zeros((slots, histories.width_for(x0)), dtype),
+            np.int32(0),
+            stacks.read(stacks.zeros(x0, 1), 0),
+            zeros((stepper.memory, size), dtype),
+            trees.per_leaf([], x0),
+            np.True_,
+        )
+
+    def after(
+        self,
+        history: History,
+        stepper: AdaptiveStepper,
+        count: Array,
+        found: Evaluation,
+        running: Array,
+    ) -> tuple["Logbook", Advice]:
+        """Under `vmap`, a member that is no longer `running` records nothing."""
+        ops, ring = trees.backend(found.x), len(self.sketches) - 1
+        image = damped(found, xp.like(found.norm, stepper.method.damping))
+        image = trees.each(lambda leaf: trees.widen(trees.finite_part(leaf)), image)
+        sketch = histories.sketched(history, found.residual)
+        weights = trees.finite_part(histories.tested(history, sketch))
+        move = histories.move(history, weights)
+
+        def norm(tree: PyTree) -> Array:
+            return trees.norm(scaled(tree, history.scales))
+
+        last = xp.maximum(self.length - 1, 0) % ring
+        noise = NOISE_ULPS * trees.coarsest_eps(found.x) * norm(image)
+        change = xp.like(noise, trees.norm(sketch - ops.entry(self.sketches, last)))
+        is_new = running & found.is_finite & ((self.length == 0) | (change > noise))
+        # A perfect history would lead from both points to the same one.
+        apart = trees.subtract(image, stacks.read(self.images, last))
+        error = norm(trees.add(apart, trees.subtract(move, self.last_move)))
+        ratio = xp.clip(error * trees.reciprocal(norm(apart)), *map(float, np.exp(_EVIDENCE)))
+        size = trees.largest(move)
+        is_broken = running & ~(found.is_finite & xp.isfinite(size) & xp.isfinite(ratio))
+        evidence = xp.where(is_broken, _EVIDENCE[1], xp.log(ratio))
+        counts = is_broken | (is_new & (self.length > 0))
+        doubt = xp.where(counts, _FADING * self.doubt + evidence, self.doubt)
+        is_trusted = xp.where(self.is_trusted, doubt < _LOSES, doubt < _REGAINS)
+
+        slot = xp.where(is_new, self.length % ring, np.int32(ring))
+        after = Logbook(
+            stacks.write(self.images, slot, image),
+            ops.overwrite(self.sketches, slot, sketch),
+            xp.where(is_new, self.length + 1, self.length),
+            ops.replace_if(is_new, move, self.last_move),
+            ops.overwrite(self.weights, slot_of(count, stepper.memory), weights),
+            doubt,
+            is_trusted,
+        )
+        is_given = is_trusted & (size > 0)
+
+        def for_mix(c: Array) -> PyTree:
+            found = histories.move(history, ops.combine(c, after.weights))
+            return trees.each(lambda leaf: xp.where(is_given, trees.finite_part(leaf), 0), found)
+
+        to_go = trees.add(trees.each(trees.finite_part, trees.subtract(image, found.x)), move)
+        errors = trees.per_leaf(list(map(trees.largest, trees.leaves(to_go))), found.x)
+        return after, Advice(is_given, for_mix, xp.where(is_given, errors, 0.0))
