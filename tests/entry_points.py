@@ -31,6 +31,16 @@ def train(rates, **options):
     return jax.lax.scan(step, (x, opt.init(x)), length=150)[0][0]
 
 
+def with_history(rates):
+    def step(carry, share):
+        sol = jaxcaa.fixed_point(contraction, carry[0], (share * rates,), history=carry[1])
+        return (sol.value, sol.history), None
+
+    x0 = jnp.zeros_like(rates)
+    shares = jnp.array([0.99, 1], rates.dtype)
+    return jax.lax.scan(step, (x0, jaxcaa.empty_history(x0, 4)), shares)[0][0]
+
+
 SOLVERS = {
     "fixed_point": solve,
     "gradient": jax.grad(lambda rates: solve(rates).sum()),

@@ -74,6 +74,18 @@ def products(stack, vector):
     return jax.vmap(lambda row: jnp.vdot(row, vector).real)(stack)
 
 
+def gram(stack):
+    return jax.vmap(products, (None, 0))(stack, stack)
+
+
+def inverse_cholesky(matrix):
+    return jnp.linalg.cholesky(matrix), jnp.linalg.inv(jnp.linalg.cholesky(matrix))
+
+
+def eigenvectors(matrix):
+    return jnp.linalg.eigh(matrix)[1]
+
+
 def products_within(stack, slots):
     return [products(stack, stack[slot]) for slot in slots]
 

@@ -12,7 +12,7 @@ import pytest
 from jax.sharding import AxisType, NamedSharding
 
 import jaxcaa
-from tests.entry_points import SOLVERS, solve, train
+from tests.entry_points import SOLVERS, solve, train, with_history
 
 pytestmark = pytest.mark.slow
 RATES = np.linspace(0.1, 0.95, 64 * 32, dtype="float32").reshape(64, 32)
@@ -127,6 +127,17 @@ def test_sketches_of_sharded_parameters_gather_nothing(kind):
         executable = jax.jit(lambda rates: train(rates, sketch=True)).lower(rates).compile()
         np.testing.assert_allclose(executable(rates), 1 / (1.1 - RATES), 2e-3)
     assert max(exchanged_sizes(executable)) < RATES.size / 4
+
+
+@each_axis_type
+def test_a_history_is_sharded_and_gathers_nothing(kind):
+    with jax.set_mesh(jax.make_mesh((2, 2), ("rows", "columns"), (kind, kind))):
+        rates = jax.device_put(np.tile(RATES, 4), jax.P("rows", "columns"))
+        executable = jax.jit(with_history).lower(rates).compile()
+        x = executable(rates)
+        np.testing.assert_allclose(rates * jnp.tanh(x) + 0.1, x, atol=1e-5)
+        assert jaxcaa.empty_history(x).moves.addressable_shards[0].data.shape[1:] == (32, 64)
+    assert max(exchanged_sizes(executable)) < rates.size / 4
 
 
 @pytest.mark.parametrize("how", ["argument", "in_shardings", "constraint"])

@@ -16,7 +16,8 @@ from jaxcaa._vectors.trees import PyTree
 
 # The ridge on a Gram matrix of unit vectors: at least this, and so many eps.
 _RIDGE, _RIDGE_ULPS = 1e-6, 100
-# The Jacobian is taken to change by this much over a distance of |x|.
+# The Jacobian is taken to change by this much over a distance of |x|, but to spoil no more than
+# this share of a pair.
 _BEND = 0.3
 # Once the scaled leaves differ in size by this factor, the history starts afresh with new scales.
 _IMBALANCE = 100
@@ -59,7 +60,8 @@ def _secant_pairs(log: Logbook, x: PyTree, scales: Array) -> tuple[Array, PyTree
     distances = _lengths(trees.scale(offsets, unit), scales)
     lengths = xp.sqrt((changes**2).sum(1))
     errors = NOISE_ULPS * trees.coarsest_eps(x) * size
-    errors += _BEND * _lengths(moves, scales) * distances / xp.maximum(size, distances + _RIDGE)
+    bends = _lengths(moves, scales) * distances / xp.maximum(size, distances + _RIDGE)
+    errors += _BEND * xp.minimum(bends, lengths)
     wanted = (xp.indices(lengths) + 1 < log.length) & (lengths > _RIDGE * errors)
     factors = library.diag(xp.where(wanted, trees.reciprocal(lengths), 0))
     changes, ridge = factors @ changes, _ridge(dtype) + (factors.diagonal() * errors) ** 2
@@ -82,9 +84,8 @@ def _truncated(old: History, tests: Array, moves: PyTree) -> History:
 
 def _balanced(scales: Array, images: PyTree) -> tuple[Array, Any]:
     """The scales of the leaves, and whether they are new."""
-    sizes = xp.stack(
-        [trees.largest(a).astype(scales.dtype) for a in trees.leaves(images)] or scales
-    )
+    sizes = trees.per_leaf(list(map(trees.largest, trees.leaves(images))), images)
+    sizes = sizes.reshape(-1).astype(scales.dtype)
     counts, largest = sizes > 0, sizes.max()
     shares = scales * sizes
     is_even = (xp.isfinite(scales) & (scales > 0)).all()

@@ -46,7 +46,7 @@ def empty_history(x0: PyTree, size: int | None = None) -> History:
         >>> for b in range(1, 6):
         ...     sol = jaxcaa.fixed_point(lambda x, b: rates * x + b, x, (1.0 * b,), history=history)
         ...     x, history, counts = sol.value, sol.history, [*counts, sol.num_evals]
-        >>> print(counts[-1] < counts[0] / 3)
+        >>> print(3 * counts[-1] < counts[0])
         True
     """
     # NumPy's float64 must last until we know whether the solve is traced.

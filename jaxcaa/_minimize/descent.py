@@ -20,7 +20,7 @@ from jaxcaa._vectors.trees import PyTree
 Prox = Callable[[PyTree, Array], PyTree] | None
 
 # The first step moves x by this share of its largest entry, or of 1.
-_FIRST_MOVE = 0.01
+_FIRST_MOVE = 0.3
 # Differences of f below this many eps of it are rounding error.
 VALUE_ULPS = 64
 

@@ -25,7 +25,7 @@ from jaxcaa._vectors import trees
 from jaxcaa._vectors.trees import PyTree
 
 # The first turn costs as much as this many of Newton's steps.
-_FIRST_TURN = 15
+_FIRST_TURN = 60
 
 
 def in_rounds(
@@ -62,4 +62,7 @@ def in_rounds(
     unknown, trace = blank.value + np.inf, recording.start(options.trace_length, x0)
     status, count = Status.INVALID_ARGUMENT, ops.as_arrays(np.int32(0))
     first = Solution(x0, status, count, unknown, blank, trace, unknown, unknown)
-    return ops.while_loop(lambda carry: carry[1], one_round, ops.as_arrays((first, np.True_)))[0]
+    carry = ops.as_arrays((first, np.True_))
+    if not is_exact:
+        return one_round(count, carry)[0]
+    return ops.while_loop(lambda carry: carry[1], one_round, carry)[0]

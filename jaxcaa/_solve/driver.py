@@ -53,7 +53,9 @@ def solve_in_jax(
     except _NEEDS_VALUES as error:
         error.args = (f"{error.args[0]}\n\n{advice}".rstrip(), *error.args[1:])
         raise
-    if _xla.on_mesh((problem, x0)) or not jax.sharding.get_abstract_mesh().empty:
+    # An outer `jit` may shard x by `in_shardings`, of which tracing shows nothing.
+    may_be_sharded = staging.is_staging() and jax.device_count() > 1
+    if may_be_sharded or _xla.on_mesh((problem, x0)) or not jax.sharding.get_abstract_mesh().empty:
         traced = dataclasses.replace(traced, may_sketch=False)
     if adjoint.method is not None:
         method = custom.bound(adjoint.method, staging.trace, x0, False)

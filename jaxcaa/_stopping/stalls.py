@@ -16,6 +16,8 @@ _PATIENCE = 20
 _LOUDEST_NOISE = 0.05
 # Noise keeps beating its records by a little. It takes these factors to set one.
 _LOWER, _FURTHER = 0.9, 1.2
+# Noise moves the point by a few residuals. A drift moves it by more than this many.
+_BEYOND_NOISE = 5
 # A residual has fallen if it is this far below its peak.
 _FALL = 8
 
@@ -38,7 +40,7 @@ def observe(records: Records, count: Array, norm: Array, drift: Array, anchored:
     """`drift` is the distance from the anchor, and `anchored` says that this point replaces it."""
     is_peak = _LOWER * norm > records.highest
     is_low = is_peak | (norm < _LOWER * records.lowest)
-    is_far = drift > _FURTHER * records.farthest
+    is_far = drift > xp.maximum(_FURTHER * records.farthest, _BEYOND_NOISE * norm)
     stumbles = xp.where(norm >= records.last, records.stumbles + 1, records.stumbles)
     return Records(
         last=norm,

@@ -80,7 +80,7 @@ def extrapolated(point: PyTree, step: PyTree) -> PyTree:
     """`add`, but an entry that would overflow stays: many a map leaves an infinite one as it is."""
 
     def unless_infinite(new: Array, old: Array) -> Array:
-        return new if in_numpy.is_surely_finite(new) else _xp.where(_xp.isfinite(new), new, old)
+        return new if in_numpy.is_surely_finite(new) else _xp.where(_xp.isinf(new), old, new)
 
     return each(unless_infinite, add(point, step), point)
 

@@ -73,7 +73,7 @@ def test_the_stop_and_the_best_point_are_exact_between_checks(solve):
     for rtol in (0.1, 0.03, 0.01, 1e-3):
         sol = solve(affine, np.zeros(N), RATES, 1, rtol=rtol, trace=True, max_evals=99)
         norms = np.asarray(sol.trace.residual_norm)
-        assert sol.num_evals == 1 + np.argmax(norms <= rtol * norms[0])
+        assert int(sol.num_evals) == 1 + np.argmax(norms <= rtol * norms[0])
 
 
 def test_entries_at_minus_infinity_and_overflows(solve, close):
