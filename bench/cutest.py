@@ -1,6 +1,5 @@
 """`minimize` on CUTEst beside L-BFGS-B, with each answer judged by Newton's method in float64."""
 
-import functools
 import multiprocessing
 import warnings
 from concurrent.futures import ProcessPoolExecutor
@@ -30,14 +29,32 @@ class Run(NamedTuple):
 
 
 def by_jaxcaa(problem: Problem) -> Run:
-    values: list[float] = []
+    """`f` is behind callbacks, which count its calls and let problems share a compiled solver."""
+    values, like = [], jax.ShapeDtypeStruct(problem.x0.shape, problem.x0.dtype)
+    first_order = jax.jit(jax.value_and_grad(problem.f))
+    product = jax.jit(lambda x, v: jax.jvp(first_order, (x,), (v,))[1][1])
 
-    def f(x: jax.Array) -> jax.Array:
-        value = problem.f(x)
-        jax.debug.callback(lambda value: values.append(float(value)), value)
-        return value
+    def counted(x: np.ndarray) -> Any:
+        value, gradient = jax.device_get(first_order(x))
+        values.append(float(value))
+        return value, gradient
 
+    def counted_product(x: np.ndarray, v: np.ndarray) -> np.ndarray:
+        values.append(np.inf)
+        return np.asarray(product(x, v))
+
+    @jax.custom_vjp
+    def value_and_gradient(x: jax.Array) -> Any:
+        return jax.pure_callback(counted, (like.update(shape=()), like), x)
+
+    value_and_gradient.defvjp(
+        lambda x: (value_and_gradient(x), x),
+        lambda x, weights: (jax.pure_callback(counted_product, like, x, weights[1]),),
+    )
+    f = jax.custom_vjp(lambda x: value_and_gradient(x)[0])
+    f.defvjp(value_and_gradient, lambda gradient, weight: (weight * gradient,))
     sol = jaxcaa.minimize(f, problem.x0, lower=problem.lower, upper=problem.upper)
+    assert len(values) == sol.num_evals
     return Run(np.asarray(sol.value, float), bool(sol.converged), np.array(values))
 
 
@@ -56,19 +73,6 @@ def by_lbfgsb(problem: Problem) -> Run:
         f, problem.x0, jac=True, method="L-BFGS-B", bounds=bounds, options=options
     )
     return Run(found.x, found.success, np.array(values))
-
-
-@functools.cache
-def _solve_both(dtype: str, name: str) -> list[Run]:
-    problem = _problems(dtype)[name]
-    with warnings.catch_warnings(action="ignore"):
-        return [by_jaxcaa(problem), by_lbfgsb(problem)]
-
-
-@functools.cache
-def _problems(dtype: str) -> dict[str, Problem]:
-    jax.config.update("jax_enable_x64", dtype == "float64")
-    return problems()
 
 
 def polisher(problem: Problem) -> Any:
@@ -132,11 +136,12 @@ def judge(problem: Problem, polish: Any, dtype: str, runs: list[Run]) -> list[Ve
 
 
 def solve_all(dtype: str) -> dict[str, list[Run]]:
-    runs = {}
-    for name in _problems(dtype):
-        runs[name] = _solve_both(dtype, name)
-        jax.clear_caches()
-    return runs
+    jax.config.update("jax_enable_x64", dtype == "float64")
+    # The callbacks run JAX themselves, and must not wait for the solve that called them.
+    jax.config.update("jax_cpu_enable_async_dispatch", False)
+    by_size = sorted(problems().items(), key=lambda item: item[1].x0.size)
+    with warnings.catch_warnings(action="ignore"):
+        return {name: [by_jaxcaa(problem), by_lbfgsb(problem)] for name, problem in by_size}
 
 
 def summary(dtype: str, verdicts: dict[str, list[Verdict]]) -> list[list[Any]]:

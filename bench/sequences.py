@@ -28,7 +28,9 @@ def counts(fn: Any, reuses: bool, stop: Any, x0: jax.Array, settings: Any) -> ja
 
     def step(carry: Any, setting: Any) -> Any:
         x, history = carry
-        sol = jaxcaa.fixed_point(fn, x, (x, setting), history=history, stop=stop, max_evals=MAX_EVALS)
+        sol = jaxcaa.fixed_point(
+            fn, x, (x, setting), history=history, stop=stop, max_evals=MAX_EVALS
+        )
         return (sol.value, sol.history), jnp.where(sol.converged, sol.num_evals, MAX_EVALS)
 
     return jax.lax.scan(step, (x0, jaxcaa.empty_history(x0) if reuses else None), settings)[1]

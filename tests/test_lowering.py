@@ -10,7 +10,7 @@ import pytest
 import jaxcaa
 from jaxcaa import bounds
 from jaxcaa.optimistix import Anderson
-from tests.entry_points import SOLVERS, contraction, solve
+from tests.entry_points import SOLVERS, contraction, solve, with_history
 
 
 def ask_and_tell(x):
@@ -36,6 +36,7 @@ def every_bound(x):
 
 ENTRY_POINTS = SOLVERS | {
     "vmap": jax.vmap(solve),
+    "history": with_history,
     "ask and tell": ask_and_tell,
     "extrapolate": jax.grad(lambda x: jaxcaa.extrapolate(contraction, x, 3, 5.0, (x,)).sum()),
     "mixing_weights": jax.value_and_grad(weights),
@@ -52,7 +53,9 @@ def test_lowers_for_accelerators(x64, lenient, name):
     function, example = jax.jit(ENTRY_POINTS[name]), jax.ShapeDtypeStruct((8, 4), jnp.float32)
     module = jax.export.export(function, platforms=["cuda", "tpu"])(example).mlir_module()
     lines = [line for line in module.splitlines() if not line.startswith("#loc")]
-    assert not [line for line in lines if "callback" in line or "custom_call" in line]
+    # A history alone is factorised, by the device's own library.
+    refused = ["callback"] if name == "history" else ["callback", "custom_call"]
+    assert not [line for line in lines for word in refused if word in line]
     assert not [line for line in lines if "xf64>" in line]
     with jax.enable_x64(False):
         single = jax.export.export(function, platforms=["cuda", "tpu"])(example).mlir_module()

@@ -101,8 +101,10 @@ def restore(form, stem, fresh, folder):
     """As a user would. What 0.1 saved by name goes through the recipe."""
     if form == "npz":
         with np.load(RELEASED / f"{stem}.npz") as saved:
-            x, *leaves, _ = saved.values()
-        return {"x": x, "state": jax.tree.unflatten(jax.tree.structure(fresh["state"]), leaves)}
+            x, *leaves = saved.values()
+        structure = jax.tree.structure(fresh["state"])
+        leaves = leaves if stem.startswith("history") else leaves[:-1]
+        return {"x": x, "state": jax.tree.unflatten(structure, leaves)}
     data, renamed = (RELEASED / f"{stem}.{form}").read_bytes(), stem.endswith("0.1")
     if form == "pickle":
         return pickle.loads(data)
@@ -153,3 +155,24 @@ def test_a_saved_state_opens_and_converges(lenient, tmp_path, name, release, for
     for _ in range({"adaptive": 100, "plain": 1000}.get(name, 600)):
         x, state = step(x, state)
     assert error(x) < 1e-3
+
+
+def history_problem(length):
+    rates = np.resize([0.5, 0.9, 0.95, 0.98, 0.99, -0.5], length).astype("float32")
+    x0 = {"a": jnp.zeros(length), "z": jnp.zeros(2, "complex64")}
+    return lambda x, b: {"a": rates * x["a"] + b, "z": 0.9j * x["z"] + b}, x0
+
+
+@pytest.mark.parametrize("form", ["npz", "pickle", "msgpack", "orbax.zip"])
+@pytest.mark.parametrize(("name", "length", "size"), [("short", 12, None), ("long", 2100, 8)])
+@pytest.mark.filterwarnings("ignore:Sharding info not provided")
+def test_a_saved_history_opens_and_still_helps(lenient, tmp_path, name, length, size, form):
+    """Each file holds `x` and the history after solves with b = 1, -1 and 2."""
+    fn, x0 = history_problem(length)
+    fresh = {"x": x0["z"], "state": jaxcaa.empty_history(x0, size)}
+    history = restore(form, f"history-{name}-0.3", fresh, tmp_path)["state"]
+    types = lambda tree: jax.tree.map(lambda leaf: (leaf.shape, leaf.dtype), tree)
+    assert types(history) == types(fresh["state"])
+    cold, hot = (jaxcaa.fixed_point(fn, x0, (3.0,), history=h, jit=False) for h in (None, history))
+    assert hot.converged
+    assert hot.num_evals < 0.6 * cold.num_evals

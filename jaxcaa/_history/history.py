@@ -5,6 +5,7 @@ With `J` the map's Jacobian and `r` the residual, the solution is near `F(x) + M
 move for each unknown, the tests are the unit vectors, and are left out.
 """
 
+import operator
 from typing import Any
 
 import jax
@@ -74,7 +75,7 @@ def checked(history: Any, x0: PyTree, method: Any, library: Any) -> History:
         )
     if type(method) is not Adaptive:
         raise TypeError(f"Only Adaptive can use a history, but method is {type(method).__name__}.")
-    if jax.tree.structure(history.moves) != jax.tree.structure(x0):
+    if not operator.eq(jax.tree.structure(history.moves), jax.tree.structure(x0)):
         raise ValueError(
             f"history was made for an x of the structure {jax.tree.structure(history.moves)}, "
             f"but x0 has {jax.tree.structure(x0)}."

@@ -28,6 +28,7 @@ _FLAT_ULPS = 100
 class NewtonStep(NamedTuple):
     step: PyTree
     resolved: PyTree  # the same, but short along directions that are flat to within rounding
+    is_flat: Any  # there is such a direction
     downhill: PyTree  # a direction of negative curvature, or zeros
     products: Any
     is_known: Any  # all products were finite, and some curvature was found
@@ -82,6 +83,7 @@ def newton_step(
         found = NewtonStep(
             trees.add(found.step, move(eps**2 * largest)),
             trees.add(found.resolved, move(flat)),
+            found.is_flat | (abs(curvature) < flat),
             trees.scale(heading, xp.where(curvature < -flat, sign, 0.0)),
             found.products + 1,
             is_finite & (largest > 0),
@@ -101,7 +103,7 @@ def newton_step(
         return xp.select(goes_on, search, carry[0]), basis
 
     zeros, no = trees.each(xp.zeros_like, slope), np.False_
-    nothing = NewtonStep(zeros, zeros, zeros, xp.clip(budget, 0, PROBES), no, no)
+    nothing = NewtonStep(zeros, zeros, no, zeros, xp.clip(budget, 0, PROBES), no, no)
     first = _Search(nothing, right, right, xp.like(slope_norm, 0), budget > PROBES)
     carry = ops.as_arrays((first, stacks.zeros(slope, length)))
     found = ops.while_loop(lambda carry: carry[0].goes_on, advance, carry)[0].found

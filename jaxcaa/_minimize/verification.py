@@ -39,8 +39,9 @@ class _State(NamedTuple):
     point: Point
     status: Any
     count: Any
-    error: Array  # as `Solution.error_estimate`
+    error: Any  # as `Solution.error_estimate`
     last_length: Array  # of Newton's step, relative to the entries
+    has_fallen: Any  # f, by more than rounding, since the check began
     reach: Array  # how far the next move may go, in that measure
 
 
@@ -56,7 +57,7 @@ def verified(
     problem: GradientStep, solution: Solution, is_candidate: Any, x0: PyTree, criteria: Criteria
 ) -> Solution:
     """The `aux` of `solution` is the `Point` at its value, without that value itself."""
-    ops, step_size = trees.backend(x0), solution.step_size
+    ops, step_size = trees.backend(x0), xp.asarray(solution.step_size)
     budget = xp.like(solution.num_evals, criteria.max_evals)
 
     def advance(_: Array, state: _State) -> _State:
@@ -85,12 +86,14 @@ def verified(
         # Nothing more can be gained. What rounding leaves of the error may be small enough.
         close_enough = _relative(resolved, sizes) <= criteria.error_limit
         out_of_budget = ~newton.is_complete | (~passed & ~trial.accepted & (trial.count >= budget))
+        # A valley that is flat to within rounding may be all minima. But if f has been falling
+        # along it, it more likely goes on to fall, too gently for the dtype to show.
+        is_unresolved = newton.is_flat & state.has_fallen
         status = first_status(
             (out_of_budget, Status.MAX_EVALS),
             (~newton.is_known, solution.status),
-            (passed, Status.CONVERGED),
-            (goes_on, Status(np.int32(RUNNING))),
-            (close_enough, Status.CONVERGED),
+            (goes_on & ~passed, Status(np.int32(RUNNING))),
+            ((passed | close_enough) & ~is_unresolved, Status.CONVERGED),
             otherwise=Status.STALLED,
         )
         error = xp.where(passed | ~close_enough, error, _leaf_error(resolved, point.x, x0))
@@ -100,13 +103,16 @@ def verified(
             count=trial.count,
             error=xp.where(newton.is_known, xp.maximum(error, criteria.eps), state.error),
             last_length=length,
+            has_fallen=state.has_fallen | (goes_on & trial.fell),
             reach=xp.maximum(_FACTOR * trial.share * distance, 1.0),
         )
         return xp.select(running, after, state)
 
     one, status = xp.like(step_size, 1), xp.where(is_candidate, RUNNING, solution.status.code)
     point = solution.aux._replace(x=solution.value)
-    first = _State(point, status, solution.num_evals, solution.error_estimate, one * np.inf, one)
+    first = _State(
+        point, status, solution.num_evals, solution.error_estimate, one * np.inf, np.False_, one
+    )
     end = ops.while_loop(lambda state: state.status == RUNNING, advance, ops.as_arrays(first))
     norm = trees.norm(problem.evaluation(end.point, step_size).residual)
     norm = xp.where(is_candidate, norm, solution.residual_norm)

@@ -105,7 +105,7 @@ def observe(gauge: Gauge, sizes: Sizes, criteria: Criteria) -> tuple[Gauge, Accu
 
 
 def advised(gauge: Gauge, errors: Array, point: Accuracy, criteria: Criteria) -> Gauge:
-    """For this point alone, with the gain that a history foresees, which a short solve never sees."""
+    """For this point alone, with the gain that a history knows and a short solve never sees."""
     foreseen = xp.largest(xp.minimum(errors, point.units) / point.units)
     return gauge._replace(gain=xp.maximum(gauge.gain, foreseen / (point.worst + criteria.floor)))
 

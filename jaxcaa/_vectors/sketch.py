@@ -52,7 +52,7 @@ def _fold(leaf: Array, start: int, size: int) -> tuple[Array, list[Array]]:
     folded = ops.xp.pad(pieces[0], (0, size - leaf.size % size))
     if rows:
         pieces.append(signed(0, rows * size).reshape(rows, size))
-        folded += ops.combine(ops.xp.ones(rows), pieces[1])
+        folded += ops.combine(ops.xp.ones(rows, leaf.dtype), pieces[1])
     if leaf.size > size:
         row_sums = ops.products(pieces[1], ops.xp.full(size, _ROW_WEIGHT, leaf.dtype))
         folded += ops.xp.pad(row_sums, (0, -rows % size)).reshape(-1, size).sum(0)

@@ -122,7 +122,12 @@ def test_plain_steps_go_on_while_a_trusted_history_gains_nothing(monkeypatch):
     history = empty_history(np.zeros(N))._replace(moves=np.eye(N))
     # It takes back nearly all of every step.
     undo = np.array([-0.999999 * sketched(history, row) for row in np.eye(N)]).T
-    options = {"history": history._replace(moves=undo), "trace": True, "max_evals": 33, "jit": False}
+    options = {
+        "history": history._replace(moves=undo),
+        "trace": True,
+        "max_evals": 33,
+        "jit": False,
+    }
     method = jaxcaa.Adaptive(max_C=1)
     norms = fixed_point(lambda x: x / 2 + 1, np.zeros(N), method=method, **options).trace[0]
     assert np.nanmin(norms) <= norms[0] / 4

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-import jaxcaa
 from bench.problems import contractions
 from jaxcaa import Status, fixed_point
+from jaxcaa._methods.adaptive import settings
 from jaxcaa._vectors.sketch import sketch
 
 N = 5000
@@ -40,12 +40,12 @@ def test_sketches_keep_inner_products_and_norms_are_exact(x64):
         np.testing.assert_allclose(jax.jit(lambda t: sketch(t, 1021)[0])(tree), a, atol=1e-11)
 
 
-def test_sketches_cost_few_evaluations(solve):
-    counts = [
-        solve(affine, np.zeros(n), np.linspace(0, 0.99, n), 1, method=jaxcaa.Adaptive(8)).num_evals
-        for n in (2000, N)
-    ]
-    assert int(counts[1]) <= 1.15 * int(counts[0])
+def test_sketches_cost_few_evaluations(solve, monkeypatch):
+    sketched = solve(affine, np.zeros(N), RATES, 1)
+    monkeypatch.setattr(settings, "_SKETCH_SIZE", None)
+    # Another program, so that the cache does not answer.
+    whole = solve(lambda x, a: 1 + a * x, np.zeros(N), RATES)
+    assert int(sketched.num_evals) <= 1.1 * int(whole.num_evals)
 
 
 def test_slow_entries_that_share_a_bucket(solve):

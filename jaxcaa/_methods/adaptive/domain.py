@@ -76,7 +76,7 @@ class Domain(Safeguard):
             point, outside = carry
             # Most domains end where some entry is zero.
             signed = at_zero(image).shorten(point, image, x, x0)
-            nearer = trees.add(image, trees.scale(trees.subtract(point, image), 0.25))
+            nearer = trees.add(image, trees.scale(trees.subtract(point, image), 0.5))
             point = xp.select(outside, xp.select(tries == 0, signed, nearer), point)
             return point, outside & (tries < _MOST_SHORTENINGS) & is_outside(point)
 

@@ -73,7 +73,7 @@ class Plan:
     forwards: Array  # take it, if it points along the residual
     backwards: Array  # the share of the way to it to take if it does not
     escape_norm: Array  # of the weights in that case
-    is_advised: Array | None
+    is_advised: Any = None  # it gets a history's move; None without a history
 
 
 class Safeguard:

@@ -220,9 +220,22 @@ class AdaptiveStepper(Stepper):
         growth = xp.where(was_plain, norm, 0.0) * trees.reciprocal(origin_norm)
         wanted, zero = may_mix & (mix.promised < 1), xp.like(C, 0)
         return Plan(
-            *(self.method, count, eps, C, at_base, at_origin, was_plain, growth, cosine),
-            *(may_mix, mix),
-            *(wanted, state.proposal.overshoots, wanted, zero, zero, None),
+            method=self.method,
+            count=count,
+            eps=eps,
+            C=C,
+            at_base=at_base,
+            at_origin=at_origin,
+            was_plain=was_plain,
+            growth=growth,
+            cosine=cosine,
+            is_possible=may_mix,
+            mix=mix,
+            wanted=wanted,
+            overshoots=state.proposal.overshoots,
+            forwards=wanted,
+            backwards=zero,
+            escape_norm=zero,
         )
 
 
