@@ -85,7 +85,7 @@ def cases() -> Iterator[tuple[str, Case]]:
     def minimize(rates: jax.Array, **options: Any) -> Any:
         return jaxcaa.minimize(energy, rates, (rates,), **options)
 
-    yield "`fixed_point`", Case(solve, (N,), target=(23, 2))
+    yield "`fixed_point`", Case(solve, (N,), target=(26, 2))
     yield "jaxopt", Case(by_jaxopt, (N,), history=None)
     yield "`fixed_point`, vmapped", Case(jax.vmap(solve), BATCH, history=20, target=(30, 2))
     yield "jaxopt, vmapped", Case(jax.vmap(by_jaxopt), BATCH, history=None)
@@ -131,7 +131,10 @@ def measure(name: str, case: Case, dtype: str, share: float) -> tuple[list[Any],
     """A row's cells, and the faults."""
     with jax.enable_x64(dtype == "float64"):
         compiled = compile_for_a100(case.function, jax.ShapeDtypeStruct(case.shape, dtype))
-    program, entries = Program(compiled.as_text(), share), int(np.prod(case.shape))
+    program, entries = (
+        Program(compiled.as_text(), share, "minimize" in name),
+        int(np.prod(case.shape)),
+    )
     launches, waits, moved = program.per_trip() if case.per_trip else program.whole()
     if "adam" in name:
         # The wait and the counter of the loop that drives the steps are not the optimiser's.

@@ -67,8 +67,10 @@ def _arrays(kind: str) -> list[tuple[int, int]]:
 class Program:
     """Costs are arrays of launches, waits and bytes moved."""
 
-    def __init__(self, text: str, dear_share: float = 0.5) -> None:
-        """`dear_share` is how often a branch takes its dearest side."""
+    def __init__(self, text: str, dear_share: float = 0.5, innermost: bool = False) -> None:
+        """`dear_share` is how often a branch takes its costlier side. With `innermost`, a loop
+        round other loops of unknown length is not taken for the main one."""
+        self.innermost = innermost
         bodies = re.findall(r"^(ENTRY )?%(\S+) [^\n]*\{\n(.*?)^\}", text, re.S | re.M)
         self.bodies = {
             name: [Instruction(*parts) for parts in _INSTRUCTION.findall(body)]
@@ -103,7 +105,12 @@ class Program:
 
     def _open_loops(self) -> list[Instruction]:
         loops = [i for body in self.bodies.values() for i in body if i.operation == "while"]
-        return [loop for loop in loops if "known_trip_count" not in loop.rest]
+        loops = [loop for loop in loops if "known_trip_count" not in loop.rest]
+        if self.innermost:
+            return [
+                loop for loop in loops if not set(loops) & set(self.bodies[loop.callee("body")])
+            ]
+        return loops
 
     def _kernels(self, name: str) -> list[Instruction]:
         found = []

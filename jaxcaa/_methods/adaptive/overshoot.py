@@ -14,7 +14,7 @@ from jaxcaa._methods.adaptive.safeguard import Plan, Safeguard, Trial
 from jaxcaa._methods.stepper import Outcome
 from jaxcaa._settings import settings
 
-# After this many rejections in a row, plain steps resume.
+# After this many rejections in a row, plain steps resume. A saved state counts only to 15.
 _MOST_REJECTIONS = 5
 # After this many rises, steps are damped by a factor of four, at most so many times.
 _MOST_RISES = 3

@@ -24,9 +24,6 @@ from jaxcaa._methods.stepper import Outcome, Report, Stepper, first_outcome, is_
 from jaxcaa._vectors import stacks, trees
 from jaxcaa._vectors.trees import PyTree
 
-# After a rejection the older points mislead, and only so many last steps are kept.
-_KEPT_AFTER_REJECTION = 5
-
 
 class Safeguards(NamedTuple):
     """In the order in which they act."""
@@ -136,7 +133,7 @@ class AdaptiveStepper(Stepper):
         rejected = trial.is_mix & ~trial.kept
         trial.rejections = xp.where(rejected, state.rejections + 1, 0)
         trial.base = count - trial.rejections
-        trial.horizon = xp.where(rejected & ~proposal.overshoots, count - _KEPT_AFTER_REJECTION, 0)
+        trial.horizon = xp.like(count, 0)
         trial.overshoots, trial.damping = (
             proposal.overshoots,
             xp.like(found.norm, self.method.damping),
