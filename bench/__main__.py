@@ -5,7 +5,7 @@ import importlib
 from bench import demo, report
 
 BENCHMARKS = """
-    batches large sequences clock scale overhead trust convergence minimisation cutest units fields
+    batches large sequences clock scale overhead trust convergence constraint minimisation cutest units fields
     subproblem training theory gallery
 """
 for name in BENCHMARKS.split():

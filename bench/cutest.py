@@ -139,8 +139,8 @@ def solve_all(dtype: str) -> dict[str, list[Run]]:
     jax.config.update("jax_enable_x64", dtype == "float64")
     # The callbacks run JAX themselves, and must not wait for the solve that called them.
     jax.config.update("jax_cpu_enable_async_dispatch", False)
-    by_size = sorted(problems().items(), key=lambda item: item[1].x0.size)
     with warnings.catch_warnings(action="ignore"):
+        by_size = sorted(problems().items(), key=lambda item: item[1].x0.size)
         return {name: [by_jaxcaa(problem), by_lbfgsb(problem)] for name, problem in by_size}
 
 

@@ -1,4 +1,4 @@
-"""Fit two real data sets with and without acceleration, and plot how they converge."""
+"""Fit two real data sets with and without acceleration, solve a sequence, and plot it all."""
 
 import sys
 from pathlib import Path
@@ -11,6 +11,7 @@ from matplotlib import pyplot as plt
 import jaxcaa
 from bench.peers.libraries import JAXOPT_BEST, jaxopt
 from bench.problems.classic import PROBLEMS
+from bench.problems.sequences import moving_sinkhorn
 from jaxcaa import plot
 
 FITS = {
@@ -32,10 +33,25 @@ def by_jaxopt(fn: Any, x0: jax.Array) -> np.ndarray:
     return norms[np.r_[np.inf, norms[:-1]] > 1e-10 * norms[0]]
 
 
+def along_a_sequence(ax: Any) -> None:
+    fn, x0, settings = moving_sinkhorn()
+    print(title := "Sinkhorn between moving clouds")
+    for label, history in (("with a history", jaxcaa.empty_history(x0)), ("warm start", None)):
+        x, counts = x0, []
+        for setting in settings:
+            sol = jaxcaa.fixed_point(fn, x, (x, setting), history=history)
+            assert sol.converged, sol.status
+            x, history, counts = sol.value, sol.history, [*counts, int(sol.num_evals)]
+        print(f"  {label:<16}{sum(counts):>7,} evaluations for {len(counts)} solves")
+        ax.plot(np.arange(1, len(counts) + 1), counts, ".-", label=label)
+    ax.set(title=title, xlabel="solve", ylabel="evaluations", ylim=0)
+    ax.legend()
+
+
 def main(path: Path) -> None:
     jax.config.update("jax_enable_x64", True)
-    figure, axes = plt.subplots(1, 2, figsize=(9, 3.2), layout="constrained")
-    for (name, title), ax in zip(FITS.items(), axes, strict=True):
+    figure, axes = plt.subplots(1, 3, figsize=(12.5, 3.2), layout="constrained")
+    for (name, title), ax in zip(FITS.items(), axes[:2], strict=True):
         print(title)
         solutions = {}
         for label, method in (("jaxcaa", None), ("plain iteration", jaxcaa.Plain())):
@@ -49,6 +65,7 @@ def main(path: Path) -> None:
         norms = by_jaxopt(*PROBLEMS[name]())
         ax.plot(np.arange(1, len(norms) + 1), norms, label="jaxopt, tuned")
         ax.legend()
+    along_a_sequence(axes[2])
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=110)
     print(f"Saved {path}")

@@ -20,7 +20,7 @@ OPTIMISERS = {
     "momentum": optax.sgd(0.05, momentum=0.9),
     "Adam": optax.adam(3e-3),
 }
-MODES = ("plain", "with the loss", "without the loss")
+MODES = ("plain", "with the loss", "without the loss", "sketched, without it")
 
 
 def step(opt: Any, mode: str, loss: Any, params: Any, state: Any) -> tuple[Any, Any, Any]:
@@ -33,7 +33,7 @@ def step(opt: Any, mode: str, loss: Any, params: Any, state: Any) -> tuple[Any, 
 def logistic_row(mode: str) -> list[Any]:
     x, y = classic.breast_cancer()
     opt = optax.sgd(1 / (np.linalg.norm(x, 2) ** 2 / (4 * len(y)) + 1e-3))
-    opt = opt if mode == "plain" else jaxcaa.accelerate(opt)
+    opt = opt if mode == "plain" else jaxcaa.accelerate(opt, sketch=mode == MODES[-1])
 
     def loss(w: jax.Array) -> jax.Array:
         return jnp.mean(jax.nn.softplus(-y * (x @ w))) + 1e-3 / 2 * w @ w
@@ -67,7 +67,8 @@ def train(
         (jax.random.normal(key, shape) / shape[0] ** 0.5, jnp.zeros(shape[1]))
         for key, shape in zip(layer_keys, itertools.pairwise(widths), strict=True)
     ]
-    opt = OPTIMISERS[name] if mode == "plain" else jaxcaa.accelerate(OPTIMISERS[name], batches)
+    opt = OPTIMISERS[name]
+    opt = opt if mode == "plain" else jaxcaa.accelerate(opt, batches, sketch=mode == MODES[-1])
 
     def loss(params: Any, rows: jax.Array) -> jax.Array:
         errors = optax.softmax_cross_entropy_with_integer_labels(logits(params, x[rows]), y[rows])
@@ -120,7 +121,7 @@ def digits_table() -> list[str]:
         "model, optimiser, batch",
         *(f"{mode}: saving, final loss" for mode in MODES[1:]),
         "extra losses per step",
-        "held-out % (plain / with / without)",
+        "held-out % (plain, then as before)",
     ]
     return [report.table(header, rows)]
 

@@ -1,0 +1,120 @@
+"""Each rule of `Adaptive` and of the stop, with a problem that goes wrong once it is switched off.
+
+They run in the NumPy loop, which keeps no compiled code that could outlive a switch.
+"""
+
+import functools
+
+import jax
+import numpy as np
+import pytest
+
+import jaxcaa
+from bench.problems import classic, contractions, rough
+from jaxcaa import Status
+from jaxcaa._methods.adaptive import drift, envelope, mixture, overshoot, radius, repelling
+from jaxcaa._stopping import error, leaf_scales, stalls
+
+pytestmark = pytest.mark.usefixtures("x64", "lenient")
+NEVER = 10**6
+
+
+def solve(fn, x0, **options):
+    with np.errstate(all="ignore"):
+        return jaxcaa.fixed_point(fn, x0, jit=False, max_evals=1500, **options)
+
+
+@functools.cache
+def jitted(make, *settings):
+    fn, x0 = make(*settings)
+    return jax.jit(fn), np.asarray(x0)
+
+
+def benchmark(make, *settings):
+    return lambda: solve(*jitted(make, *settings), rtol=1e-8)
+
+
+def contraction(dtype, shape, index):
+    def run():
+        problem = jax.tree.map(lambda a: a[index], contractions.draw(index + 1, shape, dtype, 3))
+        whole = lambda x: contractions.apply(np.concatenate(x), problem, np)
+        fn = lambda x: contractions.as_leaves(whole(x), shape)
+        return solve(fn, contractions.as_leaves(problem.start, shape))
+
+    return run
+
+
+def weakly_repelling():
+    rates = np.array([-1e-3, 0.01, 0.1, 0.9])
+    return solve(lambda x: x - rates * x - abs(rates) * x**3, np.full(4, 1e-10))
+
+
+def jordan_block():
+    block = 0.9 * np.eye(20) + 0.2 * np.eye(20, k=1)
+    wanted = np.random.default_rng(1).uniform(1, 2, 20)
+    return solve(lambda x: block @ (x - wanted) + wanted, 0 * wanted)
+
+
+def far_from_home():
+    return solve(lambda x: x - np.tanh(x), np.array([1e4, 3e3]))
+
+
+def pulse():
+    return solve(lambda x: np.r_[x[1:], 300], np.r_[[300.0] * 199, 301], method=jaxcaa.Plain())
+
+
+steep, nnls = benchmark(rough.unstable_layer, 300.0), benchmark(classic.nnls)
+nothing = lambda *_: []
+RULES = {
+    "the envelope": (envelope.Envelope, "veto", nothing, contraction("float64", (1, 1), 22)),
+    "its patience": (envelope, "_PATIENCE", np.inf, contraction("float32", (1, 1), 22)),
+    "growth in an escape": (envelope, "_ESCAPE_GROWTH", 1, weakly_repelling),
+    "overshooting": (overshoot.Overshoot, "revise", nothing, steep),
+    "damping": (overshoot, "_MOST_DAMPINGS", 0, steep),
+    "rises that do not count": (
+        overshoot,
+        "_LITTLE_PROGRESS",
+        0,
+        contraction("float64", (8, 4), 2),
+    ),
+    "strides": (drift.Drift, "revise", nothing, far_from_home),
+    "only if the residual stays": (drift, "_LEAST_CHANGE", np.inf, nnls),
+    "only if no mix helps": (drift, "_MOST_LEFT", 0, contraction("float64", (1, 1), 26)),
+    "escapes": (repelling, "_MOST_ESCAPES", 0, weakly_repelling),
+    "not for ever": (repelling, "_MOST_ESCAPES", NEVER, jordan_block),
+    "forgetting after a skip": (repelling, "_KEPT_AFTER_SKIP", NEVER, weakly_repelling),
+    "a radius that grows": (radius, "_C_FACTOR", 1, contraction("float64", (1, 1), 26)),
+    "only after a good mix": (
+        radius,
+        "_GOOD_SHARE",
+        -np.inf,
+        benchmark(classic.PROBLEMS["lasso_diabetes"]),
+    ),
+    "the ridge on old points": (mixture, "_RIDGE_AT_TEN", 0, weakly_repelling),
+    "waiting for a wave": (stalls, "_FALL", 0, pulse),
+    "headway is no stall": (stalls, "_BEYOND_NOISE", np.inf, far_from_home),
+    "noise is no headway": (stalls, "_BEYOND_NOISE", 0, contraction("float64", (8, 4), 0)),
+    "nor a record": (stalls, "_LOWER", 1, contraction("float64", (8, 4), 0)),
+    "a new anchor after a rise": (error, "_ANCHOR_RISE", np.inf, weakly_repelling),
+    "scaling the leaves": (leaf_scales, "_MOST_CHANGES", -1, contraction("float64", (8, 4), 38)),
+    "not too early": (leaf_scales, "_FAIRLY_ACCURATE", np.inf, contraction("float32", (1, 1), 11)),
+}
+
+
+@pytest.mark.parametrize("name", RULES)
+def test_the_rule_is_needed(monkeypatch, name):
+    *switch, run = RULES[name]
+    with_it = run()
+    monkeypatch.setattr(*switch)
+    without = run()
+    assert with_it.converged
+    assert not without.converged or without.num_evals > 1.2 * with_it.num_evals
+
+
+def test_a_large_residual_is_never_taken_for_noise(monkeypatch):
+    chaos = lambda: solve(
+        lambda x: 4 * x * (1 - x), np.linspace(0.1, 0.4, 9), method=jaxcaa.Plain()
+    )
+    assert chaos().status == Status.MAX_EVALS
+    monkeypatch.setattr(stalls, "_LOUDEST_NOISE", np.inf)
+    assert chaos().status == Status.STALLED
