@@ -5,6 +5,9 @@ theme:
 nav:
   - index.md
   - methods.md
+  - domains.md
+  - minimising.md
+  - sequences.md
   - real-codes.md
   - not-converged.md
   - differentiation.md
@@ -12,6 +15,7 @@ nav:
   - batching.md
   - theory.md
   - performance.md
+  - problems.md
   - migration.md
   - api.md
   - architecture.md

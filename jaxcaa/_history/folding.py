@@ -27,7 +27,7 @@ def folded(history: History, log: Logbook, x: PyTree) -> History:
     """The least change to the history that makes it fit the solve, which ended at `x`."""
     ops = trees.backend(x)
     # One that has misled is worth less than none.
-    old = _cleared(history, ~log.is_trusted)
+    old = _cleared(history, ~log.is_trusted & (log.doubt > 0))
     with jax.default_matmul_precision("highest"):
         sketches, moves, gram = _secant_pairs(log, x, history.scales)
         weights = sketches if old.tests is None else sketches @ old.tests.T
@@ -39,8 +39,9 @@ def folded(history: History, log: Logbook, x: PyTree) -> History:
         else:
             new = _truncated(old, tests, _combined(whitening, errors))
     scales, rescaled = _balanced(history.scales, log.images)
-    is_finite = xp.isfinite(trees.largest(new))
-    return _cleared(new, rescaled | ~is_finite)._replace(scales=scales)
+    is_finite = xp.isfinite(trees.largest((new.moves, new.tests)))
+    doubt = ops.xp.asarray(log.doubt, scales.dtype)
+    return _cleared(new, rescaled | ~is_finite)._replace(scales=scales, doubt=doubt)
 
 
 def _secant_pairs(log: Logbook, x: PyTree, scales: Array) -> tuple[Array, PyTree, Array]:
@@ -97,7 +98,7 @@ def _balanced(scales: Array, images: PyTree) -> tuple[Array, Any]:
 
 def _cleared(history: History, condition: Array) -> History:
     moves, tests = jax.tree.map(lambda a: xp.where(condition, 0, a), (history.moves, history.tests))
-    return History(moves, tests, history.scales)
+    return history._replace(moves=moves, tests=tests)
 
 
 def _combined(weights: Array, vectors: PyTree) -> PyTree:

@@ -62,6 +62,7 @@ def empty_history(x0: PyTree, size: int | None = None) -> History:
         moves=stacks.zeros(x0, size),
         tests=None if size == unknowns else library.zeros((size, width_for(x0)), dtype),
         scales=library.ones(max(len(jax.tree.leaves(x0)), 1), dtype),
+        doubt=library.zeros((), dtype),
     )
     return history if library is np else _xla.vary_like(history, x0)
 

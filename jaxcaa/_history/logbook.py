@@ -49,7 +49,8 @@ class Logbook(NamedTuple):
             stacks.read(stacks.zeros(x0, 1), 0),
             zeros((stepper.memory, size), dtype),
             trees.per_leaf([], x0),
-            np.True_,
+            # After a history that misled, the next must first prove itself.
+            history.doubt <= 0,
         )
 
     def after(

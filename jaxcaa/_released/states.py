@@ -52,6 +52,7 @@ class History(NamedTuple):
     moves: PyTree  # a stack of vectors like x
     tests: Array | None  # for each, the row that finds its weight in a residual's sketch
     scales: Array  # of the leaves in that sketch
+    doubt: Array  # above 0 if the last solve found its own history worse than none
 
 
 class Flags(NamedTuple):

@@ -230,3 +230,25 @@ def test_mistakes():
         jax.vmap(together, axis_name="i")(x0)
     options = {"history": empty_history(x0), "max_evals": 1}
     assert fixed_point(jnp.cos, x0, **options).status == Status.MAX_EVALS
+
+
+def test_advice_that_leads_across_a_kink_is_given_up():
+    """A lasso path. The history is right for the present zeros, and they change."""
+    rng = np.random.default_rng(5)
+    A = rng.normal(size=(50, 100)) + 0.7 * rng.normal(size=(50, 1))
+    y, step = A[:, :8] @ rng.normal(size=8) + rng.normal(size=50), np.linalg.norm(A, 2) ** -2
+
+    def fn(w, penalty):
+        z = w - step * A.T @ (A @ w - y)
+        return np.sign(z) * np.maximum(abs(z) - step * penalty, 0)
+
+    x0, path = np.zeros(100), [(p,) for p in abs(A.T @ y).max() * np.geomspace(0.5, 0.01, 16)]
+    cold, hot = (run(path, x0, h, fn, jit=False) for h in (None, empty_history(x0)))
+    assert total(hot) < total(cold)
+
+
+def test_after_a_history_has_misled_the_next_must_prove_itself():
+    x0 = np.zeros(N)
+    history = run([(symmetric(i), SIDES[i]) for i in range(2)], x0, empty_history(x0), jit=False)
+    sol = fixed_point(affine, x0, (symmetric(2), SIDES[2]), history=history[-1].history, jit=False)
+    assert sol.num_evals == fixed_point(affine, x0, (symmetric(2), SIDES[2]), jit=False).num_evals

@@ -2,6 +2,7 @@
 
 from typing import Any, Self
 
+import numpy as np
 from jax import Array
 
 from jaxcaa import _xp as xp
@@ -12,26 +13,39 @@ from jaxcaa._settings import settings
 # One step in so many is still a plain one, unless the residual has halved for each such cycle so
 # far. The worst case rests on that.
 _CYCLE = 8
+# A history may be right here and yet lead across a kink. After so many of its mixes have come to
+# nothing, it waits until the residual has fallen by the factor.
+_MOST_MISSES, _WAIT = 2, 10
 
 
 @settings
 class Advised(Safeguard):
+    misses: Any  # since a mix last lowered the residual
+    resumes_below: Array
+
     @classmethod
     def start(cls, method: Any, zero: Array) -> Self:
-        return cls()
+        return cls(np.int32(0), xp.like(zero, np.inf))
 
     def respond(self, trial: Trial) -> "Advised":
         if (advice := trial.found.advice) is None:
             return self
+        norm = xp.where(trial.kept, trial.found.scaled_norm, trial.base_norm)
         # The history describes the map as the user damps it, and no other.
-        is_given = advice.is_given & (trial.damping == xp.like(trial.damping, trial.method.damping))
+        is_given = advice.is_given & (norm < self.resumes_below)
+        is_given &= trial.damping == xp.like(trial.damping, trial.method.damping)
         # With no plain steps between them, rejected points are all that a mix can learn from.
         trial.usable |= is_given & (trial.outcome != Outcome.REJECTED_NONFINITE.value)
-        trial.is_advised = is_given & (trial.rejections < trial.shortest_stay - 1)
-        cycles = xp.like(trial.base_norm, (trial.count + 1) // _CYCLE)
-        on_time = trial.base_norm <= trial.first_norm * 0.5**cycles
+
+        missed = is_given & (~trial.kept | (trial.outcome == Outcome.SKIPPED.value))
+        misses = xp.where(trial.is_mix & (norm < trial.base_norm), 0, self.misses)
+        misses = xp.where(missed, misses + 1, misses)
+        pauses = misses >= min(_MOST_MISSES, trial.shortest_stay - 1)
+        trial.is_advised = is_given & ~pauses
+        on_time = norm <= trial.first_norm * 0.5 ** xp.like(norm, (trial.count + 1) // _CYCLE)
         trial.is_eager = trial.is_advised & (on_time | ((trial.count + 1) % _CYCLE != 0))
-        return self
+        resumes_below = xp.where(pauses, norm / _WAIT, self.resumes_below)
+        return Advised(xp.where(pauses, 0, misses), resumes_below)
 
     def revise(self, plan: Plan) -> None:
         if plan.is_advised is not None:
