@@ -26,8 +26,7 @@ _FLAT_ULPS = 100
 
 
 class NewtonStep(NamedTuple):
-    step: PyTree
-    resolved: PyTree  # the same, but short along directions that are flat to within rounding
+    step: PyTree  # short along directions that are flat to within rounding, or it would be noise
     is_flat: Any  # there is such a direction
     downhill: PyTree  # a direction of negative curvature, or zeros
     products: Any
@@ -73,16 +72,10 @@ def newton_step(
         largest = xp.maximum(largest, trees.norm(image))
         flat = _FLAT_ULPS * eps * largest
 
-        def move(least: Array) -> PyTree:
-            inverse = xp.where(
-                largest > 0, trees.reciprocal(xp.maximum(abs(curvature), least)), 0.0
-            )
-            return trees.scale(heading, -along * inverse)
-
+        inverse = xp.where(largest > 0, trees.reciprocal(xp.maximum(abs(curvature), flat)), 0.0)
         sign = xp.where(along > 0, -1.0, xp.like(along, 1))
         found = NewtonStep(
-            trees.add(found.step, move(eps**2 * largest)),
-            trees.add(found.resolved, move(flat)),
+            trees.add(found.step, trees.scale(heading, -along * inverse)),
             found.is_flat | (abs(curvature) < flat),
             trees.scale(heading, xp.where(curvature < -flat, sign, 0.0)),
             found.products + 1,
@@ -103,13 +96,12 @@ def newton_step(
         return xp.select(goes_on, search, carry[0]), basis
 
     zeros, no = trees.each(xp.zeros_like, slope), np.False_
-    nothing = NewtonStep(zeros, zeros, no, zeros, xp.clip(budget, 0, PROBES), no, no)
+    nothing = NewtonStep(zeros, no, zeros, xp.clip(budget, 0, PROBES), no, no)
     first = _Search(nothing, right, right, xp.like(slope_norm, 0), budget > PROBES)
     carry = ops.as_arrays((first, stacks.zeros(slope, length)))
     found = ops.while_loop(lambda carry: carry[0].goes_on, advance, carry)[0].found
     return found._replace(
         step=trees.scale(_product(scales, found.step), slope_norm),
-        resolved=trees.scale(_product(scales, found.resolved), slope_norm),
         downhill=_product(scales, found.downhill),
     )
 

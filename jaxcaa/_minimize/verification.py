@@ -66,7 +66,7 @@ def verified(
         sizes = _sizes(point.x, x0, 1.0)
         left = xp.where(running, budget - state.count, 0)
         newton = newton_step(local.hessian, local.project, local.gradient, sizes, left)
-        step, resolved = (local.move(each) for each in (newton.step, newton.resolved))
+        step = local.move(newton.step)
         is_saddle = trees.largest(newton.downhill) > 0
         error, length = _leaf_error(step, point.x, x0), _relative(step, sizes)
         entry_error = _relative(step, _sizes(point.x, x0, _NEAR_ZERO))
@@ -84,11 +84,11 @@ def verified(
         goes_on = trial.accepted & (trial.fell | (length < _SHRINKING * state.last_length))
 
         # Nothing more can be gained. What rounding leaves of the error may be small enough.
-        close_enough = _relative(resolved, sizes) <= criteria.error_limit
+        close_enough = length <= criteria.error_limit
         out_of_budget = ~newton.is_complete | (~passed & ~trial.accepted & (trial.count >= budget))
-        # A valley that is flat to within rounding may be all minima. But if f has been falling
-        # along it, it more likely goes on to fall, too gently for the dtype to show.
-        is_unresolved = newton.is_flat & state.has_fallen
+        # A valley that is flat to within rounding may be all minima, and in float64 it will be. In
+        # less, if f has been falling, it more likely goes on to fall too gently to show.
+        is_unresolved = newton.is_flat & state.has_fallen & (criteria.eps > 1e-10)
         status = first_status(
             (out_of_budget, Status.MAX_EVALS),
             (~newton.is_known, solution.status),
@@ -96,7 +96,6 @@ def verified(
             ((passed | close_enough) & ~is_unresolved, Status.CONVERGED),
             otherwise=Status.STALLED,
         )
-        error = xp.where(passed | ~close_enough, error, _leaf_error(resolved, point.x, x0))
         after = _State(
             point=ops.replace_if(goes_on | (passed & trial.accepted), trial.point, point),
             status=status,

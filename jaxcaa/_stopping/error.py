@@ -107,7 +107,8 @@ def observe(gauge: Gauge, sizes: Sizes, criteria: Criteria) -> tuple[Gauge, Accu
 def advised(gauge: Gauge, errors: Array, point: Accuracy, criteria: Criteria) -> Gauge:
     """For this point alone, with the gain that a history knows and a short solve never sees."""
     foreseen = xp.largest(xp.minimum(errors, point.units) / point.units)
-    return gauge._replace(gain=xp.maximum(gauge.gain, foreseen / (point.worst + criteria.floor)))
+    gain = foreseen * trees.reciprocal(point.worst + criteria.floor)
+    return gauge._replace(gain=xp.maximum(gauge.gain, gain))
 
 
 def per_residual(gauge: Gauge) -> Array:

@@ -155,6 +155,16 @@ def test_a_valley_of_minima_is_converged(dtype):
     assert f(sol.value) == pytest.approx(np.sum(np.linalg.svd(data)[1][1:] ** 2), 1e-5)
 
 
+def test_collinear_features_are_not_chased_into_rounding_errors(dtype):
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(50, 6))
+    A = np.c_[A, A[:, :2].sum(1), A[:, :2].sum(1)]
+    y = A.sum(1) + rng.normal(size=50)
+    sol = minimize(lambda x: jnp.sum((jnp.asarray(A) @ x - y) ** 2), np.zeros(8))
+    assert sol.converged
+    np.testing.assert_allclose(sol.value, np.linalg.lstsq(A, y)[0], atol=0.01)
+
+
 @pytest.mark.slow
 def test_a_function_with_no_second_derivative_is_still_minimised():
     square = jax.custom_vjp(lambda x: (x - 3) ** 2)

@@ -212,6 +212,11 @@ def test_drifting_contractions_with_known_solutions(dtype):
     assert converged.mean() > 0.95
 
 
+def test_a_start_at_a_solution_of_zero():
+    sol = fixed_point(lambda x: x / 2, jnp.zeros(3), history=empty_history(jnp.zeros(3)))
+    assert (sol.converged, sol.num_evals) == (True, 1)
+
+
 def test_mistakes():
     x0 = jnp.zeros(3)
     for options, message in (
