@@ -15,7 +15,7 @@ from bench.problems import contractions, drifting
 from bench.problems.sequences import HELD_OUT, LENGTH, SEQUENCES, Sequence
 
 # Steps reused, and the filter.
-IQN_GRID = list(itertools.product((0, 2, 8, LENGTH), (1e-1, 1e-2, 1e-4)))
+IQN_GRID = list(itertools.product((0, 2, 8, LENGTH), (1e-2, 1e-4)))
 PER_SHAPE = 250
 
 

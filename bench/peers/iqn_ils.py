@@ -33,15 +33,19 @@ class IqnIls:
         return x, None
 
     def _correction(self, residual: np.ndarray) -> np.ndarray:
-        basis, kept = np.zeros((0, len(residual))), []
-        for pair in self.pairs[:MOST_COLUMNS]:
-            new = pair[1] - basis @ pair[1] @ basis
+        if not (pairs := self.pairs[:MOST_COLUMNS]):
+            return np.zeros_like(residual)
+        # In these coordinates the vectors are short, and have the same inner products.
+        *columns, aim = np.linalg.qr(np.array([*(p[1] for p in pairs), residual]).T, "r").T
+        basis, kept = np.zeros((len(pairs), len(aim))), []
+        for i, column in enumerate(columns):
+            new = column - basis @ column @ basis
             new -= basis @ new @ basis
-            if np.linalg.norm(new) > self.least_new * np.linalg.norm(pair[1]):
-                basis = np.vstack([basis, new / np.linalg.norm(new)])
-                kept.append(pair)
-        self.pairs = kept
+            if (squared := new @ new) > self.least_new**2 * (column @ column):
+                basis[i] = new / squared**0.5
+                kept.append(i)
+        self.pairs, basis = [pairs[i] for i in kept], basis[kept]
         if not kept:
             return np.zeros_like(residual)
-        _, residuals, images = map(np.array, zip(*kept, strict=True))
-        return scipy.linalg.solve_triangular(basis @ residuals.T, -basis @ residual) @ images
+        weights = scipy.linalg.solve_triangular(basis @ np.array(columns)[kept].T, -basis @ aim)
+        return weights @ np.array([pair[2] for pair in self.pairs])
