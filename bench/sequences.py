@@ -86,6 +86,7 @@ def sequences_table() -> str:
     groups = {
         "**geometric mean**": np.full(len(names), True),
         "of those held out": np.isin(names, list(HELD_OUT)),
+        "where some IQN-ILS setting works": theirs.min(1) < MAX_EVALS / 2,
         "where the map takes over half": ours[:, 3] > 0.5,
     }
     means = [np.exp(np.log(table[chosen]).mean(0)) for chosen in groups.values()]

@@ -1,5 +1,6 @@
 """Fold a solve's evaluations into its history, and cut that back to its size."""
 
+import functools
 from typing import Any
 
 import jax
@@ -21,27 +22,41 @@ _RIDGE, _RIDGE_ULPS = 1e-6, 100
 _BEND = 0.3
 # Once the scaled leaves differ in size by this factor, the history starts afresh with new scales.
 _IMBALANCE = 100
+# Most solves of a sequence fit in so many slots of the logbook, and then cost a third as much.
+_SHORT_SOLVE = 24
 
 
 def folded(history: History, log: Logbook, x: PyTree) -> History:
-    """The least change to the history that makes it fit the solve, which ended at `x`."""
-    ops = trees.backend(x)
+    """The history for the solve after this one, which ended at `x`."""
+    ops, ring = trees.backend(x), len(log.sketches) - 1
     # One that has misled is worth less than none.
     old = _cleared(history, ~log.is_trusted & (log.doubt > 0))
-    with jax.default_matmul_precision("highest"):
-        sketches, moves, gram = _secant_pairs(log, x, history.scales)
-        weights = sketches if old.tests is None else sketches @ old.tests.T
-        errors = trees.subtract(moves, _combined(weights, old.moves))
-        whitening = ops.inverse_cholesky(gram)[1]
-        tests = whitening @ sketches
-        if old.tests is None:
-            new = old._replace(moves=trees.add(old.moves, _combined(tests.T @ whitening, errors)))
-        else:
-            new = _truncated(old, tests, _combined(whitening, errors))
-    scales, rescaled = _balanced(history.scales, log.images)
+
+    def from_first(slots: int) -> tuple[History, Array, Any]:
+        images, sketches = jax.tree.map(lambda stack: stack[:slots], (log.images, log.sketches))
+        with jax.default_matmul_precision("highest"):
+            pairs = _secant_pairs(log._replace(images=images, sketches=sketches), x, old.scales)
+            return _fitted(old, *pairs), *_balanced(old.scales, images)
+
+    if ring <= _SHORT_SOLVE:
+        new, scales, rescaled = from_first(ring)
+    else:
+        sides = (functools.partial(from_first, slots) for slots in (ring, _SHORT_SOLVE))
+        new, scales, rescaled = ops.when(log.length > _SHORT_SOLVE, *sides)
     is_finite = xp.isfinite(trees.largest((new.moves, new.tests)))
     doubt = ops.xp.asarray(log.doubt, scales.dtype)
     return _cleared(new, rescaled | ~is_finite)._replace(scales=scales, doubt=doubt)
+
+
+def _fitted(old: History, sketches: Array, moves: PyTree, gram: Array) -> History:
+    """The least change to the history that makes it fit these pairs."""
+    weights = sketches if old.tests is None else sketches @ old.tests.T
+    errors = trees.subtract(moves, _combined(weights, old.moves))
+    whitening = trees.backend(gram).inverse_cholesky(gram)[1]
+    tests = whitening @ sketches
+    if old.tests is None:
+        return old._replace(moves=trees.add(old.moves, _combined(tests.T @ whitening, errors)))
+    return _truncated(old, tests, _combined(whitening, errors))
 
 
 def _secant_pairs(log: Logbook, x: PyTree, scales: Array) -> tuple[Array, PyTree, Array]:
@@ -54,7 +69,7 @@ def _secant_pairs(log: Logbook, x: PyTree, scales: Array) -> tuple[Array, PyTree
     # In this unit no square overflows.
     peak = trees.largest(scaled(log.images, scales))
     unit = trees.reciprocal(xp.where(peak > 0, peak, 1.0)).astype(dtype)
-    images, sketches = trees.each(lambda stack: stack[:-1], log.images), unit * log.sketches[:-1]
+    images, sketches = log.images, unit * log.sketches
     moves = trees.scale(trees.each(lambda stack: stack[:-1] - stack[1:], images), unit)
     offsets = trees.each(lambda stack, leaf: stack[:-1] - leaf[None], images, x)
     changes, size = sketches[1:] - sketches[:-1], trees.norm(scaled(x, scales)).astype(dtype) * unit
@@ -64,9 +79,13 @@ def _secant_pairs(log: Logbook, x: PyTree, scales: Array) -> tuple[Array, PyTree
     bends = _lengths(moves, scales) * distances / xp.maximum(size, distances + _RIDGE)
     errors += _BEND * xp.minimum(bends, lengths)
     wanted = (xp.indices(lengths) + 1 < log.length) & (lengths > _RIDGE * errors)
-    factors = library.diag(xp.where(wanted, trees.reciprocal(lengths), 0))
-    changes, ridge = factors @ changes, _ridge(dtype) + (factors.diagonal() * errors) ** 2
-    return changes, _combined(factors, moves), changes @ changes.T + library.diag(ridge)
+    factors = xp.where(wanted, trees.reciprocal(lengths), 0)
+    changes, moves = jax.tree.map(
+        lambda stack: stack * factors.astype(stack.dtype).reshape(-1, *[1] * (stack.ndim - 1)),
+        (changes, moves),
+    )
+    ridge = _ridge(dtype) + (factors * errors) ** 2
+    return changes, moves, changes @ changes.T + library.diag(ridge)
 
 
 def _truncated(old: History, tests: Array, moves: PyTree) -> History:
