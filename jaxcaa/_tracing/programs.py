@@ -288,7 +288,10 @@ def _copy(value: Any, edit: Callable[[Any], Any]) -> Any:
     for equation in map(edit, value.eqns):
         settings = {key: _copy(item, edit) for key, item in equation.params.items()}
         equations.append(equation.replace(params=settings, invars=_copy_atoms(equation.invars)))
-    body = _unwrapped(value).replace(eqns=equations, outvars=_copy_atoms(value.outvars))
+    # A custom rule's program also names its static arguments, which a plain call would refuse.
+    nameless = _unwrapped(value).debug_info._replace(arg_names=None)
+    outputs = _copy_atoms(value.outvars)
+    body = _unwrapped(value).replace(eqns=equations, outvars=outputs, debug_info=nameless)
     constants = list(map(_copy_array, getattr(value, "consts", ())))
     if not isinstance(value, core.Jaxpr):
         return value.replace(jaxpr=body, consts=constants)

@@ -318,3 +318,13 @@ def test_a_map_that_reads_a_reference(shape):
         b[...] = jnp.full(shape, value)
         sol = fixed_point(lambda x: x / 2 + b[...], ZERO)
         np.testing.assert_allclose(sol.value, 2 * value, 1e-4)
+
+
+def test_a_custom_rule_with_static_and_absent_arguments():
+    def halve(x, factor=None, shift=0, weights=None, signed=False):
+        return x / factor + shift
+
+    rule = jax.custom_jvp(halve, nondiff_argnums=(1, 2, 4))
+    rule.defjvp(lambda a, b, _, x, dx: (halve(x[0], a, b), halve(dx[0], a)))
+    solve = lambda x: jaxcaa.fixed_point(lambda x: rule(x, factor=2, shift=1), x).value
+    np.testing.assert_allclose([solve(0.0), jax.jit(solve)(0.0)], 2, 1e-5)
