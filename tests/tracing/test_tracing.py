@@ -322,6 +322,7 @@ def test_a_map_that_reads_a_reference(shape):
 
 def test_a_custom_rule_with_static_and_absent_arguments():
     def halve(x, factor=None, shift=0, weights=None, signed=False):
+        jnp.sin(x)  # unused, so that JAX prunes the program
         return x / factor + shift
 
     rule = jax.custom_jvp(halve, nondiff_argnums=(1, 2, 4))
