@@ -63,7 +63,7 @@ def pulse():
     return solve(lambda x: np.r_[x[1:], 300], np.r_[[300.0] * 199, 301], method=jaxcaa.Plain())
 
 
-steep, nnls = benchmark(rough.unstable_layer, 300.0), benchmark(classic.nnls)
+steep = benchmark(rough.unstable_layer, 300.0)
 nothing = lambda *_: []
 RULES = {
     "the envelope": (envelope.Envelope, "veto", nothing, contraction("float64", (1, 1), 22)),
@@ -78,7 +78,12 @@ RULES = {
         contraction("float64", (8, 4), 2),
     ),
     "strides": (drift.Drift, "revise", nothing, far_from_home),
-    "only if the residual stays": (drift, "_LEAST_CHANGE", np.inf, nnls),
+    "only if the residual stays": (
+        drift,
+        "_LEAST_CHANGE",
+        np.inf,
+        contraction("float64", (1, 1), 36),
+    ),
     "only if no mix helps": (drift, "_MOST_LEFT", 0, contraction("float64", (1, 1), 26)),
     "escapes": (repelling, "_MOST_ESCAPES", 0, weakly_repelling),
     "not for ever": (repelling, "_MOST_ESCAPES", NEVER, jordan_block),

@@ -69,8 +69,6 @@ class Stepper:
     period: int = 1
     # The length to which residuals may be cut down, if any.
     sketch_size: int | None = None
-    # Whether it measures in `scaled_norm`, and so can go on once the leaves are scaled anew.
-    scales_leaves: bool = False
 
     def start(self, x0: PyTree) -> Any:
         """The state."""
@@ -86,7 +84,7 @@ class Stepper:
 
     def forget(self, state: Any, condition: Array, norm: Array) -> Any:
         """If `condition`, the leaves have new scales, in which the last residual has this norm."""
-        raise NotImplementedError
+        return state
 
     def restart(self, state: Any, condition: Array, x: PyTree) -> Any:
         """If `condition`, the map has changed, and the count starts again from 0 at `x`."""

@@ -27,7 +27,7 @@ _FLAT_ULPS = 100
 
 class NewtonStep(NamedTuple):
     step: PyTree  # short along directions that are flat to within rounding, or it would be noise
-    is_flat: Any  # there is such a direction
+    along_flat: PyTree  # the way down those directions, or zeros
     downhill: PyTree  # a direction of negative curvature, or zeros
     products: Any
     is_known: Any  # all products were finite, and some curvature was found
@@ -73,10 +73,11 @@ def newton_step(
         flat = _FLAT_ULPS * eps * largest
 
         inverse = xp.where(largest > 0, trees.reciprocal(xp.maximum(abs(curvature), flat)), 0.0)
+        is_flat = abs(curvature) < flat
         sign = xp.where(along > 0, -1.0, xp.like(along, 1))
         found = NewtonStep(
             trees.add(found.step, trees.scale(heading, -along * inverse)),
-            found.is_flat | (abs(curvature) < flat),
+            trees.add(found.along_flat, trees.scale(heading, xp.where(is_flat, -along, 0.0))),
             trees.scale(heading, xp.where(curvature < -flat, sign, 0.0)),
             found.products + 1,
             is_finite & (largest > 0),
@@ -96,12 +97,13 @@ def newton_step(
         return xp.select(goes_on, search, carry[0]), basis
 
     zeros, no = trees.each(xp.zeros_like, slope), np.False_
-    nothing = NewtonStep(zeros, no, zeros, xp.clip(budget, 0, PROBES), no, no)
+    nothing = NewtonStep(zeros, zeros, zeros, xp.clip(budget, 0, PROBES), no, no)
     first = _Search(nothing, right, right, xp.like(slope_norm, 0), budget > PROBES)
     carry = ops.as_arrays((first, stacks.zeros(slope, length)))
     found = ops.while_loop(lambda carry: carry[0].goes_on, advance, carry)[0].found
     return found._replace(
         step=trees.scale(_product(scales, found.step), slope_norm),
+        along_flat=_product(scales, found.along_flat),
         downhill=_product(scales, found.downhill),
     )
 

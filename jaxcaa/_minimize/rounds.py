@@ -53,6 +53,10 @@ def in_rounds(
             found,
             num_evals=before.num_evals + found.num_evals,
             trace=recording.joined(before.trace, before.num_evals, found.trace),
+            # A fresh start knows less of the map, and must not seem the more accurate for it.
+            error_estimate=xp.maximum(
+                found.error_estimate, xp.where(count == 0, 0.0, before.error_estimate)
+            ),
         )
         is_candidate = found.converged | (found.status == Status.STALLED) | is_cut_short
         found = verified(problem, found, is_candidate, x0, criteria)

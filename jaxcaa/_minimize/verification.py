@@ -33,6 +33,8 @@ _SHRINKING = 0.8
 _NEAR_ZERO = 0.01
 # An entry's own relative error may be this many times the goal for its leaf.
 _ENTRY_MARGIN = 10
+# A flat valley is tried from the size of the entries down to this share of it.
+_SHORTEST_PROBE = 0.01
 
 
 class _State(NamedTuple):
@@ -83,12 +85,23 @@ def verified(
         trial = _search(local.reach, point, move, share, least, count, budget)
         goes_on = trial.accepted & (trial.fell | (length < _SHRINKING * state.last_length))
 
+        # Newton's step cannot tell how far a flat valley falls, so try. Along a level one,
+        # rounding errors alone make f fall a little.
+        valley = local.project(newton.along_flat)
+        extent = _relative(valley, sizes)
+        probes = searches & (extent > 0) & (passed | ~goes_on)
+        valley, share = trees.scale(valley, trees.reciprocal(extent)), xp.like(extent, probes)
+        least, margin = xp.like(extent, _SHORTEST_PROBE), criteria.eps**0.5 * abs(point.value)
+        probe = _search(local.reach, point, valley, share, least, trial.count, budget, margin)
+        trial = xp.select(probe.accepted, probe, trial._replace(count=probe.count))
+        passed, goes_on = passed & ~probe.accepted, goes_on | probe.accepted
+
         # Nothing more can be gained. What rounding leaves of the error may be small enough.
         close_enough = length <= criteria.error_limit
         out_of_budget = ~newton.is_complete | (~passed & ~trial.accepted & (trial.count >= budget))
         # A valley that is flat to within rounding may be all minima, and in float64 it will be. In
         # less, if f has been falling, it more likely goes on to fall too gently to show.
-        is_unresolved = newton.is_flat & state.has_fallen & (criteria.eps > 1e-10)
+        is_unresolved = (extent > 0) & state.has_fallen & (criteria.eps > 1e-10)
         status = first_status(
             (out_of_budget, Status.MAX_EVALS),
             (~newton.is_known, solution.status),
@@ -135,8 +148,9 @@ def _search(
     least: Array,
     count: Array,
     budget: Array,
+    margin: Any = 0.0,
 ) -> _Trial:
-    """Shorten `move` until it lowers the objective. With a `share` of 0, try nothing."""
+    """Shorten `move` until the objective falls by `margin`. With a `share` of 0, try nothing."""
     ops, eps = trees.backend(start.x), trees.coarsest_eps(start.x)
 
     def goes_on(trial: _Trial) -> Array:
@@ -149,7 +163,7 @@ def _search(
         change, noise = point.value - start.value, VALUE_ULPS * eps * abs(start.value)
         # Values drown in rounding long before slopes do.
         rise = xp.where(abs(change) <= noise, slopes, change) + penalty_rise
-        accepted = (rise < 0) & xp.isfinite(slopes) & xp.isfinite(change)
+        accepted = (rise < -margin) & xp.isfinite(slopes) & xp.isfinite(change)
         share = xp.where(accepted, trial.share, trial.share / _FACTOR)
         after = _Trial(share, point, trial.count + 1, accepted, rise < -noise)
         return xp.select(goes_on(trial), after, trial)

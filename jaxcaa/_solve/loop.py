@@ -91,7 +91,7 @@ def _start(x0: PyTree, stepper: Stepper, options: Options, blank_aux: Any, valid
         options.in_range() & valid if ops is _xla else valid,
         options.criteria,
         skips=skips,
-        rescales=stepper.scales_leaves and options.criteria.estimates_error,
+        rescales=options.criteria.estimates_error and not options.descends,
         descends=options.descends,
     )
     anchor, trace = trees.each(ops.xp.zeros_like, x0), recording.start(options.trace_length, x0)

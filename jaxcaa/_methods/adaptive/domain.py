@@ -21,6 +21,8 @@ from jaxcaa._vectors.trees import PyTree
 
 _LAST_SETBACK = 2
 _MOST_SHORTENINGS = 4
+# Near a limit the map bends most. After a rejection there, only so many last steps are kept.
+_KEPT_NEAR_LIMITS = 5
 
 
 @settings
@@ -49,6 +51,9 @@ class Domain(Safeguard):
         trial.restarts = lost | (trial.kept & trial.found.jumped)
         trial.overshoots &= ~lost
         trial.may_mix = setbacks < _LAST_SETBACK
+        if trial.found.limits is not None:
+            is_stale = trial.is_mix & ~trial.kept & ~trial.overshoots
+            trial.horizon = xp.where(is_stale, trial.count - _KEPT_NEAR_LIMITS, trial.horizon)
         accepted = trial.is_mix & trial.kept
         was_left = self.was_left
         if trial.found.domain is not None:

@@ -53,8 +53,6 @@ class State(NamedTuple):
 
 
 class AdaptiveStepper(Stepper):
-    scales_leaves = True
-
     def __init__(self, method: Any, memory: int, period: int, sketch_size: int | None) -> None:
         self.method, self.memory = method, memory
         self.period, self.sketch_size = period, sketch_size
