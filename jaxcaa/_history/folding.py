@@ -30,44 +30,54 @@ def folded(history: History, log: Logbook, x: PyTree) -> History:
     """The history for the solve after this one, which ended at `x`."""
     ops, ring = trees.backend(x), len(log.sketches) - 1
     # One that has misled is worth less than none.
-    old = _cleared(history, ~log.is_trusted & (log.doubt > 0))
+    misled = ~log.is_trusted & (log.doubt > 0)
 
-    def from_first(slots: int) -> tuple[History, Array, Any]:
+    def from_first(slots: int) -> History:
         images, sketches = jax.tree.map(lambda stack: stack[:slots], (log.images, log.sketches))
+        (sizes,), _ = trees.magnitudes(images, normed=0)
+        sizes = sizes.reshape(-1).astype(history.scales.dtype)
         with jax.default_matmul_precision("highest"):
-            pairs = _secant_pairs(log._replace(images=images, sketches=sketches), x, old.scales)
-            return _fitted(old, *pairs), *_balanced(old.scales, images)
+            recent = log._replace(images=images, sketches=sketches)
+            pairs = _secant_pairs(recent, x, history.scales, (history.scales * sizes).max())
+            new, is_finite = _fitted(history, misled, *pairs)
+        scales, rescaled = _balanced(history.scales, sizes)
+        doubt = ops.xp.asarray(log.doubt, scales.dtype)
+        return _cleared(new, rescaled | ~is_finite)._replace(scales=scales, doubt=doubt)
 
     if ring <= _SHORT_SOLVE:
-        new, scales, rescaled = from_first(ring)
-    else:
-        sides = (functools.partial(from_first, slots) for slots in (ring, _SHORT_SOLVE))
-        new, scales, rescaled = ops.when(log.length > _SHORT_SOLVE, *sides)
-    is_finite = xp.isfinite(trees.largest((new.moves, new.tests)))
-    doubt = ops.xp.asarray(log.doubt, scales.dtype)
-    return _cleared(new, rescaled | ~is_finite)._replace(scales=scales, doubt=doubt)
+        return from_first(ring)
+    sides = (functools.partial(from_first, slots) for slots in (ring, _SHORT_SOLVE))
+    return ops.when(log.length > _SHORT_SOLVE, *sides)
 
 
-def _fitted(old: History, sketches: Array, moves: PyTree, gram: Array) -> History:
-    """The least change to the history that makes it fit these pairs."""
+def _fitted(
+    old: History, is_dropped: Array, sketches: Array, moves: PyTree, gram: Array
+) -> tuple[History, Array]:
+    """The least change to the history that makes it fit these pairs, and whether it is finite."""
     weights = sketches if old.tests is None else sketches @ old.tests.T
-    errors = trees.subtract(moves, _combined(weights, old.moves))
+    foreseen = trees.each(lambda a: xp.where(is_dropped, 0, a), _combined(weights, old.moves))
     whitening = trees.backend(gram).inverse_cholesky(gram)[1]
-    tests = whitening @ sketches
+    tests, errors = whitening @ sketches, _combined(whitening, trees.subtract(moves, foreseen))
+    old = _cleared(old, is_dropped)
     if old.tests is None:
-        return old._replace(moves=trees.add(old.moves, _combined(tests.T @ whitening, errors)))
-    return _truncated(old, tests, _combined(whitening, errors))
+        new = old._replace(moves=trees.add(old.moves, _combined(tests.T, errors)))
+        return new, xp.isfinite(tests.sum() + _lengths(errors, old.scales).sum())
+    moves, tests = _truncated(old, tests, errors)
+    # These tests rest on the Gram matrix of all the moves.
+    return old._replace(moves=moves, tests=tests), xp.isfinite(tests.sum())
 
 
-def _secant_pairs(log: Logbook, x: PyTree, scales: Array) -> tuple[Array, PyTree, Array]:
+def _secant_pairs(
+    log: Logbook, x: PyTree, scales: Array, peak: Array
+) -> tuple[Array, PyTree, Array]:
     """Unit changes of the residual, the moves that undo them, and the former's Gram matrix.
 
     Its ridge is each change's likely error: rounding, and the map's curvature on the way to `x`.
+    `peak` is the largest entry of the scaled images.
     """
     library, dtype = trees.backend(x).xp, scales.dtype
     x = trees.each(lambda leaf: trees.widen(trees.finite_part(leaf)), x)
     # In this unit no square overflows.
-    peak = trees.largest(scaled(log.images, scales))
     unit = trees.reciprocal(xp.where(peak > 0, peak, 1.0)).astype(dtype)
     images, sketches = log.images, unit * log.sketches
     moves = trees.scale(trees.each(lambda stack: stack[:-1] - stack[1:], images), unit)
@@ -80,15 +90,12 @@ def _secant_pairs(log: Logbook, x: PyTree, scales: Array) -> tuple[Array, PyTree
     errors += _BEND * xp.minimum(bends, lengths)
     wanted = (xp.indices(lengths) + 1 < log.length) & (lengths > _RIDGE * errors)
     factors = xp.where(wanted, trees.reciprocal(lengths), 0)
-    changes, moves = jax.tree.map(
-        lambda stack: stack * factors.astype(stack.dtype).reshape(-1, *[1] * (stack.ndim - 1)),
-        (changes, moves),
-    )
+    changes, moves = jax.tree.map(lambda a: a * trees.along_stack(factors, a), (changes, moves))
     ridge = _ridge(dtype) + (factors * errors) ** 2
     return changes, moves, changes @ changes.T + library.diag(ridge)
 
 
-def _truncated(old: History, tests: Array, moves: PyTree) -> History:
+def _truncated(old: History, tests: Array, moves: PyTree) -> tuple[PyTree, Array]:
     """The largest singular directions of the old and the new together: the slowest modes."""
     ops, size = trees.backend(tests), size_of(old)
     tests = ops.xp.concatenate([tests, old.tests])
@@ -99,13 +106,11 @@ def _truncated(old: History, tests: Array, moves: PyTree) -> History:
         ops.gram(stack).astype(tests.dtype) for stack in trees.leaves(scaled(moves, old.scales))
     )
     axes = ops.eigenvectors(factor.T @ sum(grams) @ factor)[:, -size:].T
-    return old._replace(moves=_combined(axes @ factor.T, moves), tests=axes @ inverse @ tests)
+    return _combined(axes @ factor.T, moves), axes @ inverse @ tests
 
 
-def _balanced(scales: Array, images: PyTree) -> tuple[Array, Any]:
-    """The scales of the leaves, and whether they are new."""
-    sizes = trees.per_leaf(list(map(trees.largest, trees.leaves(images))), images)
-    sizes = sizes.reshape(-1).astype(scales.dtype)
+def _balanced(scales: Array, sizes: Array) -> tuple[Array, Any]:
+    """The scales for leaves of these sizes, and whether they are new."""
     counts, largest = sizes > 0, sizes.max()
     shares = scales * sizes
     is_even = (xp.isfinite(scales) & (scales > 0)).all()

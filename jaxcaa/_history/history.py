@@ -22,7 +22,7 @@ from jaxcaa._vectors.sketch import sketch
 from jaxcaa._vectors.trees import PyTree
 
 # Up to this many unknowns, the whole matrix costs less than to cut it down after each solve.
-_FEW_UNKNOWNS = 256
+_FEW_UNKNOWNS = 512
 # Beyond, the default size is the largest in this range whose moves have at most so many entries.
 _SIZES, _MOST_ENTRIES = (16, 64), 2**23
 # Saved histories rest on these two, as on the sketch itself.
@@ -38,7 +38,7 @@ def empty_history(x0: PyTree, size: int | None = None) -> History:
     Args:
         x0: A point with the structure, shapes, dtypes and sharding of those to be solved for.
         size: How many directions to remember. Each takes the memory of `x0`. By default all of them
-            for up to 256 unknowns; else 64, or down to 16 for a very long `x0`.
+            for up to 512 unknowns; else 64, or down to 16 for a very long `x0`.
 
     Examples:
         >>> import jax.numpy as jnp, jaxcaa
@@ -115,16 +115,11 @@ def sketched(history: History, residual: PyTree) -> Array:
     return short.astype(history.scales.dtype)
 
 
-def tested(history: History, sketches: Array) -> Array:
-    """The weights of the moves."""
-    if history.tests is None:
-        return sketches
-    return trees.backend(sketches).products(history.tests, sketches)
-
-
-def move(history: History, weights: Array) -> PyTree:
-    combine = trees.backend(weights).combine
-    return trees.each(lambda moves: combine(weights, moves), history.moves)
+def move(history: History, sketch: Array) -> PyTree:
+    """`M r`, from the sketch of `r`."""
+    ops = trees.backend(sketch)
+    weights = sketch if history.tests is None else ops.products(history.tests, sketch)
+    return trees.each(lambda moves: ops.combine(weights, moves), history.moves)
 
 
 def _unknowns(x: PyTree) -> int:

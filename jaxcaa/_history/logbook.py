@@ -9,7 +9,7 @@ from jaxcaa import _xp as xp
 from jaxcaa._history import history as histories
 from jaxcaa._methods.adaptive.stepper import AdaptiveStepper, damped
 from jaxcaa._methods.adaptive.window import slot_of
-from jaxcaa._methods.evaluation import Advice, Evaluation, scaled
+from jaxcaa._methods.evaluation import Advice, Evaluation
 from jaxcaa._released.states import History
 from jaxcaa._vectors import stacks, trees
 from jaxcaa._vectors.trees import PyTree
@@ -25,29 +25,32 @@ _EVIDENCE, _FADING = (-1.0, 3.0), 0.7
 _LOSES, _REGAINS = 1.0, -0.5
 
 
+class Entry(NamedTuple):
+    image: PyTree
+    sketch: Array  # of the residual
+    move: PyTree  # what the history makes of that
+
+
 class Logbook(NamedTuple):
     images: PyTree  # a ring, and one more slot for what is not wanted
     sketches: Array  # of the residuals
     length: Any  # of the whole record
-    last_move: PyTree  # what the history made of the last residual recorded
-    weights: Array  # of the history's moves, for each residual in the method's window
+    last: Entry  # held apart: XLA copies a ring that is read before it is written
+    moves: PyTree  # of the history, for each residual in the method's window
     doubt: Array
     is_trusted: Any
 
     @classmethod
     def start(cls, history: History, x0: PyTree, stepper: AdaptiveStepper) -> "Logbook":
-        zeros, dtype, size = (
-            trees.backend(x0).xp.zeros,
-            history.scales.dtype,
-            histories.size_of(history),
-        )
-        slots = int(np.clip(size, *_LENGTHS)) + 1
+        slots = int(np.clip(histories.size_of(history), *_LENGTHS)) + 1
+        sketch = trees.backend(x0).xp.zeros(histories.width_for(x0), history.scales.dtype)
+        zeros = stacks.read(stacks.zeros(x0, 1), 0)
         return cls(
             stacks.zeros(x0, slots),
-            zeros((slots, histories.width_for(x0)), dtype),
+            stacks.zeros(sketch, slots),
             np.int32(0),
-            stacks.read(stacks.zeros(x0, 1), 0),
-            zeros((stepper.memory, size), dtype),
+            Entry(zeros, sketch, zeros),
+            stacks.zeros(x0, stepper.memory),
             trees.per_leaf([], x0),
             # After a history that misled, the next must first prove itself.
             history.doubt <= 0,
@@ -63,24 +66,26 @@ class Logbook(NamedTuple):
     ) -> tuple["Logbook", Advice]:
         """Under `vmap`, a member that is no longer `running` records nothing."""
         ops, ring = trees.backend(found.x), len(self.sketches) - 1
+        scales = history.scales.squeeze()
         image = damped(found, xp.like(found.norm, stepper.method.damping))
         image = trees.each(lambda leaf: trees.widen(trees.finite_part(leaf)), image)
         sketch = histories.sketched(history, found.residual)
-        weights = trees.finite_part(histories.tested(history, sketch))
-        move = histories.move(history, weights)
+        move = histories.move(history, sketch)
 
-        def norm(tree: PyTree) -> Array:
-            return trees.norm(scaled(tree, history.scales))
+        # A perfect history would lead from this point and the last to the same one.
+        apart = trees.subtract(image, self.last.image)
+        missed = trees.add(apart, trees.subtract(move, self.last.move))
+        to_go = trees.add(trees.each(trees.finite_part, trees.subtract(image, found.x)), move)
+        (*_, move_sizes, errors), norms = trees.magnitudes(
+            image, apart, missed, move, to_go, normed=3
+        )
+        image_norm, distance, error = (trees.joint_norm(scales * norm) for norm in norms)
 
-        last = xp.maximum(self.length - 1, 0) % ring
-        noise = NOISE_ULPS * trees.coarsest_eps(found.x) * norm(image)
-        change = xp.like(noise, trees.norm(sketch - ops.entry(self.sketches, last)))
+        noise = NOISE_ULPS * trees.coarsest_eps(found.x) * image_norm
+        change = xp.like(noise, ops.norm(sketch - self.last.sketch))
         is_new = running & found.is_finite & ((self.length == 0) | (change > noise))
-        # A perfect history would lead from both points to the same one.
-        apart = trees.subtract(image, stacks.read(self.images, last))
-        error = norm(trees.add(apart, trees.subtract(move, self.last_move)))
-        ratio = xp.clip(error * trees.reciprocal(norm(apart)), *map(float, np.exp(_EVIDENCE)))
-        size = trees.largest(move)
+        ratio = xp.clip(error * trees.reciprocal(distance), *map(float, np.exp(_EVIDENCE)))
+        size = xp.largest(move_sizes)
         is_broken = running & ~(found.is_finite & xp.isfinite(size) & xp.isfinite(ratio))
         evidence = xp.where(is_broken, _EVIDENCE[1], xp.log(ratio))
         counts = is_broken | (is_new & (self.length > 0))
@@ -92,17 +97,15 @@ class Logbook(NamedTuple):
             stacks.write(self.images, slot, image),
             ops.overwrite(self.sketches, slot, sketch),
             xp.where(is_new, self.length + 1, self.length),
-            ops.replace_if(is_new, move, self.last_move),
-            ops.overwrite(self.weights, slot_of(count, stepper.memory), weights),
+            ops.replace_if(is_new, Entry(image, sketch, move), self.last),
+            stacks.write(self.moves, slot_of(count, stepper.memory), move),
             doubt,
             is_trusted,
         )
         is_given = is_trusted & (size > 0)
 
         def for_mix(c: Array) -> PyTree:
-            found = histories.move(history, ops.combine(c, after.weights))
+            found = trees.each(lambda moves: ops.combine(c, moves), after.moves)
             return trees.each(lambda leaf: xp.where(is_given, trees.finite_part(leaf), 0), found)
 
-        to_go = trees.add(trees.each(trees.finite_part, trees.subtract(image, found.x)), move)
-        errors = trees.per_leaf(list(map(trees.largest, trees.leaves(to_go))), found.x)
         return after, Advice(is_given, for_mix, xp.where(is_given, errors, 0.0))

@@ -61,16 +61,10 @@ class Accuracy(NamedTuple):
 
 
 def measure(found: Evaluation, anchor: PyTree) -> Sizes:
-    def leaf_sizes(x: Array, residual: Array, anchor: Array) -> list[Array]:
-        point = trees.widen(trees.finite_part(x))
-        move = point - trees.widen(trees.finite_part(anchor))
-        magnitudes = trees.backend(found.x).magnitudes
-        peaks, norms = magnitudes(abs(point), abs(move), abs(residual), normed=2)
-        return [*peaks, *norms]
-
-    rows = list(map(leaf_sizes, *map(trees.leaves, (found.x, found.residual, anchor))))
-    columns = ([row[i] for row in rows] for i in range(len(Sizes._fields)))
-    return Sizes._make(trees.per_leaf(column, found.x) for column in columns)
+    point = trees.each(trees.finite_part, found.x)
+    move = trees.subtract(point, trees.each(trees.finite_part, anchor))
+    peaks, norms = trees.magnitudes(point, move, found.residual, normed=2)
+    return Sizes(*peaks, *norms)
 
 
 def start(zeros: Array) -> Gauge:

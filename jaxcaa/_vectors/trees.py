@@ -180,6 +180,17 @@ def norm(tree: PyTree) -> Array:
     return joint_norm(per_leaf([backend(a).norm(widen(a), largest(a)) for a in leaves(tree)], tree))
 
 
+def magnitudes(*several: PyTree, normed: int) -> tuple[list[Any], list[Any]]:
+    """In one pass, and `per_leaf`: each tree's largest entries, and the first `normed`'s norms."""
+    like, count = several[0], len(several)
+    rows = [
+        backend(like).magnitudes(*(abs(widen(leaf)) for leaf in same), normed=normed)
+        for same in zip(*map(leaves, several), strict=True)
+    ]
+    peaks = [per_leaf([row[0][i] for row in rows], like) for i in range(count)]
+    return peaks, [per_leaf([row[1][i] for row in rows], like) for i in range(normed)]
+
+
 def per_leaf(values: list[Any], like: PyTree) -> Any:
     """One number for each leaf of `like`, as a vector; as a scalar unless there are several."""
     xp, dtype = backend(like).xp, scalar_dtype(like)
@@ -199,7 +210,7 @@ def stacked_products(stacks: PyTree, tree: PyTree) -> Array:
 
 def along_stack(weights: Array, stack: Array) -> Array:
     """One weight for each stacked vector, shaped and typed to multiply `stack`."""
-    return jnp.expand_dims(weights, range(1, stack.ndim)).astype(stack.dtype)
+    return _xp.expand_dims(weights, tuple(range(1, stack.ndim))).astype(stack.dtype)
 
 
 def total(terms: Iterable[Array], like: PyTree) -> Array:

@@ -33,8 +33,11 @@ def _max_over_members(size: int, _batched: Any, value: Array) -> tuple[Array, bo
     return max_in_batch(jnp.max(value) if size else jnp.zeros((), value.dtype)), False
 
 
-def one_by_one(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Let `vmap` on a CPU take small members in turn, so that none waits or leaves the cache."""
+def one_by_one(function: Callable[..., Any], below: float = LIBRARY_SIZE) -> Callable[..., Any]:
+    """Let `vmap` on a CPU take members in turn, so that none waits or leaves the cache.
+
+    Only if each of a member's arrays has fewer entries than `below`.
+    """
 
     def together(batch: Any) -> Any:
         return jax.vmap(function)(*batch)
@@ -43,26 +46,9 @@ def one_by_one(function: Callable[..., Any]) -> Callable[..., Any]:
         def in_turn(batch: Any) -> Any:
             return jax.lax.map(lambda member: batchable(*member), batch)
 
-        if not may_reshape(batch) or _largest_member(batch) >= LIBRARY_SIZE:
+        if not may_reshape(batch) or _largest_member(batch) >= below:
             return together(batch)
         return jax.lax.platform_dependent(batch, cpu=one_kernel(in_turn), default=together)
-
-    return _with_rule(function, rule)
-
-
-def never_together_on_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
-    """For LAPACK, whose batched routines can deadlock when two run at once."""
-
-    def rule(batchable: Callable[..., Any], size: int, batch: Any) -> Any:
-        def together(batch: Any) -> Any:
-            return jax.vmap(function)(*batch)
-
-        def in_turn(batch: Any) -> Any:
-            return jax.lax.map(lambda member: batchable(*member), batch)
-
-        if not may_reshape(batch):
-            return together(batch)
-        return jax.lax.platform_dependent(batch, cpu=in_turn, default=together)
 
     return _with_rule(function, rule)
 

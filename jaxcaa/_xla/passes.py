@@ -89,6 +89,8 @@ def _norms(arrays: Sequence[Array], peaks: Sequence[Array]) -> list[Array]:
 
 def sums(*arrays: Array) -> list[Array]:
     """The sum of each array. All have one shape and dtype."""
+    if not arrays:
+        return []
     if not may_reshape(arrays) or arrays[0].size <= _FEW:
         return _reduce_each(arrays, [False] * len(arrays))
 
@@ -128,6 +130,9 @@ def products(stack: Array, vector: Array) -> Array:
 
 def gram(stack: Array) -> Array:
     """The real inner products of all stacked vectors with each other."""
+    if stack.ndim > 2 and may_reshape(stack):
+        # Else XLA transposes a copy.
+        return gram(stack.reshape(len(stack), stack[0].size))
     return _contracted(stack, stack, [list(range(1, stack.ndim))] * 2)
 
 

@@ -1,5 +1,7 @@
 """A history saves evaluations over a sequence, and is never more than advice."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -210,6 +212,15 @@ def test_drifting_contractions_with_known_solutions(dtype):
     right = contractions.is_right(contractions.errors(values, problems, (8, 4)), problems)
     assert not (converged & ~right).any()
     assert converged.mean() > 0.95
+
+
+def test_the_record_of_a_solve_is_not_copied_at_each_step():
+    x0 = jnp.zeros(5000)
+    solve = jax.jit(lambda x, history: fixed_point(jnp.cos, x, history=history))
+    program = solve.lower(x0, empty_history(x0, 20)).compile().as_text()
+    operations = re.findall(r"= f32\[21,5000\]\S* ([\w-]+)\(", program)
+    assert "dynamic-update-slice" in operations
+    assert "copy" not in operations
 
 
 def test_a_start_at_a_solution_of_zero():
