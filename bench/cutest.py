@@ -135,12 +135,12 @@ def judge(problem: Problem, polish: Any, dtype: str, runs: list[Run]) -> list[Ve
     return verdicts
 
 
-def solve_all(dtype: str) -> dict[str, list[Run]]:
+def solve_all(dtype: str, seed: int) -> dict[str, list[Run]]:
     jax.config.update("jax_enable_x64", dtype == "float64")
     # The callbacks run JAX themselves, and must not wait for the solve that called them.
     jax.config.update("jax_cpu_enable_async_dispatch", False)
     with warnings.catch_warnings(action="ignore"):
-        by_size = sorted(problems().items(), key=lambda item: item[1].x0.size)
+        by_size = sorted(problems(seed).items(), key=lambda item: item[1].x0.size)
         return {name: [by_jaxcaa(problem), by_lbfgsb(problem)] for name, problem in by_size}
 
 
@@ -162,22 +162,27 @@ def summary(dtype: str, verdicts: dict[str, list[Verdict]]) -> list[list[Any]]:
     return rows
 
 
-def main() -> None:
+def measure(seed: int) -> str:
     # Each precision needs a process of its own, as the problems make their data on import.
     with ProcessPoolExecutor(
         2, multiprocessing.get_context("spawn"), max_tasks_per_child=1
     ) as pool:
-        runs = dict(zip(MATERIAL, pool.map(solve_all, MATERIAL), strict=True))
+        runs = dict(zip(MATERIAL, pool.map(solve_all, MATERIAL, [seed] * 2), strict=True))
     verdicts: dict[str, dict[str, list[Verdict]]] = {dtype: {} for dtype in MATERIAL}
     with jax.enable_x64(True), np.errstate(all="ignore"):
-        for name, problem in problems().items():
+        for name, problem in problems(seed).items():
             polish = polisher(problem)
             for dtype, found in verdicts.items():
                 found[name] = judge(problem, polish, dtype, runs[dtype][name])
     header = [f"{len(verdicts['float64'])} problems", "solver", "converged and wrong"]
     header += ["converged and right", "reaches the best value", "on NIST's", "evaluations to it"]
     rows = [row for dtype, found in verdicts.items() for row in summary(dtype, found)]
-    report.publish("cutest", report.table(header, rows), peers=["scipy", "sif2jax"])
+    return report.table(header, rows)
+
+
+def main() -> None:
+    for name, seed in (("cutest", 0), ("cutest from other starts", 1)):
+        report.publish(name, measure(seed), peers=["scipy", "sif2jax"])
 
 
 if __name__ == "__main__":
