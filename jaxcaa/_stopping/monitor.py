@@ -227,8 +227,9 @@ def _default_test(
     relative, rtol = point.worst, criteria.relative_tolerance(norm)
     estimate, floor = error.estimate(gauge, relative, criteria), criteria.rounded * criteria.floor
     # The gain is a bound from below. A residual that is small, and has fallen, leaves a margin.
-    from_warm_start = (seen.first_relative <= rtol) & (4 * relative <= seen.first_relative)
-    fallen = (norm <= tolerance) | from_warm_start
+    fallen = (norm <= tolerance) | (seen.first_relative <= rtol)
+    # The norm may hide a small leaf that has not moved at all.
+    fallen &= relative <= xp.maximum(seen.first_relative / 4, criteria.floor)
     passed = (estimate <= criteria.goal) & (relative <= rtol) & fallen
     passed |= (relative <= floor) & (estimate <= criteria.error_limit)
     if seen.passes is not None:

@@ -133,6 +133,16 @@ def test_a_warm_start_ends_at_once(solve):
         assert sol.num_evals <= 10
 
 
+def test_a_warm_start_may_hide_a_slow_small_leaf_behind_a_large_one(solve, dtype):
+    eps = np.finfo(dtype).eps
+    gap, off = (1e-2, 5e-4) if dtype == np.float32 else (1e-6, 1e-5)
+    # The small leaf's residual is below the large one's rounding errors from the start.
+    assert gap * off < 1e6 * eps
+    sol = solve(lambda x: (0 * x[0] + 1e6, x[1] - gap * (x[1] - 1)), (1e6, 1 + off))
+    assert sol.converged
+    assert abs(sol.value[1] - 1) < off / 5
+
+
 def test_a_noisy_map_ends_early(solve, xp, dtype):
     for loudness in (1e3 * np.finfo(dtype).eps, 1e-3):
         sol = solve(lambda x, a: xp.cos(x) + a * xp.sin(1e7 * x / a**0.5), np.arange(30), loudness)
