@@ -102,7 +102,7 @@ def solve_positive(matrix, right):
     return jnp.linalg.solve(matrix + jnp.diag(jnp.diag(matrix) == 0).astype(matrix.dtype), right)
 
 
-def one_by_one(function):
+def one_by_one(function, below=0):
     return function
 
 

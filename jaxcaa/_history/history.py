@@ -53,7 +53,7 @@ def empty_history(x0: PyTree, size: int | None = None) -> History:
     # NumPy's float64 must last until we know whether the solve is traced.
     library = jnp if any(isinstance(leaf, Array) for leaf in jax.tree.leaves(x0)) else np
     x0 = _inputs.as_inexact(x0, "x0", library)
-    unknowns, dtype = _unknowns(x0), _real_dtype(x0)
+    unknowns, dtype = trees.unknowns(x0), _real_dtype(x0)
     if size is None:
         fitting = np.clip(_MOST_ENTRIES // unknowns, *_SIZES)
         size = unknowns if unknowns <= _FEW_UNKNOWNS else int(fitting)
@@ -95,8 +95,11 @@ def checked(history: Any, x0: PyTree, method: Any, library: Any) -> History:
                 f"history was made for an x{name} of dtype {moves.dtype}, but x0{name} is "
                 f"{leaf.dtype}. Make it with jaxcaa.empty_history(x0)."
             )
-    tests = (size_of(history), _unknowns(x0)) if history.tests is None else history.tests.shape
-    if tests != (size_of(history), size_of(history) if history.tests is None else width_for(x0)):
+    if history.tests is None:
+        fits = size_of(history) == trees.unknowns(x0)
+    else:
+        fits = history.tests.shape == (size_of(history), width_for(x0))
+    if not fits:
         raise ValueError("history does not fit x0. Make it with jaxcaa.empty_history(x0).")
     return history if library is np else jax.lax.stop_gradient(history)
 
@@ -107,7 +110,7 @@ def size_of(history: History) -> int:
 
 def width_for(x: PyTree) -> int:
     """Of the sketches."""
-    return _unknowns(x) if _unknowns(x) <= _LONGEST_UNSKETCHED else _SKETCH_SIZE
+    return trees.unknowns(x) if trees.unknowns(x) <= _LONGEST_UNSKETCHED else _SKETCH_SIZE
 
 
 def sketched(history: History, residual: PyTree) -> Array:
@@ -122,10 +125,7 @@ def move(history: History, sketch: Array) -> PyTree:
     return trees.each(lambda moves: ops.combine(weights, moves), history.moves)
 
 
-def _unknowns(x: PyTree) -> int:
-    return max(sum(a.size * (1 + (a.dtype.kind == "c")) for a in trees.leaves(x)), 1)
-
-
 def _real_dtype(x: PyTree) -> Any:
+    """The same for NumPy's arrays and JAX's, so that a saved history serves both loops."""
     is_double = any(trees.limits(leaf.dtype)[0] < 1e-10 for leaf in trees.leaves(x))
     return np.float64 if is_double else np.float32

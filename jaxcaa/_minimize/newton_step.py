@@ -44,8 +44,7 @@ class _Search(NamedTuple):
 
 def most_products(x: PyTree) -> int:
     """Enough for an exact step with few unknowns. Each takes the memory of one vector."""
-    size = sum(trees.size(leaf) * (1 + (leaf.dtype.kind == "c")) for leaf in trees.leaves(x))
-    return int(max(min(size, 40), 1)) if size < 2048 else 10
+    return min(trees.unknowns(x), 40) if trees.unknowns(x) < 2048 else 10
 
 
 def newton_step(

@@ -37,7 +37,7 @@ def in_rounds(
     valid: Any,
 ) -> Solution:
     ops, criteria, products = trees.backend(x0), options.criteria, newton_step.most_products(x0)
-    is_exact = products >= trees.size(x0)
+    is_exact = products >= trees.unknowns(x0)
     turn = _FIRST_TURN * (products + newton_step.PROBES + 2) if is_exact else MOST_EVALS
 
     def one_round(count: Array, carry: tuple[Solution, Any]) -> tuple[Solution, Any]:

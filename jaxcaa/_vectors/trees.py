@@ -38,6 +38,11 @@ def size(tree: PyTree) -> float:
     return np.inf if jax.export.is_symbolic_dim(count) else count
 
 
+def unknowns(tree: PyTree) -> Any:
+    """As `size`, but a complex entry counts twice, and there is at least one."""
+    return max(sum(size(leaf) * (1 + (leaf.dtype.kind == "c")) for leaf in leaves(tree)), 1)
+
+
 def each(function: Callable[..., Any], tree: PyTree, *others: PyTree) -> PyTree:
     """`jax.tree.map`, but quick on one NumPy array: a Python loop calls it often."""
     if tree is None:
