@@ -28,7 +28,7 @@ MAY_IMPORT = {
     "_stopping": {"_methods"},
     "_history": {"_methods"},
     "_solve": {"_history", "_methods", "_stopping", "_weights"},
-    "_minimize": {"_methods", "_solve", "_stopping"},
+    "_minimize": {"_history", "_methods", "_solve", "_stopping"},
     "_optax": ABOVE_METHODS,
     "optimistix": ABOVE_METHODS,
     "reference": {"bounds"},

@@ -26,8 +26,11 @@ _IMBALANCE = 100
 _SHORT_SOLVE = 24
 
 
-def folded(history: History, log: Logbook, x: PyTree) -> History:
-    """The history for the solve after this one, which ended at `x`."""
+def folded(history: History, log: Logbook, x: PyTree, step_size: Array | None) -> History:
+    """The history for the solve after this one, which ended at `x`.
+
+    With a `step_size` the residuals are gradients, which it brings to the units of `x`.
+    """
     ops, ring = trees.backend(x), len(log.sketches) - 1
     # One that has misled is worth less than none.
     misled = ~log.is_trusted & (log.doubt > 0)
@@ -38,8 +41,11 @@ def folded(history: History, log: Logbook, x: PyTree) -> History:
         sizes = sizes.reshape(-1).astype(history.scales.dtype)
         with jax.default_matmul_precision("highest"):
             recent = log._replace(images=images, sketches=sketches)
-            pairs = _secant_pairs(recent, x, history.scales, (history.scales * sizes).max())
+            peak, step = (history.scales * sizes).max(), 1 if step_size is None else step_size
+            pairs = _secant_pairs(recent, x, history.scales, peak, xp.like(peak, step))
             new, is_finite = _fitted(history, misled, *pairs)
+        # The size of a leaf says nothing of that of its gradient.
+        sizes = sizes if step_size is None else xp.ones_like(sizes)
         scales, rescaled = _balanced(history.scales, sizes)
         doubt = ops.xp.asarray(log.doubt, scales.dtype)
         return _cleared(new, rescaled | ~is_finite)._replace(scales=scales, doubt=doubt)
@@ -68,7 +74,7 @@ def _fitted(
 
 
 def _secant_pairs(
-    log: Logbook, x: PyTree, scales: Array, peak: Array
+    log: Logbook, x: PyTree, scales: Array, peak: Array, step_size: Array
 ) -> tuple[Array, PyTree, Array]:
     """Unit changes of the residual, the moves that undo them, and the former's Gram matrix.
 
@@ -85,9 +91,9 @@ def _secant_pairs(
     changes, size = sketches[1:] - sketches[:-1], trees.norm(scaled(x, scales)).astype(dtype) * unit
     distances = _lengths(trees.scale(offsets, unit), scales)
     lengths = xp.sqrt((changes**2).sum(1))
-    errors = NOISE_ULPS * trees.coarsest_eps(x) * size
+    errors = NOISE_ULPS * trees.coarsest_eps(x) * size / step_size
     bends = _lengths(moves, scales) * distances / xp.maximum(size, distances + _RIDGE)
-    errors += _BEND * xp.minimum(bends, lengths)
+    errors += _BEND * xp.minimum(bends / step_size, lengths)
     wanted = (xp.indices(lengths) + 1 < log.length) & (lengths > _RIDGE * errors)
     factors = xp.where(wanted, trees.reciprocal(lengths), 0)
     changes, moves = jax.tree.map(lambda a: a * trees.along_stack(factors, a), (changes, moves))

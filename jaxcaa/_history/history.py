@@ -2,7 +2,8 @@
 
 With `J` the map's Jacobian and `r` the residual, the solution is near `F(x) + M r`, where
 `M = (I - J)^-1 - I`. We keep `M r = sum_i moves_i (tests_i . sketch(r))`. If there is room for a
-move for each unknown, the tests are the unit vectors, and are left out.
+move for each unknown, the tests are the unit vectors, and are left out. For `minimize`, the
+solution is near `x - M g`, with `g` the gradient, so `M` is the inverse Hessian.
 """
 
 import operator
@@ -15,7 +16,6 @@ from jax import Array
 
 from jaxcaa import _inputs, _xla
 from jaxcaa._checks import require_size
-from jaxcaa._methods.adaptive import Adaptive
 from jaxcaa._released.states import History
 from jaxcaa._vectors import stacks, trees
 from jaxcaa._vectors.sketch import sketch
@@ -30,10 +30,11 @@ _LONGEST_UNSKETCHED, _SKETCH_SIZE = 2047, 1021
 
 
 def empty_history(x0: PyTree, size: int | None = None) -> History:
-    """A history that knows nothing yet, for a sequence of related calls of `fixed_point`.
+    """A history that knows nothing yet, for a sequence of related solves.
 
-    Pass it as `history=`, and give each solve the `sol.history` of the last. It is a pytree of
-    arrays with fixed shapes, so it can be the carry of `lax.scan`, and can be saved.
+    Pass it to `fixed_point` or `minimize` as `history=`, and give each solve the `sol.history` of
+    the last. It is a pytree of arrays with fixed shapes, so it can be the carry of `lax.scan`, and
+    can be saved.
 
     Args:
         x0: A point with the structure, shapes, dtypes and sharding of those to be solved for.
@@ -67,15 +68,13 @@ def empty_history(x0: PyTree, size: int | None = None) -> History:
     return history if library is np else _xla.vary_like(history, x0)
 
 
-def checked(history: Any, x0: PyTree, method: Any, library: Any) -> History:
+def checked(history: Any, x0: PyTree, library: Any) -> History:
     """As arrays of `library`, through which no derivative flows; or an error."""
     if not isinstance(history, History):
         raise TypeError(
             "history must come from jaxcaa.empty_history or Solution.history, but is a "
             f"{type(history).__name__}. Restore a saved one into a fresh empty_history."
         )
-    if type(method) is not Adaptive:
-        raise TypeError(f"Only Adaptive can use a history, but method is {type(method).__name__}.")
     if not operator.eq(jax.tree.structure(history.moves), jax.tree.structure(x0)):
         raise ValueError(
             f"history was made for an x of the structure {jax.tree.structure(history.moves)}, "

@@ -7,9 +7,9 @@ from jax import Array
 
 from jaxcaa import _xp as xp
 from jaxcaa._history import history as histories
-from jaxcaa._methods.adaptive.stepper import AdaptiveStepper, damped
 from jaxcaa._methods.adaptive.window import slot_of
 from jaxcaa._methods.evaluation import Advice, Evaluation
+from jaxcaa._methods.stepper import Stepper
 from jaxcaa._released.states import History
 from jaxcaa._vectors import stacks, trees
 from jaxcaa._vectors.trees import PyTree
@@ -36,12 +36,12 @@ class Logbook(NamedTuple):
     sketches: Array  # of the residuals
     length: Any  # of the whole record
     last: Entry  # held apart: XLA copies a ring that is read before it is written
-    moves: PyTree  # of the history, for each residual in the method's window
+    moves: PyTree  # of the history, for each residual in the method's window, if it has one
     doubt: Array
     is_trusted: Any
 
     @classmethod
-    def start(cls, history: History, x0: PyTree, stepper: AdaptiveStepper) -> "Logbook":
+    def start(cls, history: History, x0: PyTree, stepper: Stepper) -> "Logbook":
         slots = int(np.clip(histories.size_of(history), *_LENGTHS)) + 1
         sketch = trees.backend(x0).xp.zeros(histories.width_for(x0), history.scales.dtype)
         zeros = stacks.read(stacks.zeros(x0, 1), 0)
@@ -50,7 +50,7 @@ class Logbook(NamedTuple):
             stacks.zeros(sketch, slots),
             np.int32(0),
             Entry(zeros, sketch, zeros),
-            stacks.zeros(x0, stepper.memory),
+            None if stepper.window_size is None else stacks.zeros(x0, stepper.window_size),
             trees.per_leaf([], x0),
             # After a history that misled, the next must first prove itself.
             history.doubt <= 0,
@@ -59,17 +59,16 @@ class Logbook(NamedTuple):
     def after(
         self,
         history: History,
-        stepper: AdaptiveStepper,
+        stepper: Stepper,
         count: Array,
         found: Evaluation,
         running: Array,
     ) -> tuple["Logbook", Advice]:
         """Under `vmap`, a member that is no longer `running` records nothing."""
         ops, ring = trees.backend(found.x), len(self.sketches) - 1
-        scales = history.scales.squeeze()
-        image = damped(found, xp.like(found.norm, stepper.method.damping))
-        image = trees.each(lambda leaf: trees.widen(trees.finite_part(leaf)), image)
-        sketch = histories.sketched(history, found.residual)
+        scales, lesson = history.scales.squeeze(), stepper.lesson(found)
+        image = trees.each(lambda leaf: trees.widen(trees.finite_part(leaf)), lesson.image)
+        sketch = histories.sketched(history, lesson.residual)
         move = histories.move(history, sketch)
 
         # A perfect history would lead from this point and the last to the same one.
@@ -81,7 +80,7 @@ class Logbook(NamedTuple):
         )
         image_norm, distance, error = (trees.joint_norm(scales * norm) for norm in norms)
 
-        noise = NOISE_ULPS * trees.coarsest_eps(found.x) * image_norm
+        noise = NOISE_ULPS * trees.coarsest_eps(found.x) * image_norm / lesson.step_size
         change = xp.like(noise, ops.norm(sketch - self.last.sketch))
         is_new = running & found.is_finite & ((self.length == 0) | (change > noise))
         ratio = xp.clip(error * trees.reciprocal(distance), *map(float, np.exp(_EVIDENCE)))
@@ -93,19 +92,27 @@ class Logbook(NamedTuple):
         is_trusted = xp.where(self.is_trusted, doubt < _LOSES, doubt < _REGAINS)
 
         slot = xp.where(is_new, self.length % ring, np.int32(ring))
+        moves = self.moves
+        if stepper.window_size is not None:
+            moves = stacks.write(moves, slot_of(count, stepper.window_size), move)
         after = Logbook(
             stacks.write(self.images, slot, image),
             ops.overwrite(self.sketches, slot, sketch),
             xp.where(is_new, self.length + 1, self.length),
             ops.replace_if(is_new, Entry(image, sketch, move), self.last),
-            stacks.write(self.moves, slot_of(count, stepper.memory), move),
+            moves,
             doubt,
             is_trusted,
         )
         is_given = is_trusted & (size > 0)
 
-        def for_mix(c: Array) -> PyTree:
-            found = trees.each(lambda moves: ops.combine(c, moves), after.moves)
-            return trees.each(lambda leaf: xp.where(is_given, trees.finite_part(leaf), 0), found)
+        def if_given(tree: PyTree) -> PyTree:
+            return trees.each(lambda leaf: xp.where(is_given, trees.finite_part(leaf), 0), tree)
 
-        return after, Advice(is_given, for_mix, xp.where(is_given, errors, 0.0))
+        return after, Advice(
+            is_given,
+            lambda c: if_given(trees.each(lambda stack: ops.combine(c, stack), moves)),
+            lambda other: if_given(histories.move(history, histories.sketched(history, other))),
+            if_given(xp.where(self.length > 0, xp.maximum(1 - ratio, 0), 1)),
+            xp.where(is_given, errors, 0.0),
+        )

@@ -20,7 +20,17 @@ class Advice(NamedTuple):
 
     is_given: Array
     for_mix: Callable[[Array], PyTree]  # the move to add to the mix that has these weights
+    for_residual: Callable[[PyTree], PyTree]  # the move to add for any other residual
+    foreseen: Array  # the share of the last move that the history predicted
     errors: Array  # the largest of each leaf, at this point
+
+
+class Lesson(NamedTuple):
+    """What a history learns from: it seeks `M`, so that the solution is `image + M residual`."""
+
+    image: PyTree
+    residual: PyTree
+    step_size: Any = 1.0  # brings the residual to the units of x
 
 
 class Evaluation(NamedTuple):

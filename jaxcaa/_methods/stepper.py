@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxcaa import _xp as xp
-from jaxcaa._methods.evaluation import Evaluation
+from jaxcaa._methods.evaluation import Evaluation, Lesson
 from jaxcaa._vectors import trees
 from jaxcaa._vectors.trees import PyTree
 
@@ -69,6 +69,8 @@ class Stepper:
     period: int = 1
     # The length to which residuals may be cut down, if any.
     sketch_size: int | None = None
+    # The size of the window from which it mixes points, if it asks a history about such mixes.
+    window_size: int | None = None
 
     def start(self, x0: PyTree) -> Any:
         """The state."""
@@ -76,6 +78,10 @@ class Stepper:
 
     def step(self, state: Any, count: Array, found: Evaluation) -> tuple[PyTree, Any, Report]:
         """The next point, the new state and the report, after `count` earlier evaluations."""
+        raise NotImplementedError
+
+    def lesson(self, found: Evaluation) -> Lesson:
+        """Only for a method that can use a history."""
         raise NotImplementedError
 
     def is_guarded(self, state: Any) -> Any:

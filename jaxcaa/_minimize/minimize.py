@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxcaa import _inputs, _xla
 from jaxcaa._checks import require_arguments, require_callables, require_instance, require_scalar
+from jaxcaa._history import history as histories
 from jaxcaa._methods.evaluation import Evaluation
 from jaxcaa._methods.limits import Limits
 from jaxcaa._methods.method import Method
@@ -48,6 +49,7 @@ def minimize(
     adjoint: Adjoint = Adjoint(),
     lower: PyTree = None,
     upper: PyTree = None,
+    history: Any = None,
 ) -> Solution:
     """Minimise `f(x, *args)`, plus a penalty or constraint given by its proximal map.
 
@@ -73,6 +75,8 @@ def minimize(
         lower: Limits on the entries of `x`, as in `fixed_point`. They apply after `prox`, which is
             right for a penalty that treats each entry alone.
         upper: Likewise.
+        history: As in `fixed_point`, for a sequence of related functions. It needs the default
+            method, and does not shorten the check.
 
     Examples:
         >>> import jax.numpy as jnp, jaxcaa
@@ -91,6 +95,13 @@ def minimize(
     dtype, has_prox = trees.scalar_dtype(x0), prox is not None
     options = Options.of(x0, method, rtol, atol, max_evals, trace, progress)
     criteria, limits = options.criteria, Limits.of(lower, upper, x0)
+    if history is not None:
+        if method is not None:
+            raise TypeError(
+                "Only minimize's default method can use a history, but method is "
+                f"{type(method).__name__}."
+            )
+        options = dataclasses.replace(options, history=histories.checked(history, x0, jnp))
     if method is None:
         method = QuasiNewton(step_size, has_prox, 20 if trees.size(x0) < 2048 else 10)
         # After a residual that looks small, the next steps may yet find a flat direction.

@@ -32,6 +32,7 @@ class NewtonStep(NamedTuple):
     products: Any
     is_known: Any  # all products were finite, and some curvature was found
     is_complete: Any  # the budget did not cut the search short
+    influence: PyTree = None  # each entry's row of the Hessian, in `sizes`, beside the largest
 
 
 class _Search(NamedTuple):
@@ -56,7 +57,7 @@ def newton_step(
 ) -> NewtonStep:
     """`project` confines a vector to the free directions. `sizes` are the entries' units."""
     ops, length, eps = trees.backend(gradient), most_products(gradient), trees.coarsest_eps(sizes)
-    scales = _equilibrated(hessian, sizes, budget)
+    scales, influence = _equilibrated(hessian, sizes, budget)
     slope, slope_norm = unit(_product(scales, gradient))
     noise = unit(_product(scales, project(_quotient(noise_like(gradient, PROBES), scales))))[0]
     right = trees.add(slope, trees.scale(noise, _NOISE))
@@ -104,11 +105,14 @@ def newton_step(
         step=trees.scale(_product(scales, found.step), slope_norm),
         along_flat=_product(scales, found.along_flat),
         downhill=_product(scales, found.downhill),
+        influence=influence,
     )
 
 
-def _equilibrated(hessian: Callable[[PyTree], PyTree], sizes: PyTree, budget: Array) -> PyTree:
-    """`sizes`, each over the root of the size of its row of the scaled Hessian."""
+def _equilibrated(
+    hessian: Callable[[PyTree], PyTree], sizes: PyTree, budget: Array
+) -> tuple[PyTree, PyTree]:
+    """`sizes`, each over the root of the size of its row of the scaled Hessian; and those rows."""
     ops = trees.backend(sizes)
 
     def probe(count: Array, carry: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
@@ -126,7 +130,7 @@ def _equilibrated(hessian: Callable[[PyTree], PyTree], sizes: PyTree, budget: Ar
         row = xp.where(row > 0, row, xp.like(row, xp.where(largest > 0, largest, 1.0)))
         return size / xp.sqrt(row).astype(size.dtype)
 
-    return trees.each(divided, sizes, rows)
+    return trees.each(divided, sizes, rows), trees.scale(rows, trees.reciprocal(largest))
 
 
 def _product(first: PyTree, second: PyTree) -> PyTree:

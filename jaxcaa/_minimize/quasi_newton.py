@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxcaa import _xp as xp
 from jaxcaa._methods.adaptive.objective import objective_limit
-from jaxcaa._methods.evaluation import Evaluation
+from jaxcaa._methods.evaluation import Advice, Evaluation, Lesson
 from jaxcaa._methods.stepper import Outcome, Report, Stepper, first_outcome
 from jaxcaa._minimize import descent, secant_pairs
 from jaxcaa._minimize.descent import VALUE_ULPS, Minimiser, Sample, bounded
@@ -85,6 +85,11 @@ class QuasiNewton(Minimiser):
             state._replace(store=state.store._replace(first=first)), move, found
         )
         return x_next, state, report._replace(first_norm=first_norm)
+
+    def lesson(self, found: Evaluation) -> Lesson:
+        """In units that outlast the step size, so that a history holds the inverse Hessian."""
+        step_size = found.details.step_size
+        return Lesson(found.x, trees.scale(found.residual, 1 / step_size), step_size)
 
     def _judge(self, state: _State, step: Array, found: Evaluation) -> tuple[_State, Report, _Move]:
         store, now, is_first = state.store, found.details, step == 0
@@ -160,7 +165,7 @@ class QuasiNewton(Minimiser):
 
         base, pull = ops.replace_if(plan.kept, (here, pull), (store.base, store.pull))
         free = self._free_part(base, found)
-        ascent = free(secant_pairs.times_inverse_hessian(pairs, triangle, free(pull)))
+        ascent = free(_ascent(pairs, triangle, free(pull), found.advice, free))
         if found.limits is not None and not self.has_prox:
             # Entries that a plain step takes to a limit go there.
             plain = found.limits.clip_move(base.x, trees.scale(pull, -now.step_size))
@@ -189,6 +194,29 @@ class QuasiNewton(Minimiser):
             return lambda vector: vector
         plain = trees.scale(point.gradient, -found.details.step_size)
         return functools.partial(found.limits.unless_blocked, point.x, plain)
+
+
+def _ascent(
+    pairs: Pairs,
+    triangle: Triangle,
+    pull: PyTree,
+    advice: Advice | None,
+    free: Callable[[PyTree], PyTree],
+) -> PyTree:
+    """The quasi-Newton direction. A history is the first guess at the inverse Hessian."""
+    ordinary = secant_pairs.times_inverse_hessian(pairs, triangle, pull)
+    if advice is None:
+        return ordinary
+    # The usual guess, a number, is scaled down to what the history has left unexplained.
+    gamma = triangle.gamma * (1 - advice.foreseen)
+
+    def first_guess(vector: PyTree) -> PyTree:
+        return trees.add(free(advice.for_residual(vector)), trees.scale(vector, gamma))
+
+    advised = secant_pairs.times_inverse_hessian(pairs, triangle, pull, first_guess)
+    # A history is not symmetric, so its direction may promise little descent, or none.
+    descends = 2 * trees.inner(advised, pull) > trees.inner(ordinary, pull)
+    return xp.select(advice.is_given & descends, advised, ordinary)
 
 
 class _Line(NamedTuple):

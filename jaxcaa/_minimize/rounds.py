@@ -45,9 +45,8 @@ def in_rounds(
         left = xp.like(before.num_evals, criteria.max_evals) - before.num_evals
         budget = xp.where(count == 0, xp.minimum(left, turn), left)
         limited = dataclasses.replace(criteria, max_evals=budget)
-        found = iterate(
-            before.value, dataclasses.replace(options, criteria=limited), valid=valid & wanted
-        )
+        now = dataclasses.replace(options, criteria=limited, history=before.history)
+        found = iterate(before.value, now, valid=valid & wanted)
         is_cut_short = (found.status == Status.MAX_EVALS) & (budget < left)
         found = dataclasses.replace(
             found,
@@ -65,7 +64,7 @@ def in_rounds(
 
     unknown, trace = blank.value + np.inf, recording.start(options.trace_length, x0)
     status, count = Status.INVALID_ARGUMENT, ops.as_arrays(np.int32(0))
-    first = Solution(x0, status, count, unknown, blank, trace, unknown, unknown)
+    first = Solution(x0, status, count, unknown, blank, trace, unknown, unknown, options.history)
     carry = ops.as_arrays((first, np.True_))
     if not is_exact:
         return one_round(count, carry)[0]

@@ -2,10 +2,12 @@
 
 A *pair* is a move `s` and the change `y` of the gradient along it. With the pairs as rows of `S`
 and `Y`, and `R` the upper triangle of `S Y^T` in order of age, Byrd, Nocedal and Schnabel write
-`H g = gamma q + S^T R^-T (D a - gamma Y q)`, where `a = R^-1 S g`, `q = g - Y^T a` and `D` is the
+`H g = H0 q + S^T R^-T (D a - Y H0 q)`, where `a = R^-1 S g`, `q = g - Y^T a` and `D` is the
 diagonal of `R`. We keep `s` and `y` at unit length, so `D` also carries their ratio of lengths.
+`H0` is a first guess at `H`, by default the number `gamma`.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -47,10 +49,17 @@ def with_pair(triangle: Triangle, products: Array, ratio: Array, usable: Array) 
     return xp.select(usable, entered, triangle)
 
 
-def times_inverse_hessian(pairs: Pairs, triangle: Triangle, gradient: PyTree) -> PyTree:
+def times_inverse_hessian(
+    pairs: Pairs,
+    triangle: Triangle,
+    gradient: PyTree,
+    first_guess: Callable[[PyTree], PyTree] | None = None,
+) -> PyTree:
     combine, gamma = trees.backend(gradient).combine, triangle.gamma
     a = combine(trees.stacked_products(pairs.moves, gradient), triangle.inverse.T)
     q = jax.tree.map(lambda g, stack: g - combine(a, stack), gradient, pairs.turns)
+    if first_guess is not None:
+        q, gamma = first_guess(q), xp.like(gamma, 1)
     right = triangle.diagonal * a - gamma * trees.stacked_products(pairs.turns, q)
     b = combine(right, triangle.inverse)
     return jax.tree.map(lambda q, stack: trees.times(q, gamma) + combine(b, stack), q, pairs.moves)

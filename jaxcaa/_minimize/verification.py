@@ -97,7 +97,8 @@ def verified(
         passed, goes_on = passed & ~probe.accepted, goes_on | probe.accepted
 
         # Nothing more can be gained. What rounding leaves of the error may be small enough.
-        close_enough = length <= criteria.error_limit
+        felt = _unless_near_zero(step, point.x, newton.influence, criteria.goal)
+        close_enough = _relative(felt, sizes) <= criteria.error_limit
         out_of_budget = ~newton.is_complete | (~passed & ~trial.accepted & (trial.count >= budget))
         # A valley that is flat to within rounding may be all minima, and in float64 it will be. In
         # less, if f has been falling, it more likely goes on to fall too gently to show.
@@ -183,6 +184,19 @@ def _with_escape(step: PyTree, newton: NewtonStep, project: Any, sizes: PyTree) 
 
 def _zero_level(x0: PyTree) -> Array:
     return ZERO * xp.minimum(trees.largest(x0), 1.0)
+
+
+def _unless_near_zero(step: PyTree, x: PyTree, influence: PyTree, goal: float) -> PyTree:
+    """Without the entries that are small by chance, not by their units, and suit their leaf's goal.
+
+    After a warm start, only the curvature tells the two apart.
+    """
+
+    def without(step: Array, leaf: Array, influence: Array) -> Array:
+        is_near_zero = (influence < _NEAR_ZERO) & (abs(step) <= goal * trees.largest(leaf))
+        return xp.where(is_near_zero, 0, step)
+
+    return trees.each(without, step, x, influence)
 
 
 def _leaf_size(leaf: Array, start: Array) -> Array:

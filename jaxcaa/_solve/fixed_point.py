@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from jaxcaa import _inputs, _xp
 from jaxcaa._checks import require_arguments, require_callables, require_instance
 from jaxcaa._history import history as histories
+from jaxcaa._methods.adaptive import Adaptive
 from jaxcaa._methods.evaluation import Evaluation
 from jaxcaa._methods.limits import Limits
 from jaxcaa._methods.method import Method
@@ -107,8 +108,9 @@ def fixed_point(
     options = Options.of(x0, method, rtol, atol, max_evals, trace, progress)
     limits = Limits.of(lower, upper, x0)
     if history is not None:
-        history = histories.checked(history, x0, options.method, xp)
-        options = dataclasses.replace(options, history=history)
+        if (kind := type(options.method)) is not Adaptive:
+            raise TypeError(f"Only Adaptive can use a history, but method is {kind.__name__}.")
+        options = dataclasses.replace(options, history=histories.checked(history, x0, xp))
 
     def apply(given: Any, x: PyTree) -> tuple[PyTree, Any]:
         fx, aux = _inputs.split_aux(given[0](x, *given[1]), has_aux, "fn")

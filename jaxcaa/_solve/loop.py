@@ -74,7 +74,9 @@ def iterate(
     if (history := jax.tree.map(ops.xp.asarray, options.history)) is not None:
         first = first._replace(log=Logbook.start(history, x0, stepper))
     end = ops.while_loop(_is_running, step, ops.as_arrays(first))
-    return _solution(end, None if history is None else folded(history, end.log, end.best[0]))
+    if history is not None:
+        history = folded(history, end.log, end.best[0], end.seen.result.best.step_size)
+    return _solution(end, history)
 
 
 def _is_running(run: Run) -> Array:

@@ -19,7 +19,7 @@ from jaxcaa._methods.adaptive.radius import Radius
 from jaxcaa._methods.adaptive.repelling import ESCAPE_SHARE, Repelling
 from jaxcaa._methods.adaptive.safeguard import Plan, Proposal, Trial
 from jaxcaa._methods.adaptive.window import Gram
-from jaxcaa._methods.evaluation import Evaluation, scaled
+from jaxcaa._methods.evaluation import Evaluation, Lesson, scaled
 from jaxcaa._methods.stepper import Outcome, Report, Stepper, first_outcome, is_kept
 from jaxcaa._vectors import stacks, trees
 from jaxcaa._vectors.trees import PyTree
@@ -54,7 +54,7 @@ class State(NamedTuple):
 
 class AdaptiveStepper(Stepper):
     def __init__(self, method: Any, memory: int, period: int, sketch_size: int | None) -> None:
-        self.method, self.memory = method, memory
+        self.method, self.memory, self.window_size = method, memory, memory
         self.period, self.sketch_size = period, sketch_size
 
     def start(self, x0: PyTree) -> State:
@@ -99,6 +99,9 @@ class AdaptiveStepper(Stepper):
         )
         gram = gram._replace(products=products)
         return x_next, state._replace(gram=gram, proposal=proposal), report
+
+    def lesson(self, found: Evaluation) -> Lesson:
+        return Lesson(damped(found, xp.like(found.norm, self.method.damping)), found.residual)
 
     def is_guarded(self, state: State) -> Any:
         is_mix = state.proposal.outcome == Outcome.ACCEPTED.value
