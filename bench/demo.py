@@ -64,7 +64,7 @@ def main(path: Path) -> None:
         plot.compare(solutions, ax).set(title=title, xscale="log")
         norms = by_jaxopt(*PROBLEMS[name]())
         ax.plot(np.arange(1, len(norms) + 1), norms, label="jaxopt, tuned")
-        ax.legend()
+        ax.legend(loc="upper right", fontsize="small")
     along_a_sequence(axes[2])
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=110)

@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxcaa import _xp as xp
 from jaxcaa._minimize.descent import VALUE_ULPS
-from jaxcaa._minimize.gradient_step import GradientStep, Point
+from jaxcaa._minimize.gradient_step import GradientStep, Local, Point
 from jaxcaa._minimize.newton_step import NewtonStep, newton_step
 from jaxcaa._solve import recording
 from jaxcaa._solve.solution import Solution
@@ -47,6 +47,12 @@ class _State(NamedTuple):
     reach: Array  # how far the next move may go, in that measure
 
 
+class _Verdict(NamedTuple):
+    error: Array  # as `Solution.error_estimate`
+    passed: Array
+    close_enough: Array  # should nothing more be gained, as rounding may cause
+
+
 class _Trial(NamedTuple):
     share: Array  # of the move
     point: Point
@@ -60,66 +66,10 @@ def verified(
 ) -> Solution:
     """The `aux` of `solution` is the `Point` at its value, without that value itself."""
     ops, step_size = trees.backend(x0), xp.asarray(solution.step_size)
-    budget = xp.like(solution.num_evals, criteria.max_evals)
 
     def advance(_: Array, state: _State) -> _State:
-        point, running = state.point, state.status == RUNNING
-        local = problem.near(point, step_size)
-        sizes = _sizes(point.x, x0, 1.0)
-        left = xp.where(running, budget - state.count, 0)
-        newton = newton_step(local.hessian, local.project, local.gradient, sizes, left)
-        step = local.move(newton.step)
-        is_saddle = trees.largest(newton.downhill) > 0
-        error, length = _leaf_error(step, point.x, x0), _relative(step, sizes)
-        entry_error = _relative(step, _sizes(point.x, x0, _NEAR_ZERO))
-        passed = (error <= criteria.goal) & (entry_error <= _ENTRY_MARGIN * criteria.goal)
-        passed = (passed | (trees.largest(step) <= _zero_level(x0))) & ~is_saddle
-        searches = running & newton.is_known & newton.is_complete
-
-        move = _with_escape(step, newton, local.project, sizes)
-        distance, count = _relative(move, sizes), state.count + newton.products
-        share = xp.where(searches, xp.minimum(state.reach * trees.reciprocal(distance), 1.0), 0.0)
-        # A move this short could not bring an entry to its goal. A point that has passed still gets
-        # one try, which settles entries that are far smaller than their start.
-        least = xp.minimum(xp.where(passed, 1.0, criteria.goal * trees.reciprocal(distance)), 0.5)
-        trial = _search(local.reach, point, move, share, least, count, budget)
-        goes_on = trial.accepted & (trial.fell | (length < _SHRINKING * state.last_length))
-
-        # Newton's step cannot tell how far a flat valley falls, so try. Along a level one,
-        # rounding errors alone make f fall a little.
-        valley = local.project(newton.along_flat)
-        extent = _relative(valley, sizes)
-        probes = searches & (extent > 0) & (passed | ~goes_on)
-        valley, share = trees.scale(valley, trees.reciprocal(extent)), xp.like(extent, probes)
-        least, margin = xp.like(extent, _SHORTEST_PROBE), criteria.eps**0.5 * abs(point.value)
-        probe = _search(local.reach, point, valley, share, least, trial.count, budget, margin)
-        trial = xp.select(probe.accepted, probe, trial._replace(count=probe.count))
-        passed, goes_on = passed & ~probe.accepted, goes_on | probe.accepted
-
-        # Nothing more can be gained. What rounding leaves of the error may be small enough.
-        felt = _unless_near_zero(step, point.x, newton.influence, criteria.goal)
-        close_enough = _relative(felt, sizes) <= criteria.error_limit
-        out_of_budget = ~newton.is_complete | (~passed & ~trial.accepted & (trial.count >= budget))
-        # A valley that is flat to within rounding may be all minima, and in float64 it will be. In
-        # less, if f has been falling, it more likely goes on to fall too gently to show.
-        is_unresolved = (extent > 0) & state.has_fallen & (criteria.eps > 1e-10)
-        status = first_status(
-            (out_of_budget, Status.MAX_EVALS),
-            (~newton.is_known, solution.status),
-            (goes_on & ~passed, Status(np.int32(RUNNING))),
-            ((passed | close_enough) & ~is_unresolved, Status.CONVERGED),
-            otherwise=Status.STALLED,
-        )
-        after = _State(
-            point=ops.replace_if(goes_on | (passed & trial.accepted), trial.point, point),
-            status=status,
-            count=trial.count,
-            error=xp.where(newton.is_known, xp.maximum(error, criteria.eps), state.error),
-            last_length=length,
-            has_fallen=state.has_fallen | (goes_on & trial.fell),
-            reach=xp.maximum(_FACTOR * trial.share * distance, 1.0),
-        )
-        return xp.select(running, after, state)
+        after = _advance(problem.near(state.point, step_size), state, x0, criteria, solution.status)
+        return xp.select(state.status == RUNNING, after, state)
 
     one, status = xp.like(step_size, 1), xp.where(is_candidate, RUNNING, solution.status.code)
     point = solution.aux._replace(x=solution.value)
@@ -139,6 +89,72 @@ def verified(
         trace=recording.extend_to(solution.trace, end.count, norm),
         error_estimate=end.error,
     )
+
+
+def _advance(
+    local: Local, state: _State, x0: PyTree, criteria: Criteria, unchecked: Status
+) -> _State:
+    """One check, and a move if it finds one. Where no check is possible, `unchecked` stands."""
+    point, running = state.point, state.status == RUNNING
+    budget, sizes = xp.like(state.count, criteria.max_evals), _sizes(point.x, x0, 1.0)
+    left = xp.where(running, budget - state.count, 0)
+    newton = newton_step(local.hessian, local.project, local.gradient, sizes, left)
+    step = local.move(newton.step)
+    length, verdict = _relative(step, sizes), _judge(step, newton, point.x, x0, criteria)
+    passed, searches = verdict.passed, running & newton.is_known & newton.is_complete
+
+    move = _with_escape(step, newton, local.project, sizes)
+    distance, count = _relative(move, sizes), state.count + newton.products
+    share = xp.where(searches, xp.minimum(state.reach * trees.reciprocal(distance), 1.0), 0.0)
+    # A move this short could not bring an entry to its goal. A point that has passed still gets
+    # one try, which settles entries that are far smaller than their start.
+    least = xp.minimum(xp.where(passed, 1.0, criteria.goal * trees.reciprocal(distance)), 0.5)
+    trial = _search(local.reach, point, move, share, least, count, budget)
+    goes_on = trial.accepted & (trial.fell | (length < _SHRINKING * state.last_length))
+
+    # Newton's step cannot tell how far a flat valley falls, so try. Along a level one, rounding
+    # errors alone make f fall a little.
+    valley = local.project(newton.along_flat)
+    extent = _relative(valley, sizes)
+    probes = searches & (extent > 0) & (passed | ~goes_on)
+    valley, share = trees.scale(valley, trees.reciprocal(extent)), xp.like(extent, probes)
+    least, margin = xp.like(extent, _SHORTEST_PROBE), criteria.eps**0.5 * abs(point.value)
+    probe = _search(local.reach, point, valley, share, least, trial.count, budget, margin)
+    trial = xp.select(probe.accepted, probe, trial._replace(count=probe.count))
+    passed, goes_on = passed & ~probe.accepted, goes_on | probe.accepted
+
+    out_of_budget = ~newton.is_complete | (~passed & ~trial.accepted & (trial.count >= budget))
+    # A valley that is flat to within rounding may be all minima, and in float64 it will be. In
+    # less, if f has been falling, it more likely goes on to fall too gently to show.
+    is_unresolved = (extent > 0) & state.has_fallen & (criteria.eps > 1e-10)
+    status = first_status(
+        (out_of_budget, Status.MAX_EVALS),
+        (~newton.is_known, unchecked),
+        (goes_on & ~passed, Status(np.int32(RUNNING))),
+        ((passed | verdict.close_enough) & ~is_unresolved, Status.CONVERGED),
+        otherwise=Status.STALLED,
+    )
+    moves = goes_on | (passed & trial.accepted)
+    return _State(
+        point=trees.backend(x0).replace_if(moves, trial.point, point),
+        status=status,
+        count=trial.count,
+        error=xp.where(newton.is_known, xp.maximum(verdict.error, criteria.eps), state.error),
+        last_length=length,
+        has_fallen=state.has_fallen | (goes_on & trial.fell),
+        reach=xp.maximum(_FACTOR * trial.share * distance, 1.0),
+    )
+
+
+def _judge(step: PyTree, newton: NewtonStep, x: PyTree, x0: PyTree, criteria: Criteria) -> _Verdict:
+    """Take Newton's step for the error of `x`."""
+    error, entry_error = _leaf_error(step, x, x0), _relative(step, _sizes(x, x0, _NEAR_ZERO))
+    passed = (error <= criteria.goal) & (entry_error <= _ENTRY_MARGIN * criteria.goal)
+    passed |= trees.largest(step) <= _zero_level(x0)
+    is_saddle = trees.largest(newton.downhill) > 0
+    felt = _unless_near_zero(step, x, newton.influence, criteria.goal)
+    close_enough = _relative(felt, _sizes(x, x0, 1.0)) <= criteria.error_limit
+    return _Verdict(error, passed & ~is_saddle, close_enough)
 
 
 def _search(
