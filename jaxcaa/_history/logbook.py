@@ -35,7 +35,7 @@ class Logbook(NamedTuple):
     images: PyTree  # a ring, and one more slot for what is not wanted
     sketches: Array  # of the residuals
     length: Any  # of the whole record
-    last: Entry  # held apart: XLA copies a ring that is read before it is written
+    last: Entry  # held apart, as a ring that is read before it is written gets copied
     moves: PyTree  # of the history, for each residual in the method's window, if it has one
     doubt: Array
     is_trusted: Any
