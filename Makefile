@@ -21,7 +21,7 @@ test: $(VENV)/.dev
 	$(BIN)/pytest -n 2 -q -m "not slow"
 
 test-slow: $(VENV)/.dev
-	$(BIN)/pytest -n 2 -q -m slow
+	$(BIN)/pytest -n 2 -q -m slow $(TESTS)
 
 examples: $(VENV)/.examples
 	set -e; for example in examples/*.py; do echo $$example; $(BIN)/python $$example; done

@@ -1,6 +1,5 @@
 """What a history saves over a sequence of minimisations."""
 
-import functools
 from typing import Any
 
 import jax
@@ -15,7 +14,7 @@ TIMES = np.linspace(0, 1, 25)
 MAX_EVALS = 3000
 
 
-def counts(path: Path, reuses: bool, times: jax.Array) -> jax.Array:
+def counts(path: Path, reuses: bool, times: np.ndarray) -> jax.Array:
     """Of each solve. A failure counts as the whole budget."""
     options = {"prox": path.prox, "lower": path.lower, "max_evals": MAX_EVALS}
 
@@ -29,9 +28,8 @@ def counts(path: Path, reuses: bool, times: jax.Array) -> jax.Array:
 
 def measure(name: str) -> list[float]:
     path = PATHS[name]()
-    runs = [report.compiled(functools.partial(counts, path, r), TIMES).run for r in (False, True)]
-    (cold, hot), (without, with_history) = report.best_times(runs), (run().mean() for run in runs)
-    found = [without, with_history, with_history / without, cold / hot]
+    without, with_history = (float(counts(path, reuses, TIMES).mean()) for reuses in (False, True))
+    found = [without, with_history, with_history / without]
     report.progress(f"{name} {np.round(found, 2)}")
     return found
 
@@ -40,8 +38,8 @@ def main() -> None:
     with jax.enable_x64(True):
         table = np.array([measure(name) for name in PATHS])
     rows = zip([*PATHS, "**geometric mean**"], [*table, np.exp(np.log(table).mean(0))], strict=True)
-    header = ["evaluations a minimisation", "warm start", "with a history", "ratio", "speed-up"]
-    cells = [[label, *"{:.1f} {:.1f} {:.2f}x {:.2f}x".format(*row).split()] for label, row in rows]
+    header = ["evaluations a minimisation", "warm start", "with a history", "ratio"]
+    cells = [[label, *"{:.1f} {:.1f} {:.2f}x".format(*row).split()] for label, row in rows]
     report.publish("paths", report.table(header, cells))
 
 
