@@ -18,7 +18,7 @@ test: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/zensical build --strict
-	$(BIN)/pytest -n 2 -q -m "not slow"
+	$(BIN)/pytest -n 2 -q -m "not slow" $(TESTS)
 
 test-slow: $(VENV)/.dev
 	$(BIN)/pytest -n 2 -q -m slow $(TESTS)
