@@ -1,5 +1,6 @@
 """`minimize` on CUTEst beside L-BFGS-B, with each answer judged by Newton's method in float64."""
 
+import functools
 import multiprocessing
 import warnings
 from concurrent.futures import ProcessPoolExecutor
@@ -28,11 +29,17 @@ class Run(NamedTuple):
     values: np.ndarray  # of f at each evaluation
 
 
-def by_jaxcaa(problem: Problem) -> Run:
+@functools.cache
+def derivatives(f: Any) -> tuple[Any, Any]:
+    """The value and gradient, and products with the Hessian."""
+    first_order = jax.jit(jax.value_and_grad(f))
+    return first_order, jax.jit(lambda x, v: jax.jvp(first_order, (x,), (v,))[1][1])
+
+
+def by_jaxcaa(problem: Problem, has_hessian: bool) -> Run:
     """`f` is behind callbacks, which count its calls and let problems share a compiled solver."""
     values, like = [], jax.ShapeDtypeStruct(problem.x0.shape, problem.x0.dtype)
-    first_order = jax.jit(jax.value_and_grad(problem.f))
-    product = jax.jit(lambda x, v: jax.jvp(first_order, (x,), (v,))[1][1])
+    first_order, product = derivatives(problem.f)
 
     def counted(x: np.ndarray) -> Any:
         value, gradient = jax.device_get(first_order(x))
@@ -47,10 +54,12 @@ def by_jaxcaa(problem: Problem) -> Run:
     def value_and_gradient(x: jax.Array) -> Any:
         return jax.pure_callback(counted, (like.update(shape=()), like), x)
 
-    value_and_gradient.defvjp(
-        lambda x: (value_and_gradient(x), x),
-        lambda x, weights: (jax.pure_callback(counted_product, like, x, weights[1]),),
-    )
+    def backward(x: jax.Array, weights: Any) -> Any:
+        if not has_hessian:
+            raise NotImplementedError
+        return (jax.pure_callback(counted_product, like, x, weights[1]),)
+
+    value_and_gradient.defvjp(lambda x: (value_and_gradient(x), x), backward)
     f = jax.custom_vjp(lambda x: value_and_gradient(x)[0])
     f.defvjp(value_and_gradient, lambda gradient, weight: (weight * gradient,))
     sol = jaxcaa.minimize(f, problem.x0, lower=problem.lower, upper=problem.upper)
@@ -60,7 +69,7 @@ def by_jaxcaa(problem: Problem) -> Run:
 
 def by_lbfgsb(problem: Problem) -> Run:
     """With memory 20, until it can make no more progress."""
-    first_order, values = jax.jit(jax.value_and_grad(problem.f)), []
+    first_order, values = derivatives(problem.f)[0], []
 
     def f(x: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = first_order(x.astype(problem.x0.dtype))
@@ -73,6 +82,13 @@ def by_lbfgsb(problem: Problem) -> Run:
         f, problem.x0, jac=True, method="L-BFGS-B", bounds=bounds, options=options
     )
     return Run(found.x, found.success, np.array(values))
+
+
+SOLVERS = {
+    "jaxcaa": functools.partial(by_jaxcaa, has_hessian=True),
+    "jaxcaa, first derivatives only": functools.partial(by_jaxcaa, has_hessian=False),
+    "L-BFGS-B": by_lbfgsb,
+}
 
 
 def polisher(problem: Problem) -> Any:
@@ -116,11 +132,11 @@ def polisher(problem: Problem) -> Any:
 class Verdict(NamedTuple):
     converged: bool
     right: bool
-    to_best: float  # evaluations until f was as low as either solver got it; inf if never
+    to_best: float  # evaluations until f was as low as any solver got it; inf if never
 
 
 def judge(problem: Problem, polish: Any, dtype: str, runs: list[Run]) -> list[Verdict]:
-    (own, of_fall), start = MATERIAL[dtype], runs[1].values[0]
+    (own, of_fall), start = MATERIAL[dtype], runs[-1].values[0]
 
     def material(value: float) -> float:
         return own * abs(value) + of_fall * min(abs(start - value), 1)
@@ -141,24 +157,20 @@ def solve_all(dtype: str, seed: int) -> dict[str, list[Run]]:
     jax.config.update("jax_cpu_enable_async_dispatch", False)
     with warnings.catch_warnings(action="ignore"):
         by_size = sorted(problems(seed).items(), key=lambda item: item[1].x0.size)
-        return {name: [by_jaxcaa(problem), by_lbfgsb(problem)] for name, problem in by_size}
+        return {name: [run(problem) for run in SOLVERS.values()] for name, problem in by_size}
 
 
 def summary(dtype: str, verdicts: dict[str, list[Verdict]]) -> list[list[Any]]:
     converged, right, to_best = np.transpose(list(verdicts.values()))
     both, rows = np.isfinite(to_best).all(0), []
     is_nist = np.array([name.startswith(tuple(NIST.split())) for name in verdicts])
-    for i, solver in enumerate(("jaxcaa", "L-BFGS-B")):
+    for i, solver in enumerate(SOLVERS):
         shares = converged[i] * (1 - right[i]), converged[i] * right[i], np.isfinite(to_best[i])
-        ratio = report.geometric_mean(to_best[i, both] / to_best[1, both])
+        ratio = report.geometric_mean(to_best[i, both] / to_best[-1, both])
         nist = f"{np.isfinite(to_best[i, is_nist]).sum()} of {is_nist.sum()}"
         rows.append([dtype, solver, *(f"{np.mean(s):.1%}" for s in shares), nist, f"{ratio:.2f}x"])
-    for label, chosen in (
-        ("converged and wrong", converged[0] > right[0]),
-        ("not converged", converged[0] == 0),
-        ("only L-BFGS-B reaches the best", np.isinf(to_best[0])),
-    ):
-        report.progress(f"{dtype}, {label}: {' '.join(np.array(list(verdicts))[chosen])}")
+        wrong = np.array(list(verdicts))[converged[i] > right[i]]
+        report.progress(f"{dtype}, {solver}, converged and wrong: {' '.join(wrong)}")
     return rows
 
 

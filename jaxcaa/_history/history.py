@@ -18,7 +18,7 @@ from jaxcaa import _inputs, _xla
 from jaxcaa._checks import require_size
 from jaxcaa._released.states import History
 from jaxcaa._vectors import stacks, trees
-from jaxcaa._vectors.sketch import sketch
+from jaxcaa._vectors.sketch import saved_sketch
 from jaxcaa._vectors.trees import PyTree
 
 # Up to this many unknowns, the whole matrix costs less than to cut it down after each solve.
@@ -113,7 +113,7 @@ def width_for(x: PyTree) -> int:
 
 
 def sketched(history: History, residual: PyTree) -> Array:
-    short = sketch(trees.each(trees.finite_part, residual), width_for(residual), history.scales)[0]
+    short = saved_sketch(trees.each(trees.finite_part, residual), width_for(residual), history.scales)
     return short.astype(history.scales.dtype)
 
 

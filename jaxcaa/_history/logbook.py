@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxcaa import _xp as xp
 from jaxcaa._history import history as histories
+from jaxcaa._history import totals
 from jaxcaa._methods.adaptive.window import slot_of
 from jaxcaa._methods.evaluation import Advice, Evaluation
 from jaxcaa._methods.stepper import Stepper
@@ -39,6 +40,7 @@ class Logbook(NamedTuple):
     moves: PyTree  # of the history, for each residual in the method's window, if it has one
     doubt: Array
     is_trusted: Any
+    conserved: Any  # the sums that no step of this solve has changed
 
     @classmethod
     def start(cls, history: History, x0: PyTree, stepper: Stepper) -> "Logbook":
@@ -54,6 +56,7 @@ class Logbook(NamedTuple):
             trees.per_leaf([], x0),
             # After a history that misled, the next must first prove itself.
             history.doubt <= 0,
+            totals.all_conserved(x0),
         )
 
     def after(
@@ -69,7 +72,8 @@ class Logbook(NamedTuple):
         scales, lesson = history.scales.squeeze(), stepper.lesson(found)
         image = trees.each(lambda leaf: trees.widen(trees.finite_part(leaf)), lesson.image)
         sketch = histories.sketched(history, lesson.residual)
-        move = histories.move(history, sketch)
+        conserved = self.conserved & totals.are_conserved(found)
+        move = totals.conserving(histories.move(history, sketch), found.x, conserved)
 
         # A perfect history would lead from this point and the last to the same one.
         apart = trees.subtract(image, self.last.image)
@@ -103,6 +107,7 @@ class Logbook(NamedTuple):
             moves,
             doubt,
             is_trusted,
+            conserved,
         )
         is_given = is_trusted & (size > 0)
 

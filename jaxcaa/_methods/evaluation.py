@@ -65,7 +65,7 @@ class Evaluation(NamedTuple):
             short = scaled(residual, scales)
             norms = trees.per_leaf(list(map(ops.norm, trees.leaves(residual))), self.x)
         else:
-            short, norms = sketch(residual, sketch_size, scales)
+            short, norms = sketch(residual, scales)
         norm = trees.joint_norm(norms)
         scaled_norm = norm if scales is None else trees.joint_norm(scales * norms)
         return self._replace(

@@ -16,6 +16,8 @@ from jaxcaa._vectors.trees import PyTree
 # An extrapolation leaves this share of the distance to a limit. Multiplicative updates never leave
 # a limit once they are on it, and take long to come back from very near it.
 _LEFT = 0.3
+# A start that is outside by no more than so many eps of the limit is clipped, and is no error.
+_START_ULPS = 4
 
 
 class Limits(NamedTuple):
@@ -32,23 +34,48 @@ class Limits(NamedTuple):
         limits = cls(_like(lower, x0, -np.inf, "lower"), _like(upper, x0, np.inf, "upper"))
         if not _inputs.has_tracers(limits):
             known = jax.tree.map(np.asarray, limits)
-            if not known.contain(jax.tree.map(lambda *two: np.broadcast_arrays(*two)[0], *known)):
+            if not known.admit(jax.tree.map(lambda *two: np.broadcast_arrays(*two)[0], *known)):
                 raise ValueError("lower must be at most upper in every entry, and neither NaN.")
             with jax.ensure_compile_time_eval():
-                inside = _inputs.has_tracers(x0) or known.contain(x0)
+                inside = _inputs.has_tracers(x0) or known.admit(x0)
             if not _inputs.has_tracers(inside) and not inside:
                 raise ValueError("x0 must lie within lower and upper. Clip it to them first.")
         return limits
 
-    def contain(self, x: PyTree) -> Any:
-        inside = self.by_part(
-            lambda low, high, x: ((low <= x) & (x <= high)).all(), x, join=xp.logical_and
-        )
+    def admit(self, x0: PyTree) -> Any:
+        """Whether the limits are in order, and the start is inside them up to rounding."""
+
+        def widened(side: int, limit: Array) -> Array:
+            eps, tiny = trees.limits(limit.dtype)
+            return limit + side * (_START_ULPS * eps * abs(trees.finite_part(limit)) + tiny)
+
+        def admit(low: Array, high: Array, x: Array) -> Array:
+            return ((low <= high) & (widened(-1, low) <= x) & (x <= widened(1, high))).all()
+
+        inside = self.by_part(admit, x0, join=xp.logical_and)
         return functools.reduce(xp.logical_and, jax.tree.leaves(inside), np.True_)
 
     def clip(self, x: PyTree) -> PyTree:
         """An entry that is exactly on a limit keeps its own derivative, and NaN stays NaN."""
         return self.by_part(_clip, x)
+
+    def held(self, x: PyTree, aim: PyTree) -> PyTree:
+        """The point at which to differentiate a map that takes `x` to `aim` before it is clipped.
+
+        A slope is often infinite on a limit, and zero times that is NaN. So entries on a limit move
+        inside by a negligible distance, and follow the limit if the map pushes them against it.
+        """
+
+        def hold(low: Array, high: Array, aim: Array, x: Array) -> Array:
+            eps, size = trees.limits(x.dtype)[0], abs(trees.finite_part(x))
+            largest = size.max(initial=0)
+            distance = eps * xp.maximum(size, eps * xp.where(largest > 0, largest, 1))
+            inwards = xp.where(x == low, distance, xp.where(x == high, -distance, 0))
+            inwards = jax.lax.stop_gradient(xp.where(high - low > 2 * distance, inwards, 0))
+            x = xp.where((x == low) & (aim < low), low, x)
+            return xp.where((x == high) & (aim > high), high, x) + inwards
+
+        return self.by_part(hold, aim, x)
 
     def shorten(self, mix: PyTree, image: PyTree, x: PyTree, x0: PyTree) -> PyTree:
         """`mix`, with no entry much nearer to a limit than it is in `image`, which is inside.
@@ -108,6 +135,10 @@ class Limits(NamedTuple):
             return (join or _complex)(*parts)
 
         return jax.tree.map(apply, self.lower, self.upper, *points)
+
+
+def unlimited(x: PyTree) -> Limits:
+    return Limits(_like(None, x, -np.inf, "lower"), _like(None, x, np.inf, "upper"))
 
 
 def at_zero(x: PyTree) -> Limits:

@@ -8,9 +8,13 @@ from jax import Array
 from jaxcaa import _xp as xp
 from jaxcaa._methods.evaluation import Evaluation
 from jaxcaa._methods.limits import Limits
+from jaxcaa._minimize import differences
 from jaxcaa._minimize.descent import Descent, Prox, descend
 from jaxcaa._vectors import trees
 from jaxcaa._vectors.trees import PyTree
+
+# The rounding error of an exact product with the Hessian, in eps of the largest curvature.
+_FLAT_ULPS = 100
 
 
 class Point(NamedTuple):
@@ -28,6 +32,8 @@ class Local(NamedTuple):
     project: Callable[[PyTree], PyTree]
     move: Callable[[PyTree], PyTree]  # of x, for a solution of Newton's equation
     reach: Callable[[PyTree], tuple[Point, Any]]  # by a move; and a bound on the penalty's rise
+    product_cost: int  # in evaluations
+    flat_below: float  # a curvature below this share of the largest may be the products' error
 
 
 class GradientStep(NamedTuple):
@@ -35,7 +41,7 @@ class GradientStep(NamedTuple):
     prox: Prox
     objective: Callable[[PyTree], Array] | None
     limits: Limits | None
-    # Products with the Jacobians of the gradient and of `prox`, if a check is wanted and possible.
+    # Products with the Jacobians of the gradient and of `prox`, or None to take differences.
     hessian: Callable[[PyTree, PyTree], PyTree] | None
     prox_jacobian: Callable[[PyTree, PyTree, Array], PyTree] | None
 
@@ -64,10 +70,9 @@ class GradientStep(NamedTuple):
             ),
         )
 
-    def near(self, point: Point, step_size: Array) -> Local:
+    def near(self, point: Point, step_size: Array, sizes: PyTree) -> Local:
         """With `P` the Jacobian of `prox`, the Hessian is `P H P + (P - P P) / step_size`."""
-        x, hessian, jacobian = point.x, self.hessian, self.prox_jacobian
-        assert hessian is not None
+        x, eps = point.x, trees.coarsest_eps(point.x)
         descent = trees.scale(point.gradient, -step_size)
         aim, shift = trees.add(x, descent), None
         if self.prox is not None:
@@ -75,15 +80,26 @@ class GradientStep(NamedTuple):
             shift = trees.subtract(aim, self.prox(aim, step_size))
             descent = trees.subtract(descent, shift)
 
+        def hessian(vector: PyTree) -> PyTree:
+            if self.hessian is not None:
+                return self.hessian(x, vector)
+            return differences.jacobian_product(
+                lambda x: self.at(x).gradient, x, vector, sizes, self.limits
+            )
+
         def project(vector: PyTree) -> PyTree:
-            if jacobian is not None:
-                vector = jacobian(aim, vector, step_size)
+            if self.prox_jacobian is not None:
+                vector = self.prox_jacobian(aim, vector, step_size)
+            elif (prox := self.prox) is not None:
+                vector = differences.jacobian_product(
+                    lambda x: prox(x, step_size), aim, vector, sizes
+                )
             return vector if self.limits is None else self.limits.unless_blocked(x, descent, vector)
 
         def product(vector: PyTree) -> PyTree:
             free = project(vector)
-            image = hessian(x, free)
-            if jacobian is not None:
+            image = hessian(free)
+            if self.prox is not None:
                 bent = trees.scale(trees.subtract(vector, free), 1 / step_size)
                 image = trees.add(image, bent)
             return project(image)
@@ -102,4 +118,7 @@ class GradientStep(NamedTuple):
             return self.at(new), trees.inner(slope, trees.subtract(new, x))
 
         slope = point.gradient if shift is None else trees.scale(descent, -1 / step_size)
-        return Local(project(slope), product, project, move, reach)
+        is_exact = self.hessian is not None and (self.prox is None) == (self.prox_jacobian is None)
+        flat_below = _FLAT_ULPS * eps if is_exact else differences.accuracy(eps)
+        cost = 2 if self.hessian is None else 1
+        return Local(project(slope), product, project, move, reach, cost, flat_below)

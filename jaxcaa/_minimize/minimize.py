@@ -26,7 +26,7 @@ from jaxcaa._solve.fixed_point import admitted, objective_at
 from jaxcaa._solve.loop import iterate
 from jaxcaa._solve.options import DEFAULT_MAX_EVALS, Adjoint, Options
 from jaxcaa._solve.solution import Solution
-from jaxcaa._tracing import staging
+from jaxcaa._tracing import precision, staging
 from jaxcaa._vectors import trees
 from jaxcaa._vectors.trees import PyTree
 
@@ -57,8 +57,9 @@ def minimize(
     other keywords mean what they do in `fixed_point`. An evaluation is one value and gradient.
 
     Without `rtol` or `atol`, a candidate is checked with up to 42 products with the Hessian, which
-    count as evaluations. The solve goes on if some entry is not accurate in its own units, or the
-    point is a saddle. A failed solve returns the point of least objective.
+    count as evaluations. If JAX has no second derivative of `f`, each is a difference of two
+    gradients. The solve goes on if some entry is not accurate in its own units, or the point is a
+    saddle. A failed solve returns the point of least objective.
 
     Args:
         f: A smooth function with a real scalar value, or `(value, aux)` with `has_aux=True`.
@@ -94,6 +95,7 @@ def minimize(
     x0 = _inputs.as_inexact(x0, "x0")
     dtype, has_prox = trees.scalar_dtype(x0), prox is not None
     options = Options.of(x0, method, rtol, atol, max_evals, trace, progress)
+    options = options.with_exact_products(adjoint)
     criteria, limits = options.criteria, Limits.of(lower, upper, x0)
     if history is not None:
         if method is not None:
@@ -141,15 +143,17 @@ def minimize(
         )
 
     options = dataclasses.replace(options, method=method, criteria=criteria, descends=True)
-    return driver.solve_in_jax(build, x0, options, adjoint)
+    with precision.highest_if(options.exact_products):
+        return driver.solve_in_jax(build, x0, options, adjoint)
 
 
 def _if_possible(bind: driver.Binder, *arguments: Any) -> Any:
-    """A function may have a derivative, through a callback say, and yet no second one."""
+    """The product, or None if a custom rule refuses to be differentiated or hides its input."""
     try:
-        return bind(*arguments)
-    except (TypeError, ValueError, NotImplementedError):
+        product = bind(*arguments)
+    except Exception:  # each library has an error of its own for that
         return None
+    return product if staging.depends_on_arguments(product) else None
 
 
 def _jacobian_product(
@@ -162,9 +166,9 @@ def _jacobian_product(
 
 
 class _Problem(GradientStep):
-    def apply(self, x: PyTree, step_size: Array) -> tuple[PyTree, Any]:
+    def unclipped(self, x: PyTree, step_size: Array) -> tuple[PyTree, Any]:
         point = self.at(x)
-        return descend(x, point.gradient, step_size, self.confine), point.aux
+        return descend(x, point.gradient, step_size, self.prox), point.aux
 
     def solve(self, x0: PyTree, options: Options) -> Solution:
         if axes := coupled.axes_of(*self):
@@ -184,7 +188,7 @@ class _Problem(GradientStep):
 
         gradient, aux = trees.each(library.zeros_like, x0), staging.blank_aux(self.first_order, x0)
         blank = Point(None, trees.per_leaf([], x0), gradient, aux)
-        if self.hessian is None or (self.prox is not None and self.prox_jacobian is None):
+        if not criteria.estimates_error:
             solution = iterate(evaluate, x0, options, blank, valid)
         else:
             run = functools.partial(iterate, evaluate, blank_aux=blank)

@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxcaa import _xp as xp
 from jaxcaa._minimize.descent import unit
+from jaxcaa._minimize.gradient_step import Local
 from jaxcaa._vectors import stacks, trees
 from jaxcaa._vectors.sketch import noise_like
 from jaxcaa._vectors.trees import PyTree
@@ -21,8 +22,6 @@ PROBES = 2
 # This much noise joins the gradient, which by symmetry may be blind to the way down from a saddle.
 # The search ends early once it has resolved all but this share of the noise.
 _NOISE = 1e-3
-# A curvature below so many eps of the largest may be rounding error: the minimum is then a valley.
-_FLAT_ULPS = 100
 
 
 class NewtonStep(NamedTuple):
@@ -33,6 +32,7 @@ class NewtonStep(NamedTuple):
     is_known: Any  # all products were finite, and some curvature was found
     is_complete: Any  # the budget did not cut the search short
     influence: PyTree = None  # each entry's row of the Hessian, in `sizes`, beside the largest
+    stiffness: Any = None  # that largest row, in the units of f
 
 
 class _Search(NamedTuple):
@@ -48,16 +48,11 @@ def most_products(x: PyTree) -> int:
     return min(trees.unknowns(x), 40) if trees.unknowns(x) < 2048 else 10
 
 
-def newton_step(
-    hessian: Callable[[PyTree], PyTree],
-    project: Callable[[PyTree], PyTree],
-    gradient: PyTree,
-    sizes: PyTree,
-    budget: Array,
-) -> NewtonStep:
-    """`project` confines a vector to the free directions. `sizes` are the entries' units."""
-    ops, length, eps = trees.backend(gradient), most_products(gradient), trees.coarsest_eps(sizes)
-    scales, influence = _equilibrated(hessian, sizes, budget)
+def newton_step(local: Local, sizes: PyTree, budget: Array) -> NewtonStep:
+    """From at most `budget` products. `sizes` are the entries' units."""
+    gradient, hessian, project = local.gradient, local.hessian, local.project
+    ops, length = trees.backend(gradient), most_products(gradient)
+    scales, rows = _equilibrated(hessian, sizes, budget)
     slope, slope_norm = unit(_product(scales, gradient))
     noise = unit(_product(scales, project(_quotient(noise_like(gradient, PROBES), scales))))[0]
     right = trees.add(slope, trees.scale(noise, _NOISE))
@@ -70,7 +65,7 @@ def newton_step(
         is_finite = xp.isfinite(curvature)
         image, curvature = trees.each(trees.finite_part, image), xp.where(is_finite, curvature, 0.0)
         largest = xp.maximum(largest, trees.norm(image))
-        flat = _FLAT_ULPS * eps * largest
+        flat = local.flat_below * largest
 
         inverse = xp.where(largest > 0, trees.reciprocal(xp.maximum(abs(curvature), flat)), 0.0)
         is_flat = abs(curvature) < flat
@@ -105,7 +100,8 @@ def newton_step(
         step=trees.scale(_product(scales, found.step), slope_norm),
         along_flat=_product(scales, found.along_flat),
         downhill=_product(scales, found.downhill),
-        influence=influence,
+        influence=trees.scale(rows, trees.reciprocal(trees.largest(rows))),
+        stiffness=trees.largest(rows),
     )
 
 
@@ -130,7 +126,7 @@ def _equilibrated(
         row = xp.where(row > 0, row, xp.like(row, xp.where(largest > 0, largest, 1.0)))
         return size / xp.sqrt(row).astype(size.dtype)
 
-    return trees.each(divided, sizes, rows), trees.scale(rows, trees.reciprocal(largest))
+    return trees.each(divided, sizes, rows), rows
 
 
 def _product(first: PyTree, second: PyTree) -> PyTree:

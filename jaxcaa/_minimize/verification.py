@@ -43,7 +43,7 @@ class _State(NamedTuple):
     count: Any
     error: Any  # as `Solution.error_estimate`
     last_length: Array  # of Newton's step, relative to the entries
-    has_fallen: Any  # f, by more than rounding, since the check began
+    has_fallen: Any  # f, by more than rounding, in a move that was more than a polish
     reach: Array  # how far the next move may go, in that measure
 
 
@@ -68,7 +68,9 @@ def verified(
     ops, step_size = trees.backend(x0), xp.asarray(solution.step_size)
 
     def advance(_: Array, state: _State) -> _State:
-        after = _advance(problem.near(state.point, step_size), state, x0, criteria, solution.status)
+        sizes = _sizes(state.point.x, x0, _NEAR_ZERO)
+        local = problem.near(state.point, step_size, sizes)
+        after = _advance(local, state, x0, criteria, solution.status)
         return xp.select(state.status == RUNNING, after, state)
 
     one, status = xp.like(step_size, 1), xp.where(is_candidate, RUNNING, solution.status.code)
@@ -98,13 +100,13 @@ def _advance(
     point, running = state.point, state.status == RUNNING
     budget, sizes = xp.like(state.count, criteria.max_evals), _sizes(point.x, x0, 1.0)
     left = xp.where(running, budget - state.count, 0)
-    newton = newton_step(local.hessian, local.project, local.gradient, sizes, left)
+    newton = newton_step(local, sizes, left // local.product_cost)
     step = local.move(newton.step)
     length, verdict = _relative(step, sizes), _judge(step, newton, point.x, x0, criteria)
     passed, searches = verdict.passed, running & newton.is_known & newton.is_complete
 
     move = _with_escape(step, newton, local.project, sizes)
-    distance, count = _relative(move, sizes), state.count + newton.products
+    distance, count = _relative(move, sizes), state.count + local.product_cost * newton.products
     share = xp.where(searches, xp.minimum(state.reach * trees.reciprocal(distance), 1.0), 0.0)
     # A move this short could not bring an entry to its goal. A point that has passed still gets
     # one try, which settles entries that are far smaller than their start.
@@ -112,13 +114,12 @@ def _advance(
     trial = _search(local.reach, point, move, share, least, count, budget)
     goes_on = trial.accepted & (trial.fell | (length < _SHRINKING * state.last_length))
 
-    # Newton's step cannot tell how far a flat valley falls, so try. Along a level one, rounding
-    # errors alone make f fall a little.
+    # Newton's step cannot tell how far a flat valley falls, so try.
     valley = local.project(newton.along_flat)
     extent = _relative(valley, sizes)
     probes = searches & (extent > 0) & (passed | ~goes_on)
     valley, share = trees.scale(valley, trees.reciprocal(extent)), xp.like(extent, probes)
-    least, margin = xp.like(extent, _SHORTEST_PROBE), criteria.eps**0.5 * abs(point.value)
+    least, margin = xp.like(extent, _SHORTEST_PROBE), _level_margin(local, point, newton, criteria)
     probe = _search(local.reach, point, valley, share, least, trial.count, budget, margin)
     trial = xp.select(probe.accepted, probe, trial._replace(count=probe.count))
     passed, goes_on = passed & ~probe.accepted, goes_on | probe.accepted
@@ -135,13 +136,14 @@ def _advance(
         otherwise=Status.STALLED,
     )
     moves = goes_on | (passed & trial.accepted)
+    is_far = _relative(trees.subtract(trial.point.x, point.x), sizes) > criteria.error_limit
     return _State(
         point=trees.backend(x0).replace_if(moves, trial.point, point),
         status=status,
         count=trial.count,
         error=xp.where(newton.is_known, xp.maximum(verdict.error, criteria.eps), state.error),
         last_length=length,
-        has_fallen=state.has_fallen | (goes_on & trial.fell),
+        has_fallen=state.has_fallen | (goes_on & trial.fell & is_far),
         reach=xp.maximum(_FACTOR * trial.share * distance, 1.0),
     )
 
@@ -187,6 +189,16 @@ def _search(
 
     first = _Trial(share, start, count, np.False_, np.False_)
     return ops.while_loop(goes_on, attempt, ops.as_arrays(first))
+
+
+def _level_margin(local: Local, point: Point, newton: NewtonStep, criteria: Criteria) -> Array:
+    """How far f may fall in a move along a level valley, even where its least value is zero.
+
+    The terms are the rounding of f, the rounding of x, and the point's height above the floor.
+    """
+    by_rounding_x = newton.stiffness * (VALUE_ULPS * criteria.eps) ** 2
+    above_floor = 2 * abs(trees.inner(local.gradient, local.move(newton.step)))
+    return criteria.eps**0.5 * abs(point.value) + by_rounding_x + above_floor
 
 
 def _with_escape(step: PyTree, newton: NewtonStep, project: Any, sizes: PyTree) -> PyTree:

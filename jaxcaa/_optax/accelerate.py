@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from jaxcaa import _inputs, _xla
 from jaxcaa._checks import require_instance, require_scalar, require_size
 from jaxcaa._optax import jumps
-from jaxcaa._optax.jumps import AccelerateState
+from jaxcaa._optax.jumps import AccelerateState, Jump
 from jaxcaa._tracing import programs
 from jaxcaa._vectors import trees
 from jaxcaa._vectors.trees import PyTree
@@ -40,7 +40,8 @@ def accelerate(
     With `value` alone, a jump that raised it is undone. All keywords also reach `inner`.
 
     Args:
-        inner: The optimiser, with any weight decay or projection that belongs to it.
+        inner: The optimiser, with any weight decay or projection that belongs to it. Jumps pass
+            through that projection too.
         every: Steps between snapshots: 1 for full batches, an epoch for mini-batches.
         memory: Snapshots kept, from 2 to 64; by default 10. The state holds `2 * memory + 5`
             copies of the parameters.
@@ -77,8 +78,8 @@ def accelerate(
             raise ValueError("accelerate needs params: call update(grads, state, params).")
         given, grads = updates, jax.tree.map(_widened, updates)
 
-        def inner_update(params: PyTree) -> tuple[PyTree, Any]:
-            return inner.update(grads, state.inner_state, params, **extra_args)
+        def inner_update(params: PyTree, before: Any = state.inner_state) -> tuple[PyTree, Any]:
+            return inner.update(grads, before, params, **extra_args)
 
         updates, inner_state = inner_update(params)
         if not jax.tree.leaves(params):
@@ -92,6 +93,9 @@ def accelerate(
             *(state, inner_state, params, grads, updates, None if value_fn else value),
             *(jnp.asarray(every, jnp.int32), max_C, by_gradient),
         )
+        # A line search would search again, and it admits no projection.
+        if not by_gradient and not jumps.has_line_search(inner_state):
+            x_e = _through_inner(inner_update, params, state.tracker.jump, x_e)
         losses, loss_evals = None, 0
         if value_fn is not None:
             loss = _with_named_arguments(value_fn, extra_args)
@@ -129,6 +133,21 @@ def _with_named_arguments(
     return lambda params: value_fn(params, **{n: v for n, v in extra_args.items() if n in names})
 
 
+def _through_inner(
+    inner_update: Callable[[PyTree], tuple[PyTree, Any]], params: PyTree, jump: Jump, x_e: PyTree
+) -> PyTree:
+    """`x_e` as the result of an inner step, so that any projection in that step applies to it.
+
+    The step is this one, taken again from parameters that are shifted by the jump.
+    """
+
+    def repeat_step() -> PyTree:
+        shifted = trees.add(params, trees.subtract(x_e, jump.origin))
+        return _inputs.conform(trees.add(shifted, inner_update(shifted)[0]), x_e, "updates")
+
+    return _only_if(jump.made, repeat_step, x_e)
+
+
 def _losses_if(
     needed: Array, loss: Callable[[PyTree], Array], params: PyTree, x_e: PyTree, value: Array | None
 ) -> tuple[Array, Array]:
@@ -141,7 +160,11 @@ def _losses_if(
     def evaluate() -> tuple[Array, Array]:
         return loss_at(params) if value is None else value, loss_at(x_e)
 
+    return _only_if(needed, evaluate, (zero, zero))
+
+
+def _only_if(needed: Array, work: Callable[[], Any], otherwise: Any) -> Any:
     if isinstance(needed, jax.core.Tracer):
-        return _xla.when(needed, evaluate, lambda: (zero, zero))
+        return _xla.when(needed, work, lambda: otherwise)
     # Outside `jit`, `cond` would compile anew at every step.
-    return evaluate() if needed else (zero, zero)
+    return work() if needed else otherwise

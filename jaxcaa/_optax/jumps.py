@@ -215,14 +215,19 @@ def _without_stored_value(inner_state: Any, moved: Array) -> Any:
     """A line search stores the value and gradient where it meant to go. If we `moved` elsewhere,
     an infinite value tells `optax.value_and_grad_from_state` to compute both anew."""
 
-    def stores_value(node: Any) -> bool:
-        return {"value", "grad"} <= set(getattr(node, "_fields", ()))
-
     def forget(node: Any) -> Any:
         return (
             node._replace(value=jnp.where(moved, jnp.inf, node.value))
-            if stores_value(node)
+            if _stores_value(node)
             else node
         )
 
-    return jax.tree.map(forget, inner_state, is_leaf=stores_value)
+    return jax.tree.map(forget, inner_state, is_leaf=_stores_value)
+
+
+def has_line_search(inner_state: Any) -> bool:
+    return any(map(_stores_value, jax.tree.leaves(inner_state, _stores_value)))
+
+
+def _stores_value(node: Any) -> bool:
+    return {"value", "grad"} <= set(getattr(node, "_fields", ()))

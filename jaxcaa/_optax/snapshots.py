@@ -9,7 +9,7 @@ from jax import Array
 from jaxcaa._methods.adaptive import window
 from jaxcaa._methods.adaptive.mixture import Mixture, best_mixture
 from jaxcaa._vectors import stacks, trees
-from jaxcaa._vectors.sketch import sketch
+from jaxcaa._vectors.sketch import saved_sketch
 from jaxcaa._vectors.trees import PyTree
 from jaxcaa._xla import entry
 
@@ -78,7 +78,7 @@ def record(
         lambda g, u: jnp.where(by_gradient & (u != 0), g, u), period.mean_grads, period.mean_updates
     )
     if isinstance(recent.residuals, Sketches):
-        residual = Sketches(sketch(residual, recent.residuals.buckets.shape[1])[0])
+        residual = Sketches(saved_sketch(residual, recent.residuals.buckets.shape[1]))
     scale, slot = trees.largest(residual), window.slot_of(number, len(gram.steps))
     usable = ends & period.usable & (scale > 0) & jnp.isfinite(scale)
     recent = window.write(recent, slot, period.mean_params, residual, scale)

@@ -61,7 +61,8 @@ def solve_in_jax(
         method = custom.bound(adjoint.method, staging.trace, x0, False)
         adjoint = dataclasses.replace(adjoint, method=method)
     if not debug_flags.stops_at_nans() or _inputs.has_tracers((problem, x0, options)):
-        return recording.padded(implicit.solve(problem, x0, traced, adjoint))
+        arguments = staging.copied_tracers((problem, x0, traced, adjoint))
+        return recording.padded(implicit.solve(*arguments))
     with jax.debug_nans(False):
         solution = implicit.solve(problem, x0, traced, adjoint)
     # Run again, so that JAX can stop at the user's own line.

@@ -21,7 +21,7 @@ from jaxcaa._solve import coupled, driver
 from jaxcaa._solve.loop import iterate
 from jaxcaa._solve.options import DEFAULT_MAX_EVALS, Adjoint, Options
 from jaxcaa._solve.solution import Solution
-from jaxcaa._tracing import staging
+from jaxcaa._tracing import precision, staging
 from jaxcaa._vectors import trees
 from jaxcaa._vectors.trees import PyTree
 
@@ -57,6 +57,9 @@ def fixed_point(
     `value` and `aux` are differentiable, to any order, in `args` and in what `fn` closes over.
     The derivative of a failed solve is NaN.
 
+    Under the default stop, matrix products whose precision you have left open run at the highest,
+    because the default of a GPU or TPU would move the fixed point.
+
     Args:
         fn: The map, which keeps the structure and shapes of `x`. It is traced at every call, so it
             must be pure, unless `jit=False`.
@@ -86,7 +89,9 @@ def fixed_point(
             each part, and a real limit holds for both.
         upper: Likewise.
         history: From `empty_history`, or the `history` of an earlier solution. In a sequence of
-            related problems it saves evaluations. It is only advice, and has no derivative.
+            related problems it saves evaluations. It is only advice, and has no derivative. It
+            keeps a conserved sum of a leaf, or of all of `x`. Otherwise it needs an isolated fixed
+            point: if the map conserves something else, restore that quantity inside the map.
 
     Examples:
         >>> import jax.numpy as jnp, numpy as np, jaxcaa
@@ -106,6 +111,7 @@ def fixed_point(
     xp = jnp if jit else np
     x0 = _inputs.as_inexact(x0, "x0", xp)
     options = Options.of(x0, method, rtol, atol, max_evals, trace, progress)
+    options = options.with_exact_products(adjoint, has_own_stop=stop is not None)
     limits = Limits.of(lower, upper, x0)
     if history is not None:
         if (kind := type(options.method)) is not Adaptive:
@@ -129,9 +135,10 @@ def fixed_point(
             limits,
         )
 
-    if jit:
-        return driver.solve_in_jax(build, x0, options, adjoint, _ADVICE)
-    return driver.solve_in_numpy(build, jax.tree.map(np.array, x0), options)
+    with precision.highest_if(options.exact_products):
+        if jit:
+            return driver.solve_in_jax(build, x0, options, adjoint, _ADVICE)
+        return driver.solve_in_numpy(build, jax.tree.map(np.array, x0), options)
 
 
 def objective_at(given: Any, x: PyTree, dtype: Any, xp: Any = jnp) -> jax.Array:
@@ -145,7 +152,10 @@ class _Map(NamedTuple):
     stop: Callable[[PyTree, PyTree, Any], jax.Array] | None
     limits: Limits | None
 
-    def apply(self, x: PyTree, step_size: Any = None) -> tuple[PyTree, Any]:
+    def unclipped(self, x: PyTree, step_size: Any) -> tuple[PyTree, Any]:
+        return self.fn(x)
+
+    def apply(self, x: PyTree) -> tuple[PyTree, Any]:
         fx, aux = self.fn(x)
         return fx if self.limits is None else self.limits.clip(fx), aux
 
@@ -178,4 +188,4 @@ class _Map(NamedTuple):
 
 def admitted(x0: PyTree, limits: Limits | None) -> tuple[PyTree, Any]:
     """The start, and whether it is inside. Under `vmap`, a member that is not still steps."""
-    return (x0, np.True_) if limits is None else (limits.clip(x0), limits.contain(x0))
+    return (x0, np.True_) if limits is None else (limits.clip(x0), limits.admit(x0))

@@ -13,12 +13,13 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jaxcaa import _xla
 from jaxcaa._methods.adaptive.settings import default_memory
 from jaxcaa._methods.evaluation import Evaluation
+from jaxcaa._methods.limits import Limits
 from jaxcaa._solve import coupled
 from jaxcaa._solve.loop import iterate
 from jaxcaa._solve.options import Adjoint, Options, for_derivative
 from jaxcaa._solve.solution import Solution
 from jaxcaa._stopping.status import Status
-from jaxcaa._tracing import staging
+from jaxcaa._tracing import precision, staging
 from jaxcaa._tracing.compiling import run_compiled
 from jaxcaa._vectors import trees
 from jaxcaa._vectors.trees import PyTree
@@ -34,12 +35,15 @@ _SCALARS = 100
 class Problem(Protocol):
     """A tuple of functions, and a pytree whose leaves are all that the map depends on."""
 
+    @property
+    def limits(self) -> Limits | None: ...
+
     def __iter__(self) -> Iterator[Any]: ...
 
     def solve(self, x0: PyTree, options: Options) -> Solution: ...
 
-    def apply(self, x: PyTree, step_size: Any) -> tuple[PyTree, Any]:
-        """The map and its auxiliary output."""
+    def unclipped(self, x: PyTree, step_size: Any) -> tuple[PyTree, Any]:
+        """The map before its result is clipped to the limits, and its auxiliary output."""
         ...
 
 
@@ -61,6 +65,12 @@ def _in_groups(solve: Callable[..., Any], functions: Any, x: PyTree, *more: Any)
     return _xla.in_groups(solve, numbers * trees.scalar_dtype(x).itemsize)(functions, x, *more)
 
 
+def _derivative_rule(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
+    # The custom rules inside the map are only traced now, which may be long after the call.
+    with precision.highest_if(primals[2].exact_products):
+        return _differentiate(primals, tangents)
+
+
 def _differentiate(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
     """`dx = J dx + dF`, where `J` is the Jacobian in `x` and `dF` the change at fixed `x`."""
     problem, _, options, adjoint = primals
@@ -76,9 +86,13 @@ def _differentiate(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
         moved = jax.tree.unflatten(
             structure, [moving.get(i, leaf) for i, leaf in enumerate(leaves)]
         )
-        return moved.apply(x, solution.step_size)
+        if moved.limits is None:
+            return moved.unclipped(x, solution.step_size)
+        fx, aux = moved.unclipped(moved.limits.held(x, aim), solution.step_size)
+        return moved.limits.clip(fx), aux
 
     x = solution.value
+    aim = None if problem.limits is None else problem.unclipped(x, solution.step_size)[0]
 
     def finite_entries(tangent: PyTree) -> PyTree:
         return jax.tree.map(lambda t, leaf: jnp.where(jnp.isinf(leaf), 0, t), tangent, x)
@@ -107,7 +121,7 @@ def _differentiate(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
     return solution, dataclasses.replace(zeros, value=dx, aux=daux)
 
 
-solve.defjvp(_differentiate, symbolic_zeros=True)
+solve.defjvp(_derivative_rule, symbolic_zeros=True)
 
 
 def _is_change(tangent: Any) -> bool:

@@ -12,6 +12,7 @@ from jaxcaa._methods.adaptive import Adaptive
 from jaxcaa._methods.method import Method
 from jaxcaa._settings import keyword, settings, static
 from jaxcaa._stopping.criteria import MOST_EVALS, Criteria
+from jaxcaa._tracing import precision
 from jaxcaa._vectors.trees import PyTree
 
 DEFAULT_MAX_EVALS = 10_000
@@ -55,6 +56,7 @@ class Options:
     # To fold a sharded array would gather it.
     may_sketch: bool = static(default=True)
     descends: bool = static(default=False)  # the method reports the step that defines the map
+    exact_products: bool = static(default=False)  # trace the map at the highest precision
 
     @classmethod
     def of(
@@ -74,6 +76,11 @@ class Options:
         elif not custom.is_custom(method):
             method = method._simplified()
         return cls(method, Criteria.of(x, rtol, atol, max_evals), None, length, bool(progress))
+
+    def with_exact_products(self, adjoint: Adjoint, has_own_stop: bool = False) -> "Options":
+        """Only the default stop promises an accuracy, so only it may slow the map down for it."""
+        promises = self.criteria.estimates_error and not has_own_stop and not adjoint.truncate
+        return dataclasses.replace(self, exact_products=promises and precision.is_left_open())
 
     def in_range(self) -> Array:
         return self.method._in_range() & self.criteria.in_range()

@@ -74,15 +74,15 @@ def start(zeros: Array) -> Gauge:
 
 def observe(gauge: Gauge, sizes: Sizes, criteria: Criteria) -> tuple[Gauge, Accuracy]:
     residuals, moves, eps = sizes.residual, sizes.move, criteria.eps
-    peaks, tiny = xp.maximum(gauge.peaks, sizes.point), trees.limits(sizes.point.dtype)[1]
-    zero_level = xp.maximum(ZERO * xp.minimum(peaks, 1.0), tiny)
+    peaks = xp.maximum(gauge.peaks, sizes.point)
+    zero_level = trees.positive(ZERO * xp.minimum(peaks, 1.0))
     units = xp.maximum(xp.maximum(sizes.point, residuals), zero_level)
     by_leaf = residuals / units
 
     # For the pair, a leaf's size is at least the distance between the two.
     per_span = trees.reciprocal(xp.maximum(units, moves))
     response = xp.largest((residuals + gauge.anchor_residuals) * per_span)
-    response += 2 * eps if criteria.rounded else tiny
+    response = response + 2 * eps if criteria.rounded else trees.positive(response)
     gain = xp.maximum(gauge.gain, xp.largest(moves * per_span) / response)
     here, there = xp.largest(by_leaf), xp.largest(gauge.anchor_residuals / units)
     is_anchor = (_ANCHOR_FALL * here < there) | (here > _ANCHOR_RISE * there)

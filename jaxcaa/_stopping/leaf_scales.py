@@ -39,7 +39,7 @@ def revise(
     last resort, when the solve is `idle`. It may yet turn out to be a small leaf that oscillates.
     """
     tiny, shares = trees.limits(point.units.dtype)[1], scales.factors * point.units
-    counts = (idle | ~point.is_noise) & (point.units > tiny)
+    counts = (idle | ~point.is_noise) & (point.units > trees.positive(0 * point.units))
     heaviest = xp.where(shares == shares.max(), point.by_leaf, 0.0).max()
     hidden = counts & (_IMBALANCE * shares < shares.max())
     hidden &= point.by_leaf > xp.where(idle, 0.0, _IMBALANCE * heaviest)

@@ -94,14 +94,21 @@ class Program:
     def coupled_axes(self, numbers: Any) -> frozenset[Any]:
         """The named axes along which it exchanges what it computes from its arguments."""
         free = {getattr(effect, "name", None) for effect in self.body.effects} - {None}
-        inputs = self.body.invars
-        derived = set(inputs[len(self.fixed) + len(self.scalar_types) + len(numbers[1]) :])
-        axes: set[Any] = set()
-        for equation in self.body.eqns if free else ():
-            if any(atom in derived for atom in equation.invars if isinstance(atom, core.Var)):
+        equations = self._on_arguments(numbers)[0] if free else []
+        return frozenset(axis for each in equations for axis in _collective_axes(each)) & free
+
+    def depends_on_arguments(self, numbers: Any) -> bool:
+        return _any_among(self.body.outvars, self._on_arguments(numbers)[1])
+
+    def _on_arguments(self, numbers: Any) -> tuple[list[Any], set[Any]]:
+        """The equations, and the variables, that depend on the arguments."""
+        first = len(self.fixed) + len(self.scalar_types) + len(numbers[1])
+        equations, derived = [], set(self.body.invars[first:])
+        for equation in self.body.eqns:
+            if _any_among(equation.invars, derived):
+                equations.append(equation)
                 derived.update(equation.outvars)
-                axes.update(_collective_axes(equation))
-        return frozenset(axes & free)
+        return equations, derived
 
 
 def separate(traced: Any) -> tuple[Program, Any]:
@@ -121,6 +128,10 @@ def uses_arguments(traced: Any) -> bool:
 def private_copy(value: Any) -> Any:
     """JAX may read a NumPy array after the call has returned, when the user may refill it."""
     return np.array(value) if isinstance(value, np.ndarray) else value
+
+
+def _any_among(atoms: list[Any], variables: set[Any]) -> bool:
+    return any(atom in variables for atom in atoms if isinstance(atom, core.Var))
 
 
 def _unwrapped(program: Any) -> Any:

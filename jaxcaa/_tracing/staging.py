@@ -92,6 +92,22 @@ def blank_aux(function: Callable[..., Any], x: PyTree) -> Any:
     return _xla.vary_like(jax.tree.map(_xla.zeros_of_type, types), x)
 
 
+def depends_on_arguments(function: Callable[..., Any]) -> bool:
+    """Whether it was traced, and computes some result from its arguments."""
+    return isinstance(function, Traced) and function.program.depends_on_arguments(function.numbers)
+
+
+def copied_tracers(tree: PyTree) -> PyTree:
+    """For a call with a custom rule. Inside `jit`, such a call fails on a NumPy array that `vmap`
+    has wrapped and no operation has yet converted."""
+
+    def convert(leaf: Any) -> Any:
+        is_traced = isinstance(leaf, jax.core.Tracer) and isinstance(leaf, jax.Array)
+        return jnp.copy(leaf) if is_traced else leaf
+
+    return jax.tree.map(convert, tree) if is_staging() else tree
+
+
 def has_effects(tree: PyTree) -> bool:
     """Whether some function in `tree` calls the host, has state, or names an axis of `vmap`."""
     nodes = jax.tree.leaves(tree, lambda node: isinstance(node, Traced))

@@ -18,49 +18,74 @@ from jaxcaa import _xp as xp
 from jaxcaa._vectors import trees
 from jaxcaa._vectors.trees import PyTree
 
-# Entries that share a bucket could hide each other for good. So a little of the sum of each run of
-# `size` entries goes to another bucket, which tells them apart.
+# Entries that share a bucket could hide each other for good, so there are two sets of buckets.
+# Entries share a bucket in both only if they are a multiple of 519,689 apart.
+_BUCKETS = 1021, 509
+SKETCH_SIZE = sum(_BUCKETS)
+# A saved sketch has one set. There, this share of the sum of each run of entries tells them apart.
 _ROW_WEIGHT = 0.125
 
 
-def sketch(tree: PyTree, size: int, scales: Any = None) -> tuple[Array, Array]:
+def sketch(tree: PyTree, scales: Any = None) -> tuple[Array, Array]:
     """Of all leaves together, each times its entry of `scales`; and each leaf's exact norm."""
-    parts, norms, start = [], [], 0
+    ops, sketches, norms, start = trees.backend(tree), [], [], 0
     for i, leaf in enumerate(trees.leaves(tree)):
-        pieces = []
-        for part in (leaf.real, leaf.imag) if leaf.dtype.kind == "c" else (leaf,):
-            fold = _scatter if isinstance(part, Array) and _xla.on_mesh(part) else _fold
-            folded, signed = fold(trees.widen(part), start, size)
-            parts.append(folded if scales is None else trees.times(folded, scales[i]))
-            pieces.append(trees.backend(leaf).norm_of_pieces(trees.widen(part), signed, folded))
+        part_norms = []
+        for part in _real_parts(leaf):
+            signed = _signed(part, start)
+            both = ops.xp.concatenate([_fold(signed, start, size) for size in _BUCKETS]) * 0.5**0.5
+            sketches.append(both if scales is None else trees.times(both, scales[i]))
+            part_norms.append(ops.norm_of_pieces(part, [signed], both))
             start += part.size
-        norms.append(trees.joint_norm(trees.per_leaf(pieces, tree)))
-    return trees.total(parts, tree), trees.per_leaf(norms, tree)
+        norms.append(trees.joint_norm(trees.per_leaf(part_norms, tree)))
+    return trees.total(sketches, tree), trees.per_leaf(norms, tree)
 
 
-def _fold(leaf: Array, start: int, size: int) -> tuple[Array, list[Array]]:
-    """The buckets, and the signed entries that went into them."""
-    ops, vector, rows = trees.backend(leaf), leaf.ravel(), leaf.size // size
+def saved_sketch(tree: PyTree, size: int, scales: Any = None) -> Array:
+    """The sketch that saved histories and optimiser states rest on, so it must never change."""
+    sketches, start = [], 0
+    for i, leaf in enumerate(trees.leaves(tree)):
+        for part in _real_parts(leaf):
+            fold = _scatter if isinstance(part, Array) and _xla.on_mesh(part) else _fold_with_rows
+            folded = fold(part, start, size)
+            sketches.append(folded if scales is None else trees.times(folded, scales[i]))
+            start += part.size
+    return trees.total(sketches, tree)
 
-    def signed(first: int, last: int) -> Array:
-        if ops is not _xla:
-            return vector[first:last] * _signs_in_numpy(start + first, last - first)
-        return _flipped(vector[first:last], jax.lax.iota(np.uint32, last - first), start + first)
 
+def _real_parts(leaf: Array) -> list[Array]:
+    return [leaf.real, leaf.imag] if leaf.dtype.kind == "c" else [trees.widen(leaf)]
+
+
+def _signed(leaf: Array, start: int) -> Array:
+    """As a vector. `start` is the number of entries in earlier leaves."""
+    if not isinstance(leaf, Array):
+        return leaf.ravel() * _signs_in_numpy(start, leaf.size)
+    return _flipped(leaf.ravel(), jax.lax.iota(np.uint32, leaf.size), start)
+
+
+def _fold(vector: Array, start: int, size: int) -> Array:
+    ops, (rows, rest) = trees.backend(vector), divmod(len(vector), size)
     # To pad the whole vector would cost one more pass over it.
-    pieces = [signed(rows * size, leaf.size)]
-    folded = ops.xp.pad(pieces[0], (0, size - leaf.size % size))
+    folded = ops.xp.pad(vector[rows * size :], (0, size - rest))
     if rows:
-        pieces.append(signed(0, rows * size).reshape(rows, size))
-        folded += ops.combine(ops.xp.ones(rows, leaf.dtype), pieces[1])
-    if leaf.size > size:
-        row_sums = ops.products(pieces[1], ops.xp.full(size, _ROW_WEIGHT, leaf.dtype))
-        folded += ops.xp.pad(row_sums, (0, -rows % size)).reshape(-1, size).sum(0)
-    return ops.xp.roll(folded, start % size) if start % size else folded, pieces
+        ones = ops.xp.ones(rows, vector.dtype)
+        folded += ops.combine(ones, vector[: rows * size].reshape(rows, size))
+    return ops.xp.roll(folded, start % size) if start % size else folded
 
 
-def _scatter(leaf: Array, start: int, size: int) -> tuple[Array, list[Array]]:
-    """Slower, but without a reshape, which would gather a sharded array."""
+def _fold_with_rows(leaf: Array, start: int, size: int) -> Array:
+    ops, signed, rows = trees.backend(leaf), _signed(leaf, start), leaf.size // size
+    folded = _fold(signed, start, size)
+    if leaf.size <= size:
+        return folded
+    weights = ops.xp.full(size, _ROW_WEIGHT, leaf.dtype)
+    row_sums = ops.products(signed[: rows * size].reshape(rows, size), weights)
+    return folded + _fold(row_sums, start, size)
+
+
+def _scatter(leaf: Array, start: int, size: int) -> Array:
+    """`_fold_with_rows`, more slowly but without a reshape, which would gather a sharded array."""
     index, sharding = _index(leaf), jax.typeof(leaf).sharding
     signed, folded = _flipped(leaf, index, start), jnp.zeros(size, leaf.dtype)
     replicated = sharding.update(spec=jax.P()) if any(sharding.spec) else None
@@ -68,7 +93,7 @@ def _scatter(leaf: Array, start: int, size: int) -> tuple[Array, list[Array]]:
     row_share = jnp.where(index < in_rows, _ROW_WEIGHT * signed, 0)
     for bucket, part in ((index, signed), (index // size, row_share)):
         folded = folded.at[(bucket + start % size) % size].add(part, out_sharding=replicated)
-    return folded, [leaf]
+    return folded
 
 
 def noise_like(tree: PyTree, seed: Any) -> PyTree:

@@ -132,10 +132,18 @@ def has_nan(tree: PyTree) -> Any:
     return functools.reduce(operator.or_, (_xp.isnan(a).any() for a in leaves(tree)), np.False_)
 
 
+def positive(size: Any) -> Any:
+    """`size`, or the smallest normal number if that is more."""
+    size = _xp.maximum(size, limits(size.dtype)[1])
+    if not isinstance(size, Array) or size.dtype != np.float64:
+        return size
+    # A TPU's float64 has the range of float32, so there the constant above is zero.
+    return jnp.where(size == 0, limits(np.float32)[1], size)
+
+
 def reciprocal(size: Any) -> Any:
     """`1 / size`, finite and not zero, of a size that may be either."""
-    tiny = limits(size.dtype)[1]
-    return 1 / _xp.clip(size, tiny, 1 / tiny)
+    return positive(1 / positive(size))
 
 
 def nan_unless(holds: Array, tree: PyTree) -> PyTree:
@@ -154,11 +162,9 @@ def largest(tree: PyTree) -> Array:
 def binary_scale(tree: PyTree) -> Array:
     """A power of two near the largest entry, to divide by exactly; inf if one is not finite."""
     peak = largest(tree)
-    tiny = limits(peak.dtype)[1]
-    clipped = jnp.clip(jax.lax.stop_gradient(peak), tiny, 1 / tiny)
-    found = jnp.finfo(peak.dtype)
-    # Rounding to no digits but the first leaves a power of two.
-    power = jax.lax.reduce_precision(clipped, found.nexp, 0)
+    # A TPU can neither round a float64 to fewer digits nor read its bits.
+    exponent, most = jnp.log2(positive(jax.lax.stop_gradient(peak))), -jnp.finfo(peak.dtype).minexp
+    power = 2 ** jnp.clip(jnp.round(exponent), -most, most)
     return jnp.where(jnp.isfinite(peak), power, jnp.inf)
 
 

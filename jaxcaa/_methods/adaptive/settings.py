@@ -15,12 +15,12 @@ from jaxcaa._methods.adaptive.stepper import AdaptiveStepper
 from jaxcaa._methods.method import BuiltInMethod
 from jaxcaa._settings import keyword, settings, static
 from jaxcaa._vectors import stacks, trees
+from jaxcaa._vectors.sketch import SKETCH_SIZE
 from jaxcaa._vectors.trees import PyTree
 from jaxcaa._weights.mixing import MAX_RESIDUALS
 
 # From this many unknowns on, the time goes into passes over x, and not into the weights.
 _MANY_UNKNOWNS = 2048
-_SKETCH_SIZE = 1021
 
 
 class _Unset(int):
@@ -80,7 +80,7 @@ class Adaptive(BuiltInMethod):
         size = trees.size(x0)
         period = 4 if _is_cheap_and_long(x0) and memory >= 8 else 2
         sketches = may_sketch and _MANY_UNKNOWNS <= size < np.inf
-        return AdaptiveStepper(self, memory, period, _SKETCH_SIZE if sketches else None)
+        return AdaptiveStepper(self, memory, period, SKETCH_SIZE if sketches else None)
 
     def _saved(self, count: Array, state: Any) -> Any:
         return saved.to_saved(count, state)

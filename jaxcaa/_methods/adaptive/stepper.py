@@ -213,8 +213,13 @@ class AdaptiveStepper(Stepper):
         may_mix &= has_base > 0
         was_plain &= may_mix & (origin_norm > 0)
         norm, eps = xp.where(may_mix, state.base_norm, 0.0), trees.coarsest_eps(state.window.images)
-        mix = best_mixture(gram, count, at_base, norm, C, eps, self.method.max_C)
-        # The window holds residuals at unit length.
+        # The window holds residuals at unit length, but a sketch may be longer or much shorter.
+        length = xp.like(C, 1)
+        if self.sketch_size is not None:
+            lengths = xp.sqrt(xp.where(held, xp.diagonal(gram.products), 0))
+            length, origin_length = ops.sums(at_base * lengths, at_origin * lengths)
+            cosine *= trees.reciprocal(length * origin_length)
+        mix = best_mixture(gram, count, at_base, norm * length, C, eps, self.method.max_C)
         growth = xp.where(was_plain, norm, 0.0) * trees.reciprocal(origin_norm)
         wanted, zero = may_mix & (mix.promised < 1), xp.like(C, 0)
         return Plan(

@@ -1,0 +1,244 @@
+"""Do we solve what plain iteration solves, at the same answer? Random maps, with each feature."""
+
+import functools
+import itertools
+import multiprocessing
+from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxcaa
+from bench import report
+from bench.problems.families import FAMILIES, HELD_OUT, Family, Problem
+
+ALL_FAMILIES = FAMILIES | HELD_OUT
+MAX_EVALS = 10_000
+# Of the largest entry. Plain iteration has converged as soon as its true error is this small.
+SOLVED_BELOW = {"float64": 1e-8, "float32": 1e-3}
+WRONG_ABOVE = {"float64": 1e-6, "float32": 1e-2}
+
+
+class Case(NamedTuple):
+    size: int
+    count: int  # of problems from each family
+    limits: bool = False
+    solves: int = 1  # each from the answer of the last
+    history: bool = False
+    leaves: int = 1
+    copies: int = 1  # of the problem, at different paces, solved as one long vector
+    loop: str = "jit"
+
+
+CASES = {
+    "6 unknowns": Case(6, 100),
+    "90 unknowns": Case(90, 40),
+    "limits": Case(30, 100, limits=True),
+    "warm starts": Case(24, 25, solves=4),
+    "warm starts, limits": Case(12, 25, limits=True, solves=4),
+    "history": Case(40, 15, solves=6, history=True),
+    "history, limits": Case(16, 15, limits=True, solves=6, history=True),
+    "six leaves, limits": Case(24, 50, limits=True, leaves=6),
+    "long": Case(12, 10, copies=200),
+    "long, limits": Case(12, 10, limits=True, copies=200),
+    "vmap, limits": Case(8, 100, limits=True, loop="vmap"),
+    "NumPy": Case(20, 8, loop="numpy"),
+    "NumPy, history, limits": Case(10, 3, limits=True, solves=4, history=True, loop="numpy"),
+}
+
+
+class Outcomes(NamedTuple):
+    """Each has an entry for every problem and solve."""
+
+    plain_evals: Any  # beyond `MAX_EVALS` if it did not converge
+    status: Any
+    evals: Any
+    error: Any
+
+    @property
+    def converged(self) -> Any:
+        return self.status == jaxcaa.Status.CONVERGED.code
+
+    def lost(self) -> Any:
+        return (self.plain_evals <= MAX_EVALS) & ~self.converged
+
+    def wrong(self, dtype: str) -> Any:
+        return self.converged & ~(self.error <= WRONG_ABOVE[dtype])
+
+
+def is_ruled_out(family: Family, case: Case) -> bool:
+    conserves_more = not family.allows_history or case.copies > 1
+    return (family.needs_limits and not case.limits) or (case.history and conserves_more)
+
+
+def draw(name: str, case: Case, dtype: str, seed: int) -> Problem:
+    """With axes for the problems and for their solves."""
+
+    def sequence(i: int) -> Problem:
+        key = [seed, i, case.size, *name.encode()]
+        drawn = [
+            ALL_FAMILIES[name].draw(np.random.default_rng(key), case.size, t)
+            for t in range(case.solves)
+        ]
+        lowest = min(each.lower for each in drawn)
+        return [each._replace(lower=lowest) for each in drawn]
+
+    rows = [list(zip(*sequence(i), strict=True)) for i in range(case.count)]
+    return Problem(*(np.array(field, dtype) for field in zip(*rows, strict=True)))
+
+
+def as_given(step: Callable[..., Any], case: Case, problem: Problem, xp: Any) -> Any:
+    """The map on the array of all unknowns, and its start."""
+    if case.copies == 1:
+        return lambda x: step(x, problem, xp), problem.start
+    paces = np.linspace(0.5, 1, case.copies, dtype=problem.start.dtype)[:, None]
+    each = jax.vmap(lambda x: step(x, problem, xp))
+    return lambda x: x + paces * (each(x) - x), xp.tile(problem.start, (case.copies, 1))
+
+
+def error_of(x: Any, problem: Problem) -> Any:
+    return abs(x.reshape(-1, len(problem.solution)) - problem.solution[None]).max() / abs(
+        problem.solution
+    ).max()
+
+
+def by_plain(step: Callable[..., Any], case: Case, problems: Problem) -> jax.Array:
+    """Evaluations until the error is small, for each solve of one sequence."""
+
+    def solve(x: jax.Array, problem: Problem) -> tuple[jax.Array, jax.Array]:
+        fn, goal = as_given(step, case, problem, jnp)[0], SOLVED_BELOW[x.dtype.name]
+        return jax.lax.while_loop(
+            lambda now: ~(error_of(now[0], problem) <= goal) & (now[1] <= MAX_EVALS),
+            lambda now: (fn(now[0]), now[1] + 1),
+            (x, 0),
+        )
+
+    first = jax.tree.map(lambda field: field[0], problems)
+    return jax.lax.scan(solve, as_given(step, case, first, jnp)[1], problems)[1]
+
+
+def by_jaxcaa(step: Callable[..., Any], case: Case, problems: Problem) -> tuple[Any, Any, Any]:
+    xp = np if case.loop == "numpy" else jnp
+
+    def split(x: Any) -> Any:
+        return x if case.leaves == 1 else xp.split(x, case.leaves)
+
+    def join(x: Any) -> Any:
+        return x if case.leaves == 1 else xp.concatenate(x)
+
+    def solve(carry: Any, problem: Problem) -> Any:
+        fn = as_given(step, case, problem, xp)[0]
+        sol = jaxcaa.fixed_point(
+            lambda x: split(fn(join(x))),
+            carry[0],
+            lower=problem.lower if case.limits else None,
+            history=carry[1],
+            jit=xp is jnp,
+        )
+        found = sol.status.code, sol.num_evals, error_of(join(sol.value), problem)
+        return (sol.value, sol.history), found
+
+    x0 = split(as_given(step, case, jax.tree.map(lambda field: field[0], problems), xp)[1])
+    carry = x0, jaxcaa.empty_history(x0) if case.history else None
+    if xp is jnp:
+        return jax.lax.scan(solve, carry, problems)[1]
+    results = []
+    for problem in zip(*problems, strict=True):
+        with np.errstate(all="ignore"):
+            carry, found = solve(carry, Problem(*problem))
+        results.append(found)
+    return tuple(map(np.array, zip(*results, strict=True)))
+
+
+def for_all_families(solver: Callable[..., Any], case: Case) -> Callable[[str, Problem], Any]:
+    """`solver` on a batch of any family. It is compiled once, as the family is an argument."""
+    steps = list(dict.fromkeys(family.step for family in ALL_FAMILIES.values()))
+
+    @jax.jit
+    def compiled(index: jax.Array, problems: Problem) -> Any:
+        def step(x: jax.Array, problem: Problem, xp: Any) -> jax.Array:
+            return jax.lax.switch(index, [functools.partial(s, xp=xp) for s in steps], x, problem)
+
+        solve = functools.partial(solver, step, case)
+        return jax.vmap(solve)(problems) if case.loop == "vmap" else jax.lax.map(solve, problems)
+
+    def run(name: str, problems: Problem) -> Any:
+        step = ALL_FAMILIES[name].step
+        if case.loop == "numpy" and solver is by_jaxcaa:
+            found = (solver(step, case, Problem(*each)) for each in zip(*problems, strict=True))
+            return tuple(map(np.array, zip(*found, strict=True)))
+        return jax.device_get(compiled(steps.index(step), problems))
+
+    return run
+
+
+def compare(case: Case, dtype: str, names: Sequence[str], seed: int = 0) -> dict[str, Outcomes]:
+    plain, ours, found = for_all_families(by_plain, case), for_all_families(by_jaxcaa, case), {}
+    with jax.enable_x64(dtype == "float64"):
+        for name in names:
+            problems = draw(name, case, dtype, seed)
+            found[name] = Outcomes(plain(name, problems), *ours(name, problems))
+    return found
+
+
+def row(label: str, results: Sequence[tuple[str, Outcomes]]) -> list[str]:
+    def joined(measure: Callable[[str, Outcomes], Any]) -> np.ndarray:
+        return np.concatenate([measure(*each).ravel() for each in results])
+
+    plain, ours = joined(lambda _, o: o.plain_evals), joined(lambda _, o: o.evals)
+    converged, by_plain = joined(lambda _, o: o.converged), plain <= MAX_EVALS
+    lost, wrong = joined(lambda _, o: o.lost()).sum(), joined(lambda d, o: o.wrong(d)).sum()
+    both = converged & by_plain & (plain > 0)
+    return [
+        label,
+        f"{len(plain):,}",
+        f"{by_plain.mean():.1%}",
+        f"{converged.mean():.1%}",
+        f"{lost} ({lost / by_plain.sum():.2%})",
+        f"{wrong} ({wrong / len(plain):.2%})",
+        f"{report.geometric_mean(plain[both] / ours[both]):.1f}x",
+    ]
+
+
+def tables(results: dict[tuple[str, str], dict[str, Outcomes]]) -> list[str]:
+    def chosen(names: Any = ALL_FAMILIES, cases: Any = CASES, ruled_out: bool = False) -> Any:
+        return [
+            (dtype, outcomes)
+            for (case, dtype), by_family in results.items()
+            for name, outcomes in by_family.items()
+            if name in names and case in cases
+            if is_ruled_out(ALL_FAMILIES[name], CASES[case]) == ruled_out
+        ]
+
+    header = ["solves", "plain converges", "we converge", "only plain converges"]
+    header += ["we converge elsewhere", "plain's evaluations over ours"]
+    by_family = [row(n + " (held out)" * (n in HELD_OUT), chosen([n])) for n in ALL_FAMILIES]
+    by_case = [row(case, chosen(cases=[case])) for case in CASES]
+    by_case += [row(d, [each for each in chosen() if each[0] == d]) for d in SOLVED_BELOW]
+    apart = [row(n, found) for n in ALL_FAMILIES if (found := chosen([n], ruled_out=True))]
+    return [
+        report.table(["family", *header], [*by_family, row("**all**", chosen())]),
+        report.table(["feature", *header], by_case),
+        report.table(["ruled out by the manual", *header], apart),
+    ]
+
+
+def measure(key: tuple[str, str]) -> dict[str, Outcomes]:
+    # The defaults were tuned on seed 0.
+    found = compare(CASES[key[0]], key[1], list(ALL_FAMILIES), seed=1)
+    report.progress(" ".join(key))
+    return found
+
+
+def main() -> None:
+    keys = list(itertools.product(CASES, SOLVED_BELOW))
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        results = dict(zip(keys, pool.map(measure, keys), strict=True))
+    report.publish("against plain", *tables(results))
+
+
+if __name__ == "__main__":
+    main()
