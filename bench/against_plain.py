@@ -100,9 +100,10 @@ def as_given(step: Callable[..., Any], case: Case, problem: Problem, xp: Any) ->
 
 
 def error_of(x: Any, problem: Problem) -> Any:
-    return abs(x.reshape(-1, len(problem.solution)) - problem.solution[None]).max() / abs(
-        problem.solution
-    ).max()
+    return (
+        abs(x.reshape(-1, len(problem.solution)) - problem.solution[None]).max()
+        / abs(problem.solution).max()
+    )
 
 
 def by_plain(step: Callable[..., Any], case: Case, problems: Problem) -> jax.Array:

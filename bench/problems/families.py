@@ -82,6 +82,16 @@ def decide(v: Any, p: Problem, xp: Any) -> Any:
     return (p.vectors + p.matrices @ v).max(0)
 
 
+def draw_shortest_paths(rng: Rng, n: int, t: float) -> Problem:
+    """No discount: each action moves at random along a row, and the first state is the goal."""
+    chances = rng.dirichlet([3, 2, 3], size=(3, n)) * rng.uniform(0.2, 1)
+    moves = np.array([walk(n, {-2: each[:, 0], -1: each[:, 1], 1: each[:, 2]}) for each in chances])
+    moves[:, 0] = 0
+    values = -np.cumsum(rng.exponential(size=n)) * np.exp(0.1 * moving(rng, n, t))
+    regrets = rng.exponential(size=(3, n))
+    return problem(moves, values - moves @ values - regrets + regrets.min(0), np.zeros(n), values)
+
+
 def draw_replacement(rng: Rng, n: int, t: float) -> Problem:
     """Keep an ageing machine or replace it, with logit shocks. Solved by Newton's method."""
     discount, chances = near_one(rng), rng.dirichlet([4, 6, 1])
@@ -308,6 +318,7 @@ def descend(x: Any, p: Problem, xp: Any) -> Any:
 FAMILIES = {
     "decision processes": Family(draw_decisions, decide),
     "machine replacement": Family(draw_replacement, keep_or_replace),
+    "job search": Family(draw_job_search, decide),
     "Markov chains": Family(draw_markov, transport),
     "absorbing chains": Family(draw_absorbing, transport, allows_history=False),
     "reactions": Family(draw_reactions, react, allows_history=False),
@@ -321,7 +332,7 @@ FAMILIES = {
 }
 # The defaults were not tuned on these.
 HELD_OUT = {
-    "job search": Family(draw_job_search, decide),
+    "shortest paths": Family(draw_shortest_paths, decide),
     "competing species": Family(draw_competition, compete, needs_limits=True),
     "lasso": Family(draw_lasso, threshold),
 }

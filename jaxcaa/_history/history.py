@@ -113,7 +113,9 @@ def width_for(x: PyTree) -> int:
 
 
 def sketched(history: History, residual: PyTree) -> Array:
-    short = saved_sketch(trees.each(trees.finite_part, residual), width_for(residual), history.scales)
+    short = saved_sketch(
+        trees.each(trees.finite_part, residual), width_for(residual), history.scales
+    )
     return short.astype(history.scales.dtype)
 
 

@@ -118,6 +118,7 @@ class Logbook(NamedTuple):
             is_given,
             lambda c: if_given(trees.each(lambda stack: ops.combine(c, stack), moves)),
             lambda other: if_given(histories.move(history, histories.sketched(history, other))),
+            lambda other: totals.conserving(other, found.x, conserved),
             if_given(xp.where(self.length > 0, xp.maximum(1 - ratio, 0), 1)),
             xp.where(is_given, errors, 0.0),
         )

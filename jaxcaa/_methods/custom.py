@@ -58,5 +58,7 @@ class Custom(BuiltInMethod, Stepper):
 
     def step(self, state: Any, count: Array, found: Evaluation) -> tuple[PyTree, Any, Report]:
         x_next, state = self.next_point(state, found.x, found.fx, found.objective)
+        if found.limits is not None:
+            x_next = found.limits.bring_back(x_next, found.fx)
         outcome = first_outcome((xp.isnan(found.norm), Outcome.REJECTED_NONFINITE))
         return x_next, state, Report(outcome, failed=trees.has_nan(x_next))

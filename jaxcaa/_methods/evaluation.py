@@ -21,6 +21,7 @@ class Advice(NamedTuple):
     is_given: Array
     for_mix: Callable[[Array], PyTree]  # the move to add to the mix that has these weights
     for_residual: Callable[[PyTree], PyTree]  # the move to add for any other residual
+    keeping_sums: Callable[[PyTree], PyTree]  # a move, less its change of any conserved sum
     foreseen: Array  # the share of the last move that the history predicted
     errors: Array  # the largest of each leaf, at this point
 
@@ -41,6 +42,7 @@ class Evaluation(NamedTuple):
     passed: Array | None = None  # the user's own stopping test
     exact_residual: PyTree = None  # if it is known more finely than `fx - x` would give it
     limits: Limits | None = None
+    leaving: PyTree = None  # the steady rates at which entries move away from near limits
     domain: Any = None  # the objective as a function, for a method that asks it of other points
     advice: Advice | None = None
     details: Any = None  # for a method that needs more than the map, such as a gradient
@@ -77,9 +79,18 @@ class Evaluation(NamedTuple):
             sketch=short,
         )
 
+    def over_residual(self, vector: PyTree) -> PyTree:
+        """The finite part of `vector`, with its leaves scaled, in units of the residual's norm."""
+        in_units = trees.scale(scaled(vector, self.scales), trees.reciprocal(self.scaled_norm))
+        return trees.each(trees.finite_part, in_units)
+
     @property
     def is_finite(self) -> Array:
         return xp.isfinite(self.norm)
+
+    @property
+    def is_leaving(self) -> Any:
+        return np.False_ if self.leaving is None else trees.largest(self.leaving) > 0
 
     @property
     def jumped(self) -> Array:

@@ -13,11 +13,10 @@ from jaxcaa import _xp as xp
 from jaxcaa._vectors import trees
 from jaxcaa._vectors.trees import PyTree
 
-# An extrapolation leaves this share of the distance to a limit. Multiplicative updates never leave
-# a limit once they are on it, and take long to come back from very near it.
+# A point that is outside by no more than so many eps is outside by rounding alone.
+_ULPS = 4
+# A method that knows nothing of limits is stopped at this share of the distance to one.
 _LEFT = 0.3
-# A start that is outside by no more than so many eps of the limit is clipped, and is no error.
-_START_ULPS = 4
 
 
 class Limits(NamedTuple):
@@ -47,7 +46,7 @@ class Limits(NamedTuple):
 
         def widened(side: int, limit: Array) -> Array:
             eps, tiny = trees.limits(limit.dtype)
-            return limit + side * (_START_ULPS * eps * abs(trees.finite_part(limit)) + tiny)
+            return limit + side * (_ULPS * eps * abs(trees.finite_part(limit)) + tiny)
 
         def admit(low: Array, high: Array, x: Array) -> Array:
             return ((low <= high) & (widened(-1, low) <= x) & (x <= widened(1, high))).all()
@@ -77,39 +76,40 @@ class Limits(NamedTuple):
 
         return self.by_part(hold, aim, x)
 
-    def shorten(self, mix: PyTree, image: PyTree, x: PyTree, x0: PyTree) -> PyTree:
-        """`mix`, with no entry much nearer to a limit than it is in `image`, which is inside.
+    def narrowed(self, image: PyTree, share: Any) -> "Limits":
+        """Each limit moved by this share of the way to `image`, which is inside."""
 
-        The shorter the step from `x` to `image`, the surer it is which limits are active, and the
-        nearer an entry may go. One that the step takes away from its limit is lifted, as it would
-        otherwise grow unseen beside a spurious fixed point.
+        def moved(limit: Array, image: Array) -> Array:
+            known = xp.isfinite(limit) & xp.isfinite(image)
+            gap = xp.where(known, image, 0) - xp.where(known, limit, 0)
+            # Repeated cuts must not end in an underflow to the limit itself.
+            least = xp.minimum(abs(gap), trees.limits(gap.dtype)[0] * negligible(image))
+            return limit + xp.sign(gap) * xp.maximum(xp.like(gap, share) * abs(gap), least)
+
+        lower = self.by_part(lambda low, _, image: moved(low, image), image)
+        return Limits(lower, self.by_part(lambda _, high, image: moved(high, image), image))
+
+    def shorten(self, target: PyTree, origin: PyTree) -> PyTree:
+        """The last point inside on the line from `origin` to `target`.
+
+        One factor for all entries keeps any sum that the map conserves. Only an entry that is
+        outside by no more than rounding is clipped by itself.
         """
 
-        def nearest(limit: Array, side: int, image: Array, x: Array, x0: Array) -> Array:
-            known = xp.isfinite(limit) & xp.isfinite(image) & xp.isfinite(x)
-            edge, image, x, x0 = (xp.where(known, a, 0) for a in (limit, image, x, x0))
-            gap, step = side * (image - edge), side * (image - x)
-            share = trees.largest(step) * trees.reciprocal(trees.largest(gap))
-            lifted = xp.maximum(gap, xp.where(step > 0, side * (x0 - edge), 0))
-            least = xp.minimum(share, _LEFT).astype(gap.dtype) * lifted
-            return xp.where(known, edge + side * least, limit)
+        def excess(low: Array, high: Array, origin: Array, target: Array) -> Array:
+            outside = abs(trees.finite_part(target - _clip(low, high, target))) - negligible(origin)
+            is_far = outside > 0
+            return xp.where(is_far, outside, 0) / xp.where(is_far, abs(target - origin), 1)
 
-        def shorten(low: Array, high: Array, mix: Array, *others: Array) -> Array:
-            return _clip(
-                low, high, _clip(nearest(low, 1, *others), nearest(high, -1, *others), mix)
-            )
+        share = trees.largest(self.by_part(excess, origin, target))
+        back = trees.each(trees.finite_part, trees.subtract(origin, target))
+        return self.clip(trees.add(target, trees.scale(back, share)))
 
-        return self.by_part(shorten, mix, image, x, x0)
-
-    def bring_back(self, target: PyTree, base: PyTree) -> PyTree:
-        """`target`, with entries that are outside put between the limit and `base`."""
-
-        def choose(low: Array, high: Array, target: Array, base: Array) -> Array:
-            edge = _clip(low, high, target)
-            moves = (edge != target) & xp.isfinite(base)
-            return xp.where(moves, edge + _LEFT * xp.where(moves, base - edge, 0), edge)
-
-        return self.by_part(choose, target, base)
+    def bring_back(self, target: PyTree, image: PyTree) -> PyTree:
+        """`target` if it is inside. Else a point on the way to it from `image`, which is."""
+        shortened = self.narrowed(image, _LEFT).shorten(target, image)
+        is_outside = trees.largest(trees.change(self.clip(target), target)) > 0
+        return xp.select(is_outside, shortened, target)
 
     def clip_move(self, x: PyTree, move: PyTree) -> PyTree:
         """`clip(x + move) - x`, without the rounding of that sum."""
@@ -150,6 +150,11 @@ def at_zero(x: PyTree) -> Limits:
         return xp.where(sign * leaf < 0, xp.like(leaf, 0), xp.like(leaf, sign * np.inf))
 
     return Limits(*(jax.tree.map(functools.partial(side, sign), x) for sign in (-1, 1)))
+
+
+def negligible(leaf: Array) -> Array:
+    """A change that is lost in the rounding of the leaf's sum."""
+    return _ULPS * trees.limits(leaf.dtype)[0] * abs(trees.finite_part(leaf)).max(initial=0)
 
 
 def _clip(low: Array, high: Array, x: Array) -> Array:

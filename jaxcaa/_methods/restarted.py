@@ -115,6 +115,7 @@ class _RestartedStepper(Stepper):
 
         def extrapolate() -> tuple[PyTree, Array]:
             x_e, c = extrapolate_iterates(iterates, self.method.C, self.method.solver)
+            x_e = x_e if found.limits is None else found.limits.bring_back(x_e, fx)
             return ops.replace_if(position == k, (x_e, abs(c).sum()), go_on())
 
         def go_on() -> tuple[PyTree, Array]:

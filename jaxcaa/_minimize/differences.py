@@ -17,12 +17,12 @@ from jaxcaa._vectors.trees import PyTree
 
 def relative_step(eps: float) -> float:
     """The cube root balances rounding against curvature, which often changes faster than `x`."""
-    return 0.1 * eps ** (1 / 3)
+    return 0.25 * eps ** (1 / 3)
 
 
 def accuracy(eps: float) -> float:
-    """The error of a product, relative to the Jacobian's norm."""
-    return eps / relative_step(eps)
+    """The typical error of a product, relative to the Jacobian's norm."""
+    return 0.1 * eps / relative_step(eps)
 
 
 def jacobian_product(

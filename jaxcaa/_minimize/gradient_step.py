@@ -119,6 +119,6 @@ class GradientStep(NamedTuple):
 
         slope = point.gradient if shift is None else trees.scale(descent, -1 / step_size)
         is_exact = self.hessian is not None and (self.prox is None) == (self.prox_jacobian is None)
-        flat_below = _FLAT_ULPS * eps if is_exact else differences.accuracy(eps)
+        flat_below = max(_FLAT_ULPS * eps, 0 if is_exact else differences.accuracy(eps))
         cost = 2 if self.hessian is None else 1
         return Local(project(slope), product, project, move, reach, cost, flat_below)

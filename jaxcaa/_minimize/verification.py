@@ -43,7 +43,7 @@ class _State(NamedTuple):
     count: Any
     error: Any  # as `Solution.error_estimate`
     last_length: Array  # of Newton's step, relative to the entries
-    has_fallen: Any  # f, by more than rounding, in a move that was more than a polish
+    has_fallen: Any  # f, by more than rounding, in a step of the check that exceeded the goal
     reach: Array  # how far the next move may go, in that measure
 
 
@@ -136,14 +136,13 @@ def _advance(
         otherwise=Status.STALLED,
     )
     moves = goes_on | (passed & trial.accepted)
-    is_far = _relative(trees.subtract(trial.point.x, point.x), sizes) > criteria.error_limit
     return _State(
         point=trees.backend(x0).replace_if(moves, trial.point, point),
         status=status,
         count=trial.count,
         error=xp.where(newton.is_known, xp.maximum(verdict.error, criteria.eps), state.error),
         last_length=length,
-        has_fallen=state.has_fallen | (goes_on & trial.fell & is_far),
+        has_fallen=state.has_fallen | (goes_on & trial.fell & (verdict.error > criteria.goal)),
         reach=xp.maximum(_FACTOR * trial.share * distance, 1.0),
     )
 

@@ -182,7 +182,7 @@ class _Map(NamedTuple):
                 x, fx, aux, objective, passed, limits=self.limits, domain=self.objective
             )
 
-        run = coupled.jointly(iterate, axes)
+        run = coupled.jointly(functools.partial(iterate, has_limits=self.limits is not None), axes)
         return run(evaluate, x0, options, staging.blank_aux(self.fn, x0), valid)
 
 

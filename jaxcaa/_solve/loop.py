@@ -12,6 +12,7 @@ from jaxcaa import _xla
 from jaxcaa import _xp as xp
 from jaxcaa._history.folding import folded
 from jaxcaa._history.logbook import Logbook
+from jaxcaa._methods import leaving
 from jaxcaa._methods.evaluation import Evaluation
 from jaxcaa._methods.stepper import Report, Stepper
 from jaxcaa._solve import recording
@@ -33,6 +34,7 @@ class Run(NamedTuple):
     anchor: PyTree  # an earlier point, for the estimate of the error
     trace: Any
     log: Any  # if there is a history
+    growth: PyTree  # of each entry away from its limit, if there are limits
 
 
 def iterate(
@@ -41,6 +43,7 @@ def iterate(
     options: Options,
     blank_aux: Any = None,
     valid: Any = np.True_,
+    has_limits: bool = False,
 ) -> Solution:
     """Run until the monitor stops. `evaluate` gets the point, and the method's state."""
     ops, show = trees.backend(x0), ProgressPrinter()
@@ -49,12 +52,15 @@ def iterate(
     def step(count: Array, run: Run) -> Run:
         scales = None if run.seen.scales is None else run.seen.scales.factors
         found = evaluate(run.x, run.state).measured(stepper.sketch_size, scales)
+        if (growth := run.growth) is not None:
+            growth = leaving.growth_rates(found.limits, found.x, found.fx)
+            found = found._replace(leaving=leaving.steady(found.limits, growth, run.growth))
         if (log := run.log) is not None:
             log, advice = log.after(history, stepper, count, found, _is_running(run))
             found = found._replace(advice=advice)
         x, state, report = stepper.step(run.state, count, found)
         if found.limits is not None:
-            x = found.limits.bring_back(x, run.x)
+            x = found.limits.clip(x)
         seen, flags = _watch(run, count, found, report, stepper.period, options)
         if seen.scales is not None:
             state = stepper.forget(state, flags.rescaled, seen.result.best.merit)
@@ -68,11 +74,14 @@ def iterate(
             ops.replace_if(flags.is_anchor, run.x, run.anchor),
             recording.extend(run.trace, count, _is_running(run), found.norm, report),
             log,
+            growth,
         )
 
     first = _start(x0, stepper, options, blank_aux, valid)
     if (history := jax.tree.map(ops.xp.asarray, options.history)) is not None:
         first = first._replace(log=Logbook.start(history, x0, stepper))
+    if has_limits:
+        first = first._replace(growth=leaving.unknown_rates(x0))
     end = ops.while_loop(_is_running, step, ops.as_arrays(first))
     if history is not None:
         history = folded(history, end.log, end.best[0], end.seen.result.best.step_size)
@@ -97,7 +106,7 @@ def _start(x0: PyTree, stepper: Stepper, options: Options, blank_aux: Any, valid
         descends=options.descends,
     )
     anchor, trace = trees.each(ops.xp.zeros_like, x0), recording.start(options.trace_length, x0)
-    return Run(x0, stepper.start(x0), seen, (x0, blank_aux), anchor, trace, None)
+    return Run(x0, stepper.start(x0), seen, (x0, blank_aux), anchor, trace, None, None)
 
 
 def _watch(

@@ -85,6 +85,8 @@ def start(
 
 def needs_check(seen: Monitor, found: Evaluation, report: Report, criteria: Criteria) -> Array:
     may_end = ~(found.scaled_norm > seen.watched) | found.jumped | report.failed
+    if found.leaving is not None:
+        may_end |= found.is_leaving | (seen.result.best.merit == np.inf)
     may_end |= seen.result.num_evals + 1 >= xp.like(seen.result.num_evals, criteria.max_evals)
     return may_end if found.passed is None else may_end | found.passed
 
@@ -112,9 +114,11 @@ def check(
     level, seen = criteria.rounding_level(sizes.point_norm), _with_step_size(before, report)
     noted, point = _take_note(seen, count, norm, merit, level, sizes, criteria)
     seen = xp.select(usable, noted, seen)
-    if report.fell is not None:
-        newest = xp.where(report.fell, count, seen.records.newest)
-        seen = seen._replace(records=seen.records._replace(newest=newest))
+    by_estimate = found.passed is None and criteria.estimates_error
+    is_leaving = found.is_leaving & usable if by_estimate else np.False_
+    advances = is_leaving | (usable & report.is_smooth & (point.worst > criteria.floor))
+    newest = xp.where(advances if report.fell is None else report.fell, count, seen.records.newest)
+    seen = seen._replace(records=seen.records._replace(newest=newest))
     if report.first_norm is not None:
         seen = seen._replace(first_norm=report.first_norm)
 
@@ -124,10 +128,9 @@ def check(
     tolerance, gauge = _tolerance(seen, level, criteria), seen.gauge
     if found.advice is not None:
         gauge = error.advised(gauge, found.advice.errors, point, criteria)
-    by_estimate = found.passed is None and criteria.estimates_error
     if by_estimate:
         seen, passed, watched = _default_test(seen, gauge, usable, point, norm, tolerance, criteria)
-        converged, watched = eligible & passed, watched * merit
+        converged, watched = eligible & passed & ~is_leaving, watched * merit
     elif found.passed is None:
         converged, watched = eligible & (norm <= tolerance), tolerance
     else:
@@ -142,7 +145,7 @@ def check(
     improves |= converged
     # The start stands in until some point is eligible.
     is_best = improves | (count == 1)
-    here = here._replace(merit=xp.where(improves, merit, np.inf))
+    here = here._replace(merit=xp.where(improves & ~is_leaving, merit, np.inf))
     best = xp.select(is_best, here, seen.result.best)
 
     stalled = eligible & ~converged

@@ -31,7 +31,7 @@ def sketch(tree: PyTree, scales: Any = None) -> tuple[Array, Array]:
     ops, sketches, norms, start = trees.backend(tree), [], [], 0
     for i, leaf in enumerate(trees.leaves(tree)):
         part_norms = []
-        for part in _real_parts(leaf):
+        for part in trees.real_parts(leaf):
             signed = _signed(part, start)
             both = ops.xp.concatenate([_fold(signed, start, size) for size in _BUCKETS]) * 0.5**0.5
             sketches.append(both if scales is None else trees.times(both, scales[i]))
@@ -45,16 +45,12 @@ def saved_sketch(tree: PyTree, size: int, scales: Any = None) -> Array:
     """The sketch that saved histories and optimiser states rest on, so it must never change."""
     sketches, start = [], 0
     for i, leaf in enumerate(trees.leaves(tree)):
-        for part in _real_parts(leaf):
+        for part in trees.real_parts(leaf):
             fold = _scatter if isinstance(part, Array) and _xla.on_mesh(part) else _fold_with_rows
             folded = fold(part, start, size)
             sketches.append(folded if scales is None else trees.times(folded, scales[i]))
             start += part.size
     return trees.total(sketches, tree)
-
-
-def _real_parts(leaf: Array) -> list[Array]:
-    return [leaf.real, leaf.imag] if leaf.dtype.kind == "c" else [trees.widen(leaf)]
 
 
 def _signed(leaf: Array, start: int) -> Array:

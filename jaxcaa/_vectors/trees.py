@@ -168,6 +168,10 @@ def binary_scale(tree: PyTree) -> Array:
     return jnp.where(jnp.isfinite(peak), power, jnp.inf)
 
 
+def real_parts(leaf: Array) -> list[Array]:
+    return [leaf.real, leaf.imag] if leaf.dtype.kind == "c" else [widen(leaf)]
+
+
 def real_product(first: Array, second: Array) -> Array:
     first, second = widen(first), widen(second)
     if first.dtype.kind == "c":

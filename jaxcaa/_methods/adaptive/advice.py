@@ -33,7 +33,8 @@ class Advised(Safeguard):
         norm = xp.where(trial.kept, trial.found.scaled_norm, trial.base_norm)
         # The history describes the map as the user damps it, and no other.
         is_given = advice.is_given & (norm < self.resumes_below)
-        is_given &= trial.damping == xp.like(trial.damping, trial.method.damping)
+        if trial.proposal.window_damping is not None:
+            is_given &= trial.proposal.window_damping == 1
         # With no plain steps between them, rejected points are all that a mix can learn from.
         trial.usable |= is_given & (trial.outcome != Outcome.REJECTED_NONFINITE.value)
 
@@ -51,3 +52,4 @@ class Advised(Safeguard):
         if plan.is_advised is not None:
             plan.wanted |= plan.is_advised
             plan.forwards |= plan.is_advised
+            plan.damping = xp.where(plan.is_advised, 1.0, plan.damping)

@@ -1,10 +1,12 @@
 """Recover from points where the map or the objective is not finite.
 
 Such a mix is rejected. A plain step that leaves the domain is a *setback*, perhaps caused by an
-earlier mix, and the method starts over from `x0`. After the last it does so as plain iteration, so
-that it only fails where plain iteration does.
+earlier mix, and the method starts over from `x0`. After the second it does so as plain iteration,
+so that it only fails where plain iteration does. If that blows up too, and soon, its steps may be
+too long, and the method tries shorter ones.
 """
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -19,7 +21,10 @@ from jaxcaa._settings import settings
 from jaxcaa._vectors import trees
 from jaxcaa._vectors.trees import PyTree
 
-_LAST_SETBACK = 2
+# The number of setbacks after which it iterates plainly.
+_AS_PLAIN = 2
+# Up to this count of evaluations, it then tries again so many times, each with shorter steps.
+_SOON, _MOST_RETRIES, _SHORTER = 100, 3, 8.0
 _MOST_SHORTENINGS = 4
 # Near a limit the map bends most. After a rejection there, only so many last steps are kept.
 _KEPT_NEAR_LIMITS = 5
@@ -45,12 +50,17 @@ class Domain(Safeguard):
 
     def respond(self, trial: Trial) -> "Domain":
         lost = ~trial.is_mix & ~trial.kept
-        setbacks = xp.where(lost, self.setbacks + 1, self.setbacks)
+        is_maps_fault = ~self.may_be_our_fault(trial.is_mix)
+        setbacks = xp.where(is_maps_fault, xp.maximum(self.setbacks, _AS_PLAIN), self.setbacks) + 1
+        retries = xp.maximum(setbacks - _AS_PLAIN, 0)
+        setbacks = xp.where(lost, setbacks, self.setbacks)
+        is_hopeless = (trial.count == 0) | (trial.count > _SOON) | (retries > _MOST_RETRIES)
+        trial.failed = lost & is_maps_fault & is_hopeless
+        trial.damping = xp.where(lost, _SHORTER ** -xp.like(trial.damping, retries), trial.damping)
         trial.base = xp.where(lost, -1, trial.base)
-        trial.failed = lost & ~self.may_be_our_fault(trial.is_mix)
         trial.restarts = lost | (trial.kept & trial.found.jumped)
         trial.overshoots &= ~lost
-        trial.may_mix = setbacks < _LAST_SETBACK
+        trial.may_mix = setbacks != _AS_PLAIN
         if trial.found.limits is not None:
             is_stale = trial.is_mix & ~trial.kept & ~trial.overshoots
             trial.horizon = xp.where(is_stale, trial.count - _KEPT_NEAR_LIMITS, trial.horizon)
@@ -62,14 +72,14 @@ class Domain(Safeguard):
         return Domain(num_accepted, setbacks, was_left)
 
     def confine(
-        self, mix: PyTree, image: PyTree, x: PyTree, x0: PyTree, found: Evaluation
+        self, mix: PyTree, image: PyTree, inside: Callable[..., PyTree], found: Evaluation
     ) -> PyTree:
         """Shorten a mix that would cross a limit, or that the objective rules out.
 
-        `image` is the plain step that it would replace, and `x` the point evaluated last.
+        `image` is the plain step that it would replace. `inside(limits, mix)` keeps it to limits.
         """
         if found.limits is not None:
-            mix = found.limits.shorten(mix, image, x, x0)
+            mix = inside(found.limits, mix)
         if found.domain is None:
             return mix
         ops = trees.backend(mix)
@@ -79,18 +89,19 @@ class Domain(Safeguard):
 
         def shorten(tries: Array, carry: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
             point, outside = carry
-            # Most domains end where some entry is zero.
-            signed = at_zero(image).shorten(point, image, x, x0)
             nearer = trees.add(image, trees.scale(trees.subtract(point, image), 0.5))
-            point = xp.select(outside, xp.select(tries == 0, signed, nearer), point)
-            return point, outside & (tries < _MOST_SHORTENINGS) & is_outside(point)
+            point = xp.select(outside, nearer, point)
+            return point, outside & (tries + 1 < _MOST_SHORTENINGS) & is_outside(point)
 
         def shortened() -> PyTree:
-            carry = mix, self.was_left & is_outside(mix)
+            # Most domains end where some entry is zero.
+            outside = self.was_left & is_outside(mix)
+            signed = ops.when(outside, lambda: inside(at_zero(image), mix), lambda: mix)
+            carry = xp.select(outside, signed, mix), outside & is_outside(signed)
             return ops.while_loop(lambda carry: carry[1], shorten, carry)[0]
 
         # A solve that has never left the domain need not pay for the objective twice.
         return ops.when(self.was_left, shortened, lambda: mix)
 
     def may_be_our_fault(self, is_mix: Array) -> Array:
-        return is_mix | (self.num_accepted > 0) & (self.setbacks < _LAST_SETBACK)
+        return is_mix | (self.num_accepted > 0) & (self.setbacks < _AS_PLAIN)

@@ -21,8 +21,7 @@ class Drift(Safeguard):
         return cls()
 
     def revise(self, plan: Plan) -> None:
-        change = (plan.growth - 1) ** 2 + 2 * plan.growth * (1 - plan.cosine)
-        drifts = plan.was_plain & (change < max(_LEAST_CHANGE, 16 * plan.eps))
+        drifts = plan.was_plain & (plan.change**2 < max(_LEAST_CHANGE, 16 * plan.eps))
         drifts &= (plan.mix.promised > _MOST_LEFT) & (plan.C > 1)
         # Never more steps than so far, so that a map with no fixed point drifts away only slowly.
         length = xp.minimum((plan.C - 1) / 2, xp.like(plan.C, plan.count))
@@ -33,6 +32,7 @@ class Drift(Safeguard):
             promised=xp.like(length, 1),
             tight=2 * length + 2 > plan.C,
             free_base_weight=1 + length,
+            free_promised=xp.like(length, 1),
         )
         plan.mix = xp.select(drifts, stride, plan.mix)
         plan.wanted |= drifts

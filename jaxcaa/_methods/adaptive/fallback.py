@@ -37,5 +37,6 @@ class Fallback(Safeguard):
         trial.base = xp.where(begins, -1, trial.base)
         trial.restarts |= begins
         trial.overshoots &= ~begins
+        trial.damping = xp.where(begins, 1.0, trial.damping)
         trial.may_mix &= trial.count >= plain_until
         return Fallback(has_overshot, xp.where(is_due, 4 * self.turn, self.turn), plain_until)

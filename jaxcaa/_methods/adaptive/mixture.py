@@ -25,11 +25,20 @@ class Mixture(NamedTuple):
     base_weight: Array
     promised: Array  # the mixed residual over that of the base point, squared
     tight: Array  # whether the bound on the weights binds
-    free_base_weight: Array  # if there were no bound
+    # The same, if there were no bound.
+    free_base_weight: Array
+    free_promised: Array
 
 
 def best_mixture(
-    gram: Gram, step: Array, at_base: Array, norm: Array, C: Array, eps: Any, max_C: Any
+    gram: Gram,
+    step: Array,
+    at_base: Array,
+    norm: Array,
+    C: Array,
+    eps: Any,
+    max_C: Any,
+    more_ridge: Any = 0,
 ) -> Mixture:
     """Weights of small mixed residual, with `sum(c) = 1` and `|c|_1 <= C`.
 
@@ -41,7 +50,7 @@ def best_mixture(
     allowed = (gram.steps != EMPTY) & (scales > eps**2 * norm) & (eps**2 * scales < norm)
     inverse_sizes = xp.where(allowed, norm, 0) / xp.where(allowed, scales, 1)
     ages = (step - gram.steps).astype(norm.dtype)
-    ridge = _RIDGE_ULPS * eps + _RIDGE_AT_TEN * (0.1 * ages) ** 4
+    ridge = _RIDGE_ULPS * eps + _RIDGE_AT_TEN * (0.1 * ages) ** 4 + more_ridge
     steps = xp.where(allowed, gram.steps, EMPTY)
 
     # The free minimum is proportional to G^-1 1, and its value is one over the sum of that.
@@ -60,6 +69,7 @@ def best_mixture(
         promised=1 - share * (2 - share) * (1 - least),
         tight=tight,
         free_base_weight=free_base * least,
+        free_promised=least,
     )
     if max_C is None:
         return found

@@ -3,8 +3,10 @@
 import dataclasses
 from typing import Any, NamedTuple, Self
 
+import numpy as np
 from jax import Array
 
+from jaxcaa import _xp as xp
 from jaxcaa._methods.adaptive.mixture import Mixture
 from jaxcaa._methods.evaluation import Evaluation
 from jaxcaa._methods.stepper import Outcome
@@ -18,6 +20,13 @@ class Proposal(NamedTuple):
     promised: Array  # its mixed residual over the last point's, squared; above 1 for an escape
     tight: Array  # whether the bound on its weights was active
     overshoots: Array  # plain steps do harm, so every step is a mix
+    damping: Array  # beyond the user's own
+    window_damping: Array | None  # what is in the window's images instead, if it holds sketches
+
+    @classmethod
+    def plain(cls, overshoots: Any, damping: Array, window_damping: Array | None) -> "Proposal":
+        one, outcome = xp.like(damping, 1), np.int32(Outcome.PLAIN)
+        return cls._make((outcome, one, one, np.False_, overshoots, damping, window_damping))
 
     @property
     def is_escape(self) -> Array:
@@ -62,18 +71,22 @@ class Plan:
     eps: float
     C: Array
     at_base: Array  # as weights: the base alone
-    at_origin: Array  # and the point before it
-    was_plain: Array  # the step between the two
-    growth: Array  # of the residual in that step
-    cosine: Array  # between the two residuals
-    is_possible: Array  # to mix at all
+    at_origin: Array  # and the point that the last step went from
+    was_plain: Array  # that step
+    growth: Array  # of the residual's norm in it, if it was plain; else 0
+    cosine: Array  # between the residuals before and after it
+    change: Array  # the norm of their difference, over that of the first; 1 if it is unknown
+    is_rounding: Array  # the last residual may be all rounding error
+    is_leaving: Array  # some entry is moving away from a limit, from very near it
     mix: Mixture
     wanted: Array  # whether it promises anything
     overshoots: Array
+    damping: Array
     forwards: Array  # take it, if it points along the residual
     backwards: Array  # the share of the way to it to take if it does not
     escape_norm: Array  # of the weights in that case
-    is_advised: Any = None  # it gets a history's move; None without a history
+    horizon_if_skipped: Array  # the window then forgets the evaluations before this count
+    is_advised: Array | None  # it gets a history's move; None without a history
 
 
 class Safeguard:

@@ -6,22 +6,27 @@ from jax import Array
 from jaxcaa._methods.adaptive.domain import Domain
 from jaxcaa._methods.adaptive.envelope import Envelope
 from jaxcaa._methods.adaptive.objective import Objective
-from jaxcaa._methods.adaptive.overshoot import Overshoot
 from jaxcaa._methods.adaptive.radius import Radius
 from jaxcaa._methods.adaptive.repelling import Repelling
 from jaxcaa._methods.adaptive.safeguard import Proposal
-from jaxcaa._methods.adaptive.stepper import Safeguards, State
+from jaxcaa._methods.adaptive.state import Safeguards, State
+from jaxcaa._methods.adaptive.window import EMPTY
 from jaxcaa._released.states import AdaptiveState, Flags, Guard
+
+# Added to the flag `overshoots` since 0.4. The damping is saved in the flags too, as
+# `4 ** -dampings * 2 ** (-rises / 8)`, which is also near enough for what earlier releases saved.
+_UNDAMPED_WINDOW = 2
 
 
 def to_saved(count: Array, state: State) -> AdaptiveState:
     guards, proposal = state.safeguards, state.proposal
+    level = jnp.clip(jnp.round(-8 * jnp.log2(proposal.damping)), 0, 255).astype(jnp.int32)
     flags = Flags(
         tight=proposal.tight,
-        overshoots=proposal.overshoots,
+        overshoots=jnp.int32(proposal.overshoots) + _UNDAMPED_WINDOW,
         rejections=state.rejections,
-        rises=guards.overshoot.rises,
-        dampings=guards.overshoot.dampings,
+        rises=level % 16,
+        dampings=level // 16,
         escapes=guards.repelling.escapes,
     )
     guard = Guard(
@@ -56,13 +61,15 @@ def from_saved(saved: AdaptiveState, method: object) -> State:
         domain=Domain(saved.num_accepted, saved.setbacks),
         envelope=Envelope(first_norm, guard.slowest_rate, guard.plain_steps),
         objective=Objective(guard.objective, guard.slack),
-        overshoot=Overshoot(flags.rises, flags.dampings),
         repelling=Repelling(flags.escapes),
         radius=Radius(saved.C),
     )
+    damping = 2 ** (-(16 * flags.dampings + flags.rises).astype(saved.C.dtype) / 8)
+    tight, overshoots = flags.tight > 0, flags.overshoots & 1 > 0
     proposal = Proposal(
-        saved.outcome, saved.weight_norm, saved.promised, flags.tight > 0, flags.overshoots > 0
+        saved.outcome, saved.weight_norm, saved.promised, tight, overshoots, damping, None
     )
-    return State(
-        saved.window, saved.gram, proposal, guard.residual_norm, flags.rejections, safeguards
-    )
+    # Up to 0.3 the images were stored with the damping in them, which would now count twice.
+    is_stale = (flags.overshoots < _UNDAMPED_WINDOW) & (flags.dampings > 0)
+    gram = saved.gram._replace(steps=jnp.where(is_stale, EMPTY, saved.gram.steps))
+    return State(saved.window, gram, proposal, guard.residual_norm, flags.rejections, safeguards)

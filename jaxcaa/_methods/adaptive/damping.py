@@ -1,0 +1,89 @@
+"""The damping `d` of a map that overshoots, in the mix `sum c_i (x_i + d r_i)`.
+
+It starts at the value that would have cancelled the overshoot, and then follows the geometric mean
+of `|dx| / |dr|` over recent steps, up to 1. It multiplies the damping that the user chose.
+
+With whole residuals, each mix applies the present `d` to the whole window. With sketches, `d` goes
+into each image as it is stored, so a new `d` needs a new window, and only a large change is made.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxcaa import _xp as xp
+from jaxcaa._methods.adaptive.safeguard import Plan, Proposal
+from jaxcaa._methods.evaluation import Evaluation
+from jaxcaa._vectors import stacks, trees
+from jaxcaa._vectors.trees import PyTree
+
+# The weight of the last step in the mean, and the multiple of that mean which is taken.
+_NEWEST_SHARE, _MULTIPLE = 0.15, 1.5
+# No measurement counts for more than this factor, as its step may have left the linear range.
+_LARGEST_FACTOR = 100.0
+# With sketches: the change that is worth a new window, after an overshoot and otherwise.
+_AFTER_OVERSHOOT, _OTHERWISE = 2.5, 20.0
+
+
+def after_move(plan: Plan, length: Array) -> Array:
+    """Enter `|dx| / |r|`, the `length` of a mix's move. `after_step` then enters `|r| / |dr|`."""
+    factor = _MULTIPLE * length / (plan.damping * xp.like(length, plan.method.damping))
+    return xp.where(_is_on(plan), plan.damping * _bounded(factor) ** _NEWEST_SHARE, 1.0)
+
+
+def after_step(plan: Plan, overshot: Array) -> Array:
+    followed = _bounded(trees.reciprocal(plan.change)) ** _NEWEST_SHARE
+    cancelling = _bounded(trees.reciprocal(1 - plan.growth * plan.cosine))
+    damping = plan.damping * xp.where(overshot, cancelling, followed)
+    return xp.where(_is_on(plan), xp.minimum(damping, 1.0), 1.0)
+
+
+def damped(found: Evaluation, damping: Array) -> PyTree:
+    if type(damping) is np.float64 and damping == 1:
+        return found.fx
+    step = trees.each(trees.finite_part, trees.subtract(found.fx, found.x))
+    return trees.add(found.fx, trees.scale(step, damping - 1))
+
+
+def images_to_mix(state: Any, plan: Plan, scales: Any) -> tuple[PyTree, Array]:
+    """The window's `x_i + d r_i`, and that `d` with the user's damping in it."""
+    images, given = state.window.images, xp.like(plan.C, plan.method.damping)
+    if state.proposal.window_damping is not None:
+        return images, given * state.proposal.window_damping
+    if type(plan.damping) is np.float64 and plan.damping == 1:
+        return images, given
+    factors = given * (plan.damping - 1) * state.gram.scales
+
+    def moved(i: int, images: Array, residuals: Array) -> Array:
+        own = factors if scales is None else factors / scales[i]
+        moves = residuals * trees.along_stack(own, residuals)
+        # The last slot holds x0.
+        return trees.add(images, xp.pad(moves, [(0, 1)] + [(0, 0)] * (moves.ndim - 1)))
+
+    (leaves, structure), residuals = jax.tree.flatten(images), trees.leaves(state.window.residuals)
+    return structure.unflatten(
+        map(moved, range(len(leaves)), leaves, residuals)
+    ), given * plan.damping
+
+
+def restart(
+    state: Any, plan: Plan, found: Evaluation, is_at_base: Array
+) -> tuple[Array, PyTree, Proposal]:
+    """With sketches: whether to begin a new window, its first point, and the proposal for that."""
+    change = plan.damping / state.proposal.window_damping
+    is_worse = plan.overshoots & (plan.growth > 1)
+    is_worse &= found.scaled_norm > state.safeguards.envelope.first_norm
+    restarts = xp.maximum(change, 1 / change) > xp.where(is_worse, _AFTER_OVERSHOOT, _OTHERWISE)
+    x0 = stacks.read(state.window.images, len(state.gram.steps))
+    x = xp.select(is_worse, x0, damped(found, xp.like(plan.C, plan.method.damping) * plan.damping))
+    return restarts & is_at_base, x, Proposal.plain(plan.overshoots, plan.damping, plan.damping)
+
+
+def _is_on(plan: Plan) -> Array:
+    return plan.overshoots | (plan.damping < 1)
+
+
+def _bounded(factor: Array) -> Array:
+    return xp.clip(factor, 1 / _LARGEST_FACTOR, _LARGEST_FACTOR)
