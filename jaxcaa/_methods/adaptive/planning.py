@@ -72,7 +72,7 @@ def plan_mix(
         damping=state.proposal.damping,
         forwards=wanted,
         backwards=zero,
-        escape_norm=zero,
+        backwards_norm=zero,
         horizon_if_skipped=xp.like(count, 0),
         is_advised=None if position.is_advised is None else position.is_advised & may_mix,
     )

@@ -45,15 +45,11 @@ def propose(
         offset = trees.add(offset, move)
     along, length = _measured(offset, image, found)
 
-    taken, promised = plan.forwards, plan.mix.promised
-    share, weight_norm = xp.like(promised, taken), plan.mix.weight_norm
-    if not method.allow_repelling:
-        # The solution of a contraction lies on the side of x that the residual points to.
-        backwards = position.is_at_base & (along <= -step_length)
-        taken = xp.where(backwards, plan.backwards != 0, taken)
-        share = xp.where(backwards, plan.backwards, share)
-        weight_norm = xp.where(backwards, plan.escape_norm, weight_norm)
-        promised = xp.where(backwards, (1 + ESCAPE_SHARE) ** 2, promised)
+    # The solution of a contraction lies on the side of x that the residual points to.
+    backwards = position.is_at_base & (along <= -step_length)
+    share = xp.where(backwards, plan.backwards, xp.like(along, plan.forwards))
+    weight_norm, taken = xp.where(backwards, plan.backwards_norm, plan.mix.weight_norm), share != 0
+    promised = xp.where(share < 0, (1 + ESCAPE_SHARE) ** 2, plan.mix.promised)
     x = trees.extrapolated(image, trees.scale(offset, share))
     if found.limits is not None or found.domain is not None:
         inside = functools.partial(confining.inside, state.gram, images, image, plan, share, found)

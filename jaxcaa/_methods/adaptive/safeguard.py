@@ -84,7 +84,7 @@ class Plan:
     damping: Array
     forwards: Array  # take it, if it points along the residual
     backwards: Array  # the share of the way to it to take if it does not
-    escape_norm: Array  # of the weights in that case
+    backwards_norm: Array  # of the weights in that case
     horizon_if_skipped: Array  # the window then forgets the evaluations before this count
     is_advised: Array | None  # it gets a history's move; None without a history
 

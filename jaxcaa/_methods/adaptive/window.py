@@ -63,7 +63,7 @@ def _schedule(memory: int) -> Any:
 
 
 def write(window: Window, slot: Array, image: PyTree, residual: PyTree, scale: Array) -> Window:
-    factor = trees.reciprocal(scale)
+    factor = xp.where(xp.isfinite(scale), trees.reciprocal(scale), 0.0)
     scaled = trees.each(lambda leaf: trees.times(trees.finite_part(leaf), factor), residual)
     return Window(
         stacks.write(window.images, slot, image), stacks.write(window.residuals, slot, scaled)
