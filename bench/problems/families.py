@@ -71,7 +71,7 @@ def sparse_transitions(rng: Rng, n: int, links: int) -> np.ndarray:
 
 def draw_decisions(rng: Rng, n: int, t: float) -> Problem:
     """Three actions, with rewards set so that the chosen values are the optimal ones."""
-    discount, links = near_one(rng), rng.choice([2, 3, 10])
+    discount, links = near_one(rng), rng.choice([1, 2, 3, 10])
     moves = discount * np.array([sparse_transitions(rng, n, links) for _ in range(3)])
     values = moving(rng, n, t) * 10 ** rng.uniform(0, 1) + rng.normal() / (1 - discount)
     regrets = rng.exponential(size=(3, n))

@@ -34,7 +34,7 @@ def growth_rates(limits: Limits, x: PyTree, fx: PyTree) -> PyTree:
         eps, tiny = trees.limits(x.dtype)
         is_near = (gap > tiny / eps) & (gap < _NEAR * abs(x).max(initial=0))
         grows = is_near & (step > max(_SLOWEST, _SLOWEST_ULPS * eps) * gap)
-        return xp.where(grows, step, 0) / xp.where(grows, gap + step, 1)
+        return xp.where(grows, step, 0) / xp.where(grows, xp.maximum(gap, eps * step), 1)
 
     return limits.by_part(rates, x, fx)
 

@@ -82,8 +82,8 @@ class Limits(NamedTuple):
         def moved(limit: Array, image: Array) -> Array:
             known = xp.isfinite(limit) & xp.isfinite(image)
             gap = xp.where(known, image, 0) - xp.where(known, limit, 0)
-            # Repeated cuts must not end in an underflow to the limit itself.
-            least = xp.minimum(abs(gap), trees.limits(gap.dtype)[0] * negligible(image))
+            # An entry that underflowed to the limit itself might never leave it.
+            least = trees.limits(gap.dtype)[0] * negligible(image)
             return limit + xp.sign(gap) * xp.maximum(xp.like(gap, share) * abs(gap), least)
 
         lower = self.by_part(lambda low, _, image: moved(low, image), image)

@@ -116,7 +116,7 @@ def check(
     seen = xp.select(usable, noted, seen)
     by_estimate = found.passed is None and criteria.estimates_error
     is_leaving = found.is_leaving & usable if by_estimate else np.False_
-    advances = is_leaving | (usable & report.is_smooth & (point.worst > criteria.floor))
+    advances = is_leaving | (usable & report.is_smooth & (point.worst > error.NOISE_ULPS * criteria.eps))
     newest = xp.where(advances if report.fell is None else report.fell, count, seen.records.newest)
     seen = seen._replace(records=seen.records._replace(newest=newest))
     if report.first_norm is not None:

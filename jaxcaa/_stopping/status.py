@@ -17,9 +17,11 @@ _MESSAGES = {
         "Adaptive(allow_repelling=True)."
     ),
     "STALLED": (
-        "Not converged: the residual stalled in rounding error, or in the map's noise, short of "
-        "the accuracy asked for; see error_estimate. Use a wider dtype such as float64, make the "
-        "map more precise, or loosen the test with rtol or atol."
+        "Not converged: the residual stalled short of the accuracy asked for; see error_estimate. "
+        "If residual_norm is within about 100 eps of the value's norm, the cause is rounding: use "
+        "a wider dtype such as float64. If it is more, the map is noisy or cycles: tighten any "
+        "inner solve, and on a GPU or TPU set jax.default_matmul_precision('highest'), which only "
+        "the default stop does by itself. Or loosen the test with rtol or atol."
     ),
     "NONFINITE": (
         "Not converged: the map returned non-finite values (NaN or inf). Check the start and the "

@@ -42,7 +42,7 @@ def test_sketches_keep_inner_products_and_norms_are_exact(x64):
 
 def test_sketches_cost_few_evaluations(solve, monkeypatch):
     sketched = solve(affine, np.zeros(N), RATES, 1)
-    monkeypatch.setattr(settings, "_SKETCH_SIZE", None)
+    monkeypatch.setattr(settings, "SKETCH_SIZE", None)
     # Another program, so that the cache does not answer.
     whole = solve(lambda x, a: 1 + a * x, np.zeros(N), RATES)
     assert int(sketched.num_evals) <= 1.1 * int(whole.num_evals)
