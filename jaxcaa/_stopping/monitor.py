@@ -116,9 +116,12 @@ def check(
     seen = xp.select(usable, noted, seen)
     by_estimate = found.passed is None and criteria.estimates_error
     is_leaving = found.is_leaving & usable if by_estimate else np.False_
-    advances = is_leaving | (usable & report.is_smooth & (point.worst > error.NOISE_ULPS * criteria.eps))
-    newest = xp.where(advances if report.fell is None else report.fell, count, seen.records.newest)
-    seen = seen._replace(records=seen.records._replace(newest=newest))
+    if report.fell is not None:
+        newest = xp.where(report.fell, count, seen.records.newest)
+        seen = seen._replace(records=seen.records._replace(newest=newest))
+    else:
+        is_signal = usable & report.is_smooth & (point.worst > error.NOISE_ULPS * criteria.eps)
+        seen = seen._replace(records=stalls.postponed(seen.records, is_signal | is_leaving))
     if report.first_norm is not None:
         seen = seen._replace(first_norm=report.first_norm)
 
@@ -143,7 +146,7 @@ def check(
     if report.is_lowest is not None:
         improves = usable & resolved & report.is_lowest
     improves |= converged
-    # The start stands in until some point is eligible.
+    # The start stands in until some point is eligible, and so does one beside a repelling limit.
     is_best = improves | (count == 1)
     here = here._replace(merit=xp.where(improves & ~is_leaving, merit, np.inf))
     best = xp.select(is_best, here, seen.result.best)

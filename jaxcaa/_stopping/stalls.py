@@ -52,6 +52,13 @@ def observe(records: Records, count: Array, norm: Array, drift: Array, anchored:
     )
 
 
+def postponed(records: Records, is_moving: Array) -> Records:
+    """While plain steps still move the point with purpose, it may be idle but has not stalled."""
+    return records._replace(
+        stumbles=xp.where(is_moving, xp.minimum(records.stumbles, 1), records.stumbles)
+    )
+
+
 def is_idle(records: Records, count: Array) -> Array:
     """Half way to a stall."""
     return (count - records.newest > _PATIENCE // 2) & (records.stumbles > 0)

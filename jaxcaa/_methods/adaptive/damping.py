@@ -20,11 +20,13 @@ from jaxcaa._vectors import stacks, trees
 from jaxcaa._vectors.trees import PyTree
 
 # The weight of the last step in the mean, and the multiple of that mean which is taken.
-_NEWEST_SHARE, _MULTIPLE = 0.15, 1.5
+_NEWEST_SHARE, _MULTIPLE = 0.15, 2.0
 # No measurement counts for more than this factor, as its step may have left the linear range.
 _LARGEST_FACTOR = 100.0
-# With sketches: the change that is worth a new window, after an overshoot and otherwise.
-_AFTER_OVERSHOOT, _OTHERWISE = 2.5, 20.0
+# With sketches, the damping is lowered or raised only by more than these factors.
+_LOWERED, _RAISED = 4.0, 30.0
+# Within so many evaluations, an overshoot to a point worse than the start goes back to the start.
+_EARLY = 30
 
 
 def after_move(plan: Plan, length: Array) -> Array:
@@ -35,7 +37,7 @@ def after_move(plan: Plan, length: Array) -> Array:
 
 def after_step(plan: Plan, overshot: Array) -> Array:
     followed = _bounded(trees.reciprocal(plan.change)) ** _NEWEST_SHARE
-    cancelling = _bounded(trees.reciprocal(1 - plan.growth * plan.cosine))
+    cancelling = _bounded(_MULTIPLE * trees.reciprocal(1 - plan.growth * plan.cosine))
     damping = plan.damping * xp.where(overshot, cancelling, followed)
     return xp.where(_is_on(plan), xp.minimum(damping, 1.0), 1.0)
 
@@ -73,12 +75,12 @@ def restart(
 ) -> tuple[Array, PyTree, Proposal]:
     """With sketches: whether to begin a new window, its first point, and the proposal for that."""
     change = plan.damping / state.proposal.window_damping
-    is_worse = plan.overshoots & (plan.growth > 1)
+    restarts = is_at_base & ((change < 1 / _LOWERED) | (change > _RAISED))
+    is_worse = plan.overshoots & (plan.growth > 1) & (plan.count < _EARLY)
     is_worse &= found.scaled_norm > state.safeguards.envelope.first_norm
-    restarts = xp.maximum(change, 1 / change) > xp.where(is_worse, _AFTER_OVERSHOOT, _OTHERWISE)
     x0 = stacks.read(state.window.images, len(state.gram.steps))
     x = xp.select(is_worse, x0, damped(found, xp.like(plan.C, plan.method.damping) * plan.damping))
-    return restarts & is_at_base, x, Proposal.plain(plan.overshoots, plan.damping, plan.damping)
+    return restarts, x, Proposal.plain(plan.overshoots, plan.damping, plan.damping)
 
 
 def _is_on(plan: Plan) -> Array:

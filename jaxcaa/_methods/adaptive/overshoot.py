@@ -11,15 +11,15 @@ from jax import Array
 from jaxcaa import _xp as xp
 from jaxcaa._methods.adaptive import damping
 from jaxcaa._methods.adaptive.safeguard import Plan, Safeguard, Trial
-from jaxcaa._methods.adaptive.window import Gram
+from jaxcaa._methods.adaptive.window import EMPTY, Gram
 from jaxcaa._methods.stepper import Outcome
 from jaxcaa._settings import settings
 from jaxcaa._vectors import trees
 
 # After this many rejections in a row, plain steps resume. A saved state counts only to 15.
 _MOST_REJECTIONS = 5
-# A residual as large as the first is taken to differ from the linear model by this share. The
-# share is in proportion to the residual, up to so many times the first.
+# A residual that exceeds the least by the size of the first is taken to differ from the linear
+# model by this share. The share grows with that excess, up to so many times.
 _CURVATURE, _FARTHEST = 0.3, 10.0
 
 
@@ -43,5 +43,6 @@ class Overshoot(Safeguard):
 
 def curvature_ridge(gram: Gram, first_norm: Array, overshoots: Array) -> Array:
     """A ridge for each slot. Steps that overshoot land far out, where the map has other slopes."""
-    sizes = xp.minimum(gram.scales * trees.reciprocal(first_norm), _FARTHEST)
-    return xp.where(overshoots, (_CURVATURE * sizes) ** 2, 0)
+    least = xp.where(gram.steps == EMPTY, first_norm, gram.scales).min()
+    distances = xp.clip((gram.scales - least) * trees.reciprocal(first_norm), 0, _FARTHEST)
+    return xp.where(overshoots, (_CURVATURE * distances) ** 2, 0)
