@@ -17,8 +17,8 @@ from jaxcaa._settings import settings
 # To escape, we go this share of the way to the mix, backwards.
 ESCAPE_SHARE = 0.5
 # After so many escapes, a mix shows a repelling point only if it would leave less than this share
-# of the squared residual.
-_TRUSTED_ESCAPES, _CONVINCING = 6, 0.03
+# of the squared residual, or if a step changes the residual by too small a share for waves.
+_TRUSTED_ESCAPES, _CONVINCING, _CALM = 6, 0.03, 1e-3
 # So many escapes leave any repelling point. A residual that still rises does so in passing waves,
 # as on a map that is far from normal, and each extrapolation during one would feed the next.
 _MOST_ESCAPES = 100
@@ -53,9 +53,8 @@ class Repelling(Safeguard):
             plan.forwards &= attracts | is_allowed
             return
 
-        # An entry that leaves a limit shows a repelling point beyond doubt.
         repels = (mix.free_promised < _CONVINCING) | (self.escapes < _TRUSTED_ESCAPES)
-        repels |= plan.is_leaving
+        repels |= plan.is_leaving | (plan.change < _CALM)
         plan.horizon_if_skipped = xp.where(repels, plan.count + 1 - _KEPT_AFTER_SKIP, 0)
         climbs = (plan.growth > 1) & ~plan.overshoots
         plan.forwards &= ~climbs | (self.escapes < _MOST_ESCAPES) | plan.is_leaving
