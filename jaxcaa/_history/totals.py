@@ -45,7 +45,9 @@ def conserving(move: PyTree, x: PyTree, conserved: Array) -> PyTree:
         return leaf - factor.astype(leaf.dtype) * weight.astype(leaf.dtype)
 
     leaves, structure = jax.tree.flatten(move)
-    return structure.unflatten(map(corrected, range(len(leaves)), leaves, trees.leaves(weights)))
+    return jax.tree.unflatten(
+        structure, map(corrected, range(len(leaves)), leaves, trees.leaves(weights))
+    )
 
 
 def _sums(tree: PyTree) -> Array:

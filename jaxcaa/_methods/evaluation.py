@@ -44,6 +44,7 @@ class Evaluation(NamedTuple):
     limits: Limits | None = None
     leaving: PyTree = None  # the steady rates at which entries move away from near limits
     domain: Any = None  # the objective as a function, for a method that asks it of other points
+    is_rounding: Any = np.False_  # the residual is known to be little more than rounding error
     advice: Advice | None = None
     details: Any = None  # for a method that needs more than the map, such as a gradient
 

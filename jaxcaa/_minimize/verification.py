@@ -43,7 +43,7 @@ class _State(NamedTuple):
     count: Any
     error: Any  # as `Solution.error_estimate`
     last_length: Array  # of Newton's step, relative to the entries
-    has_fallen: Any  # f, by more than rounding, in a step of the check that exceeded the goal
+    has_fallen: Any  # f, by more than rounding, since the check began
     reach: Array  # how far the next move may go, in that measure
 
 
@@ -136,13 +136,16 @@ def _advance(
         otherwise=Status.STALLED,
     )
     moves = goes_on | (passed & trial.accepted)
+    # Where the least value is zero, even the last small corrections remove much of f.
+    is_polish = verdict.error <= _ENTRY_MARGIN * criteria.goal
+    is_polish &= abs(trial.point.value) < 0.9 * abs(point.value)
     return _State(
         point=trees.backend(x0).replace_if(moves, trial.point, point),
         status=status,
         count=trial.count,
         error=xp.where(newton.is_known, xp.maximum(verdict.error, criteria.eps), state.error),
         last_length=length,
-        has_fallen=state.has_fallen | (goes_on & trial.fell & (verdict.error > criteria.goal)),
+        has_fallen=state.has_fallen | (goes_on & trial.fell & ~is_polish),
         reach=xp.maximum(_FACTOR * trial.share * distance, 1.0),
     )
 
@@ -195,7 +198,7 @@ def _level_margin(local: Local, point: Point, newton: NewtonStep, criteria: Crit
 
     The terms are the rounding of f, the rounding of x, and the point's height above the floor.
     """
-    by_rounding_x = newton.stiffness * (VALUE_ULPS * criteria.eps) ** 2
+    by_rounding_x = newton.stiffness * (2 * criteria.eps) ** 2
     above_floor = 2 * abs(trees.inner(local.gradient, local.move(newton.step)))
     return criteria.eps**0.5 * abs(point.value) + by_rounding_x + above_floor
 

@@ -20,6 +20,8 @@ from jaxcaa._vectors import trees
 RUNNING = -1
 # The residual's largest entry may fall this much faster than its norm between two checks.
 _WATCH_MARGIN = 1.5
+# Rounding errors alone can make a residual rise and turn, up to this multiple of their level.
+_NEAR_FLOOR = 4
 
 
 class Best(NamedTuple):
@@ -81,6 +83,13 @@ def start(
         gauge=error.start(zeros),
         records=stalls.start(zero, count),
     )
+
+
+def is_rounding(seen: Monitor, found: Evaluation, criteria: Criteria) -> Array:
+    """Whether the residual is near its rounding level, to judge by that of the best point."""
+    best = seen.result.best
+    relative = xp.minimum(best.relative, 1.0) * found.norm
+    return relative <= _NEAR_FLOOR * criteria.floor * xp.where(best.relative < 1, best.norm, 0.0)
 
 
 def needs_check(seen: Monitor, found: Evaluation, report: Report, criteria: Criteria) -> Array:

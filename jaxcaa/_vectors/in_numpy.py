@@ -39,6 +39,9 @@ def as_arrays(tree: T) -> T:
     return tree
 
 
+computed_once = as_arrays
+
+
 def is_surely_finite(array: Any) -> bool:
     """A quick test, by which the usual case skips all care for infinite entries."""
     return isinstance(array, np.ndarray) and cmath.isfinite(np.vdot(array, array))

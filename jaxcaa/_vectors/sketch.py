@@ -6,6 +6,7 @@ that the entries along any line of a grid go to different buckets.
 
 import functools
 import itertools
+import operator
 from typing import Any
 
 import jax
@@ -18,11 +19,11 @@ from jaxcaa import _xp as xp
 from jaxcaa._vectors import trees
 from jaxcaa._vectors.trees import PyTree
 
-# Entries that share a bucket could hide each other for good, so there are two sets of buckets.
-# Entries share a bucket in both only if they are a multiple of 519,689 apart.
-_BUCKETS = 1021, 509
-SKETCH_SIZE = sum(_BUCKETS)
-# A saved sketch has one set. There, this share of the sum of each run of entries tells them apart.
+# Entries that share a bucket could hide each other for good. So each also goes to a second set of
+# buckets, which it shares with its neighbours instead.
+_COLUMNS, _RUNS = 1021, 509
+SKETCH_SIZE = _COLUMNS + _RUNS
+# A saved sketch has one set. There, this share of the sum of each row tells them apart.
 _ROW_WEIGHT = 0.125
 
 
@@ -32,10 +33,12 @@ def sketch(tree: PyTree, scales: Any = None) -> tuple[Array, Array]:
     for i, leaf in enumerate(trees.leaves(tree)):
         part_norms = []
         for part in trees.real_parts(leaf):
-            signed = _signed(part, start)
-            both = ops.xp.concatenate([_fold(signed, start, size) for size in _BUCKETS]) * 0.5**0.5
+            rows, rest = _signed(part, start, _COLUMNS)
+            signed = ops.computed_once(rows), rest
+            both = ops.xp.concatenate([_by_column(*signed, start), _by_run(*signed, start)])
+            both *= 0.5**0.5
             sketches.append(both if scales is None else trees.times(both, scales[i]))
-            part_norms.append(ops.norm_of_pieces(part, [signed], both))
+            part_norms.append(ops.norm_of_pieces(part, signed, both))
             start += part.size
         norms.append(trees.joint_norm(trees.per_leaf(part_norms, tree)))
     return trees.total(sketches, tree), trees.per_leaf(norms, tree)
@@ -46,42 +49,68 @@ def saved_sketch(tree: PyTree, size: int, scales: Any = None) -> Array:
     sketches, start = [], 0
     for i, leaf in enumerate(trees.leaves(tree)):
         for part in trees.real_parts(leaf):
-            fold = _scatter if isinstance(part, Array) and _xla.on_mesh(part) else _fold_with_rows
+            fold = _scatter if isinstance(part, Array) and _xla.on_mesh(part) else _fold_as_saved
             folded = fold(part, start, size)
             sketches.append(folded if scales is None else trees.times(folded, scales[i]))
             start += part.size
     return trees.total(sketches, tree)
 
 
-def _signed(leaf: Array, start: int) -> Array:
-    """As a vector. `start` is the number of entries in earlier leaves."""
-    if not isinstance(leaf, Array):
-        return leaf.ravel() * _signs_in_numpy(start, leaf.size)
-    return _flipped(leaf.ravel(), jax.lax.iota(np.uint32, leaf.size), start)
+def _signed(leaf: Array, start: int, size: int) -> tuple[Array, Array]:
+    """The entries with their signs: as many as fill rows of this `size`, and the rest.
+
+    `start` is the number of entries in earlier leaves. To pad instead would cost one more pass.
+    """
+    vector, end = leaf.ravel(), leaf.size // size * size
+
+    def signed(first: int, last: int) -> Array:
+        if not isinstance(leaf, Array):
+            return vector[first:last] * _signs_in_numpy(start + first, last - first)
+        return _flipped(vector[first:last], jax.lax.iota(np.uint32, last - first), start + first)
+
+    return signed(0, end).reshape(end // size, size), signed(end, leaf.size)
 
 
-def _fold(vector: Array, start: int, size: int) -> Array:
-    ops, (rows, rest) = trees.backend(vector), divmod(len(vector), size)
-    # To pad the whole vector would cost one more pass over it.
-    folded = ops.xp.pad(vector[rows * size :], (0, size - rest))
-    if rows:
-        ones = ops.xp.ones(rows, vector.dtype)
-        folded += ops.combine(ones, vector[: rows * size].reshape(rows, size))
-    return ops.xp.roll(folded, start % size) if start % size else folded
+def _by_column(rows: Array, rest: Array, start: int) -> Array:
+    ops = trees.backend(rest)
+    sums = [ops.combine(ops.xp.ones(len(rows), rows.dtype), rows)] if len(rows) else []
+    return _wrapped(
+        sum(sums, ops.xp.pad(rest, (0, rows.shape[1] - len(rest)))), start, rows.shape[1]
+    )
 
 
-def _fold_with_rows(leaf: Array, start: int, size: int) -> Array:
-    ops, signed, rows = trees.backend(leaf), _signed(leaf, start), leaf.size // size
-    folded = _fold(signed, start, size)
+def _by_run(rows: Array, rest: Array, start: int) -> Array:
+    """Sums of neighbouring entries, with uneven weights so that no two pairs cancel alike."""
+    ops, buckets = trees.backend(rest), _wrapped(rest, start + rows.size, _RUNS)
+    if not len(rows):
+        return buckets
+    weights = ops.xp.asarray(_weights(len(rows)), rows.dtype)
+    return buckets + _wrapped(ops.products(rows.reshape(-1, len(rows)), weights), start, _RUNS)
+
+
+@functools.lru_cache(maxsize=256)
+def _weights(length: int) -> np.ndarray:
+    weights = noise_like(np.zeros(length), 0)
+    return weights / np.sqrt(np.mean(weights**2))
+
+
+def _wrapped(vector: Array, start: int, size: int) -> Array:
+    """Entry `i` is added to bucket `(start + i) mod size`."""
+    pieces = (vector[i : i + size] for i in range(0, max(len(vector), 1), size))
+    buckets = functools.reduce(operator.add, (xp.pad(a, (0, size - len(a))) for a in pieces))
+    return xp.roll(buckets, start % size) if start % size else buckets
+
+
+def _fold_as_saved(leaf: Array, start: int, size: int) -> Array:
+    ops, (rows, rest) = trees.backend(leaf), _signed(leaf, start, size)
     if leaf.size <= size:
-        return folded
-    weights = ops.xp.full(size, _ROW_WEIGHT, leaf.dtype)
-    row_sums = ops.products(signed[: rows * size].reshape(rows, size), weights)
-    return folded + _fold(row_sums, start, size)
+        return _by_column(rows, rest, start)
+    row_sums = ops.products(rows, ops.xp.full(size, _ROW_WEIGHT, leaf.dtype))
+    return _by_column(rows, rest, start) + _wrapped(row_sums, start, size)
 
 
 def _scatter(leaf: Array, start: int, size: int) -> Array:
-    """`_fold_with_rows`, more slowly but without a reshape, which would gather a sharded array."""
+    """`_fold_as_saved`, more slowly but without a reshape, which would gather a sharded array."""
     index, sharding = _index(leaf), jax.typeof(leaf).sharding
     signed, folded = _flipped(leaf, index, start), jnp.zeros(size, leaf.dtype)
     replicated = sharding.update(spec=jax.P()) if any(sharding.spec) else None

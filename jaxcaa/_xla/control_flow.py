@@ -92,9 +92,9 @@ def replace_if(condition: Array, new: T, old: T) -> T:
     return jax.tree.map(replace, new, old)
 
 
-def computed_once(decisions: T) -> T:
-    """Else a GPU computes them anew in each kernel, and copies the old state that they rest on."""
-    return jax.lax.optimization_barrier(decisions)
+def computed_once(values: T) -> T:
+    """Else XLA computes them anew for each use, and on a GPU copies the state that they rest on."""
+    return jax.lax.optimization_barrier(values)
 
 
 def in_jax(function: Callable[..., T], *arguments: Any) -> T:

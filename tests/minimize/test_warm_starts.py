@@ -104,6 +104,6 @@ def test_advice_that_promises_little_descent_is_passed_over():
     pull, unused = jnp.ones(3), jnp.zeros((2, 3))
     triangle = secant_pairs.empty_triangle(2, np.float32)._replace(gamma=np.float32(1))
     for inverse_hessian, expected in ((5.0, 5.0), (0.1, 1.0), (-5.0, 1.0)):
-        advice = Advice(True, None, lambda g, h=inverse_hessian: h * g, 1.0, None)
+        advice = Advice(True, None, lambda g, h=inverse_hessian: h * g, None, 1.0, None)
         ascent = _ascent(secant_pairs.Pairs(unused, unused), triangle, pull, advice, lambda v: v)
         np.testing.assert_allclose(ascent, expected)

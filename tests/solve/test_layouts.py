@@ -31,7 +31,7 @@ def test_leaves_come_back_in_their_places():
 
 def test_a_long_solve_takes_the_steps_of_a_short_one(x64, monkeypatch):
     """Repeating every unknown scales all products alike, and so changes no weight."""
-    monkeypatch.setattr(settings, "_SKETCH_SIZE", None)
+    monkeypatch.setattr(settings, "SKETCH_SIZE", None)
 
     def residuals(repeats):
         # Extrapolations overshoot the fixed point 0, some of them out of the domain.

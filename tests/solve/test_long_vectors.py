@@ -8,7 +8,7 @@ import pytest
 from bench.problems import contractions
 from jaxcaa import Status, fixed_point
 from jaxcaa._methods.adaptive import settings
-from jaxcaa._vectors.sketch import sketch
+from jaxcaa._vectors.sketch import saved_sketch, sketch
 
 N = 5000
 RATES = np.linspace(0, 0.99, N)
@@ -32,12 +32,15 @@ def test_sketches_keep_inner_products_and_norms_are_exact(x64):
     first = [rng.normal(size=(70, 99)) + 1, rng.normal(size=3000) * (1 + 1j), np.ones(5)]
     second = [leaf + 0.5 * rng.normal(size=leaf.shape) for leaf in first]
     exact = sum(np.vdot(a, b).real for a, b in zip(first, second, strict=True))
-    (a, norms), (b, _) = sketch(first, 1021), sketch(second, 1021)
+    (a, norms), (b, _) = sketch(first), sketch(second)
     assert a @ b == pytest.approx(exact, rel=0.15)  # three standard deviations
     np.testing.assert_allclose(norms, [np.linalg.norm(leaf) for leaf in first], 1e-13)
     on_mesh = jax.NamedSharding(jax.make_mesh((1,), ("i",), (jax.sharding.AxisType.Auto,)), jax.P())
+    np.testing.assert_allclose(jax.jit(sketch)(first)[0], a, atol=1e-11)
+    a, b = saved_sketch(first, 1021), saved_sketch(second, 1021)
+    assert a @ b == pytest.approx(exact, rel=0.15)
     for tree in (jax.device_put(first), jax.device_put(first, on_mesh)):
-        np.testing.assert_allclose(jax.jit(lambda t: sketch(t, 1021)[0])(tree), a, atol=1e-11)
+        np.testing.assert_allclose(jax.jit(lambda t: saved_sketch(t, 1021))(tree), a, atol=1e-11)
 
 
 def test_sketches_cost_few_evaluations(solve, monkeypatch):

@@ -86,7 +86,7 @@ def _penalised_mix(
     gram: Gram, images: PyTree, image: PyTree, plan: Plan, factors: PyTree
 ) -> PyTree:
     def misses(stack: Array, centre: Array, factors: Array) -> Array:
-        offsets = trees.finite_part(trees.subtract(stack[:-1], centre[None]))
+        offsets = trees.finite_part(trees.subtract(stack, centre[None]))
         parts = zip(trees.real_parts(offsets), trees.real_parts(factors[None]), strict=True)
         rows = (xp.where(factor == 0, 0, offset * factor - _AIM) for offset, factor in parts)
         return trees.total(map(trees.backend(stack).gram, rows), centre)

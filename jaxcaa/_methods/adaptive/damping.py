@@ -7,15 +7,15 @@ With whole residuals, each mix applies the present `d` to the whole window. With
 into each image as it is stored, so a new `d` needs a new window, and only a large change is made.
 """
 
+from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
 from jaxcaa import _xp as xp
 from jaxcaa._methods.adaptive.safeguard import Plan, Proposal
-from jaxcaa._methods.evaluation import Evaluation
+from jaxcaa._methods.evaluation import Evaluation, scaled
 from jaxcaa._vectors import stacks, trees
 from jaxcaa._vectors.trees import PyTree
 
@@ -49,38 +49,43 @@ def damped(found: Evaluation, damping: Array) -> PyTree:
     return trees.add(found.fx, trees.scale(step, damping - 1))
 
 
-def images_to_mix(state: Any, plan: Plan, scales: Any) -> tuple[PyTree, Array]:
-    """The window's `x_i + d r_i`, and that `d` with the user's damping in it."""
-    images, given = state.window.images, xp.like(plan.C, plan.method.damping)
-    if state.proposal.window_damping is not None:
-        return images, given * state.proposal.window_damping
-    if type(plan.damping) is np.float64 and plan.damping == 1:
-        return images, given
-    factors = given * (plan.damping - 1) * state.gram.scales
+def step_length(state: Any, plan: Plan) -> Array:
+    """The `d` of the next point, with the user's damping in it."""
+    own = plan.damping if state.proposal.window_damping is None else state.proposal.window_damping
+    return xp.like(own, plan.method.damping) * own
 
-    def moved(i: int, images: Array, residuals: Array) -> Array:
-        own = factors if scales is None else factors / scales[i]
-        moves = residuals * trees.along_stack(own, residuals)
-        # The last slot holds x0.
-        return trees.add(images, xp.pad(moves, [(0, 1)] + [(0, 0)] * (moves.ndim - 1)))
 
-    (leaves, structure), residuals = jax.tree.flatten(images), trees.leaves(state.window.residuals)
-    return structure.unflatten(
-        map(moved, range(len(leaves)), leaves, residuals)
-    ), given * plan.damping
+def corrected(
+    vector: PyTree, state: Any, plan: Plan, scales: Any, combine: Callable[[Array, Array], Array]
+) -> PyTree:
+    """`vector`, a combination of the stored images, with the damping that those lack.
+
+    `combine(factors, stack)` forms the same combination of a stack, each slot times its factor.
+    """
+    is_undamped = type(plan.damping) is np.float64 and plan.damping == 1
+    if is_undamped or state.proposal.window_damping is not None:
+        return vector
+    factors = xp.like(plan.C, plan.method.damping) * (plan.damping - 1) * state.gram.scales
+    moves = trees.each(lambda stack: combine(factors, stack), state.window.residuals)
+    return trees.add(vector, scaled(moves, None if scales is None else 1 / scales))
 
 
 def restart(
-    state: Any, plan: Plan, found: Evaluation, is_at_base: Array
+    state: Any, plan: Plan, found: Evaluation, is_at_base: Array, x: PyTree, proposal: Proposal
 ) -> tuple[Array, PyTree, Proposal]:
-    """With sketches: whether to begin a new window, its first point, and the proposal for that."""
+    """With sketches: whether to begin a new window; and the next point and proposal, either way."""
     change = plan.damping / state.proposal.window_damping
     restarts = is_at_base & ((change < 1 / _LOWERED) | (change > _RAISED))
     is_worse = plan.overshoots & (plan.growth > 1) & (plan.count < _EARLY)
     is_worse &= found.scaled_norm > state.safeguards.envelope.first_norm
-    x0 = stacks.read(state.window.images, len(state.gram.steps))
-    x = xp.select(is_worse, x0, damped(found, xp.like(plan.C, plan.method.damping) * plan.damping))
-    return restarts, x, Proposal.plain(plan.overshoots, plan.damping, plan.damping)
+
+    def first_point(x: PyTree) -> PyTree:
+        x0 = stacks.read(state.window.images, len(state.gram.steps))
+        step = damped(found, xp.like(plan.C, plan.method.damping) * plan.damping)
+        return xp.select(restarts, xp.select(is_worse, x0, step), x)
+
+    fresh = Proposal.plain(plan.overshoots, plan.damping, plan.damping)
+    return restarts, first_point(x), xp.select(restarts, fresh, proposal)
 
 
 def _is_on(plan: Plan) -> Array:

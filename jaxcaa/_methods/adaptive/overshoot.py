@@ -41,8 +41,8 @@ class Overshoot(Safeguard):
         plan.damping = damping.after_step(plan, overshot=rose & plan.overshoots)
 
 
-def curvature_ridge(gram: Gram, first_norm: Array, overshoots: Array) -> Array:
+def curvature_ridge(gram: Gram, first_norm: Array) -> Array:
     """A ridge for each slot. Steps that overshoot land far out, where the map has other slopes."""
     least = xp.where(gram.steps == EMPTY, first_norm, gram.scales).min()
     distances = xp.clip((gram.scales - least) * trees.reciprocal(first_norm), 0, _FARTHEST)
-    return xp.where(overshoots, (_CURVATURE * distances) ** 2, 0)
+    return (_CURVATURE * distances) ** 2

@@ -13,9 +13,6 @@ from jaxcaa._methods.adaptive.window import EMPTY
 from jaxcaa._methods.evaluation import Evaluation
 from jaxcaa._vectors import trees
 
-# A residual within so many eps of x may be all rounding error.
-_ROUNDING_ULPS = 16
-
 
 class Position(NamedTuple):
     """Where the method stands, once it has judged an evaluation."""
@@ -45,13 +42,14 @@ def plan_mix(
             *(xp.like(C, at) * lengths for at in (at_base, at_origin, at_last))
         )
         norm, cosine = norm * base, cosine * trees.reciprocal(origin * last)
-    ridge = curvature_ridge(gram, state.safeguards.envelope.first_norm, state.proposal.overshoots)
+    # A window that is longer than x solves a linear map exactly, which a ridge would spoil.
+    is_curved = state.proposal.overshoots & (len(held) <= trees.unknowns(found.x))
+    ridge = xp.where(is_curved, curvature_ridge(gram, state.safeguards.envelope.first_norm), 0)
     mix = best_mixture(gram, count, at_base, norm, C, eps, method.max_C, ridge)
 
     is_pair = (origin_norm > 0) & found.is_finite
     growth = xp.where(is_pair, found.scaled_norm, 0.0) * trees.reciprocal(origin_norm)
     cosine, was_plain = xp.where(is_pair, cosine, 0.0), position.was_plain & may_mix & is_pair
-    x = found.over_residual(found.x)
     wanted, zero = may_mix & (mix.promised < 1), xp.like(C, 0)
     return Plan(
         method=method,
@@ -64,7 +62,7 @@ def plan_mix(
         growth=xp.where(was_plain, growth, 0.0),
         cosine=cosine,
         change=xp.sqrt(abs((growth - 1) ** 2 + 2 * growth * (1 - cosine))),
-        is_rounding=trees.inner(x, x) > (_ROUNDING_ULPS * eps) ** -2,
+        is_rounding=found.is_rounding,
         is_leaving=found.is_leaving,
         mix=mix,
         wanted=wanted,

@@ -1,6 +1,7 @@
 """Turn a plan into the next point: `sum c_i (x_i + d r_i)`, or a plain step in its place."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from jax import Array
@@ -37,21 +38,29 @@ def propose(
     for safeguard in state.safeguards:
         safeguard.revise(plan)
 
-    images, step_length = damping.images_to_mix(state, plan, found.scales)
+    ops, images = trees.backend(found.x), state.window.images
+
+    def damped(vector: PyTree, combine: Callable[[Array, Array], Array]) -> PyTree:
+        return damping.corrected(vector, state, plan, found.scales, combine)
+
     image = stacks.read(images, position.base)
     offset = stacks.offset_of_mix(images, plan.mix.c, image)
+    offset = damped(offset, lambda f, stack: ops.combine(f * (plan.mix.c - plan.at_base), stack))
+    image = damped(image, lambda f, stack: ops.combine(f * plan.at_base, stack))
     if found.advice is not None:
         move = found.advice.for_mix(plan.mix.c * xp.like(plan.C, plan.is_advised))
         offset = trees.add(offset, move)
     along, length = _measured(offset, image, found)
 
     # The solution of a contraction lies on the side of x that the residual points to.
-    backwards = position.is_at_base & (along <= -step_length)
+    backwards = position.is_at_base & (along <= -damping.step_length(state, plan))
     share = xp.where(backwards, plan.backwards, xp.like(along, plan.forwards))
     weight_norm, taken = xp.where(backwards, plan.backwards_norm, plan.mix.weight_norm), share != 0
     promised = xp.where(share < 0, (1 + ESCAPE_SHARE) ** 2, plan.mix.promised)
     x = trees.extrapolated(image, trees.scale(offset, share))
     if found.limits is not None or found.domain is not None:
+        images = trees.each(lambda stack: stack[:-1], images)
+        images = damped(images, lambda f, stack: trees.along_stack(f, stack) * stack)
         inside = functools.partial(confining.inside, state.gram, images, image, plan, share, found)
         x = state.safeguards.domain.confine(x, image, inside, found)
 
@@ -66,11 +75,12 @@ def propose(
     )
     horizon = xp.where(plan.wanted & ~taken, plan.horizon_if_skipped, 0)
     if proposal.window_damping is not None:
-        restarts, *fresh = damping.restart(state, plan, found, position.is_at_base)
-        x, proposal = xp.select(restarts, tuple(fresh), (x, proposal))
+        restarts, x, proposal = damping.restart(
+            state, plan, found, position.is_at_base, x, proposal
+        )
         horizon = xp.where(restarts, count + 1, horizon)
     steps = xp.where(state.gram.steps < horizon, window.EMPTY, state.gram.steps)
-    is_smooth = plan.was_plain & (plan.change < _SMOOTH)
+    is_smooth = plan.was_plain & (plan.change < _SMOOTH * plan.damping)
     return Proposed(x, state.gram._replace(steps=steps), proposal, is_smooth)
 
 

@@ -15,7 +15,7 @@ _NEVER_A_LIBRARY = """
     concatenate cond conj convert_element_type copy cos custom_jvp_call custom_vmap_call div
     dynamic_slice dynamic_update_slice eq erf exp expm1 floor gather ge gt imag integer_pow iota
     is_finite jaxcaa_one_kernel jit le log log1p logistic lt max min mul ne neg not or pad
-    platform_index pow real reduce_precision rem reshape rev rsqrt scan select_n shift_left
+    platform_index pow real reduce_precision rem reshape rev round rsqrt scan select_n shift_left
     shift_right_arithmetic shift_right_logical sign sin slice split sqrt square squeeze stack
     stop_gradient sub tanh transpose unstack while xor
 """
