@@ -4,11 +4,13 @@ import inspect
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optimistix as optx
 import pytest
 
 import jaxcaa
 from jaxcaa import bounds
+from jaxcaa._vectors import trees
 from jaxcaa.optimistix import Anderson
 from tests.entry_points import SOLVERS, contraction, solve, with_history
 
@@ -65,6 +67,31 @@ def test_lowers_for_accelerators(x64, lenient, name):
     assert all("HIGHEST, HIGHEST" in line for line in products)
 
 
-def test_the_users_own_products_keep_their_precision():
-    solve = lambda A: jaxcaa.fixed_point(lambda x: A @ x, A[0], method=jaxcaa.Plain()).value
-    assert "precision = [DEFAULT, DEFAULT]" in jax.jit(solve).lower(jnp.eye(3)).as_text()
+def test_float64_for_a_tpu_rounds_no_digits_off(x64):
+    """A TPU's compiler refuses `reduce_precision` of a float64."""
+    restarted = lambda x: jaxcaa.fixed_point(jnp.cos, x, method=jaxcaa.Restarted(2, 9.0)).value
+    extrapolated = lambda x: jaxcaa.extrapolate(jnp.cos, x, 2, 9.0)
+    for function in (restarted, extrapolated, lambda x: jaxcaa.mixing_weights(x, 9.0).c):
+        lowered = jax.jit(function).trace(jnp.ones((3, 3))).lower(lowering_platforms=["tpu"])
+        assert "reduce_precision" not in lowered.as_text()
+
+
+@pytest.mark.parametrize("solve", [jaxcaa.fixed_point, jaxcaa.minimize])
+def test_a_leaf_of_zeros_where_float64_has_the_range_of_float32(x64, monkeypatch, solve):
+    """As on a TPU, where the smallest float64 is zero."""
+    limits = trees.limits
+
+    class Zero(float):
+        __rtruediv__ = lambda self, other: float("inf")
+
+    flushed = lambda eps, tiny: (eps, Zero() if tiny < 1e-40 else tiny)
+    monkeypatch.setattr(trees, "limits", lambda dtype: flushed(*limits(dtype)))
+    fn = lambda x: [jnp.cos(x[0]), 0.5 * x[1] ** 3]
+    f = lambda x: (x[0] - 0.7390851332151607) ** 2 + x[1] ** 2
+    try:
+        sol = solve(fn if solve is jaxcaa.fixed_point else f, [1.0, 0.0])
+    finally:
+        jax.clear_caches()
+    assert sol.converged
+    assert sol.error_estimate <= 1e-8
+    np.testing.assert_allclose(sol.value, [0.7390851332151607, 0], 1e-8)

@@ -312,3 +312,19 @@ def test_sketches_halve_the_state_and_keep_the_saving():
     )
     assert sum(leaf.size for leaf in jax.tree.leaves(state)) <= (10 + 6) * 930
     assert 0 < np.argmax(sketched < 1e-5) <= 1.1 * np.argmax(whole < 1e-5)
+
+
+@pytest.mark.parametrize("momentum", [None, 0.5])
+def test_jumps_pass_through_a_projection(momentum):
+    inner = optax.chain(optax.sgd(0.1, momentum), optax.keep_params_nonnegative())
+    opt, curvatures, params = jaxcaa.accelerate(inner), jnp.array([1, 0.1, 0.01]), jnp.ones(3)
+
+    def step(carry, _):
+        params, state = carry
+        updates, state = opt.update(2 * curvatures * (params + 1), state, params)
+        return (params + updates, state), params + updates
+
+    (_, state), path = jax.lax.scan(step, (params, opt.init(params)), length=60)
+    assert state.num_accepted > 0
+    assert path.min() >= 0
+    np.testing.assert_allclose(path[-1], 0, atol=1e-6)

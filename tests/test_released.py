@@ -18,6 +18,7 @@ import pytest
 from flax import serialization
 
 import jaxcaa
+from bench.problems import rough
 
 RELEASED = Path(__file__).parent / "released"
 RATES = np.linspace(0, 0.99, 30, dtype="float32")
@@ -54,13 +55,13 @@ def test_the_public_interface_is_as_listed():
     assert public_interface() == (RELEASED / "interface-0.3.txt").read_text().splitlines()
 
 
-@pytest.mark.parametrize("name", ["interface.txt", "interface-0.2.txt"])
+@pytest.mark.parametrize("name", ["interface.txt", "interface-0.2.txt", "interface-0.3.txt"])
 def test_what_was_released_is_still_there(name):
     now = [line.removesuffix(")") for line in public_interface()]
     for line in (RELEASED / name).read_text().splitlines():
         if line.startswith(("jaxcaa.fixed_point(", "jaxcaa.minimize(")):
             line = re.sub(r"method=Adaptive\(.*?\)", "method=None", line)  # now chosen to suit x
-        line = re.sub(r"(=Adjoint.*?max_evals=\d+)\)", r"\1, truncate=False)", line)
+        line = re.sub(r"(=Adjoint\([^()]*max_evals=\d+)\)", r"\1, truncate=False)", line)
         line = line.removesuffix(")")
         # Parameters may be added at the end, with defaults.
         assert any(re.fullmatch(re.escape(line) + r"(, \w+=[^,]+)*", new) for new in now), line
@@ -73,9 +74,9 @@ def method_run(method):
     return step, method.init
 
 
-def optimiser_run(opt):
+def optimiser_run(opt, rates=RATES):
     def step(x, state):
-        updates, state = opt.update((1 - RATES) * x - 1, state, x)
+        updates, state = opt.update((1 - rates) * x - 1, state, x)
         return x + updates, state
 
     return jax.jit(step), opt.init
@@ -119,6 +120,18 @@ def restore(form, stem, fresh, folder):
         return reader.restore(folder, fresh)
 
 
+def reopened(form, stem, init, size, folder):
+    """The saved `x` and state, checked against a fresh one; and that release's `x` 4 steps on."""
+    fresh = {"x": jnp.zeros(size), "state": init(jnp.zeros(size))}
+    saved = restore(form, stem, fresh, folder)
+    types = lambda tree: jax.tree.map(lambda leaf: (leaf.shape, leaf.dtype), tree)
+    assert jax.tree.structure(saved) == jax.tree.structure(fresh)
+    assert types(saved) == types(fresh)
+    with np.load(RELEASED / f"{stem}.npz") as arrays:
+        *_, expected = arrays.values()
+    return saved["x"], saved["state"], expected
+
+
 def class_paths(data):
     return {text for _, text, _ in pickletools.genops(data) if isinstance(text, str)}
 
@@ -132,20 +145,13 @@ def test_states_are_still_saved_as_they_were(name):
 
 
 @pytest.mark.parametrize("form", ["npz", "pickle", "msgpack", "orbax.zip"])
-@pytest.mark.parametrize("release", ["0.1", "0.2"])
+@pytest.mark.parametrize("release", ["0.1", "0.2", "0.3"])
 @pytest.mark.parametrize("name", RUNS)
 @pytest.mark.filterwarnings("ignore:Sharding info not provided")
 def test_a_saved_state_opens_and_converges(lenient, tmp_path, name, release, form):
     """Each file holds `x` and the state after 13 steps. The npz ends with `x` after 4 more."""
     step, init = RUNS[name]
-    fresh = {"x": jnp.zeros(30), "state": init(jnp.zeros(30))}
-    saved = restore(form, f"{name}-{release}", fresh, tmp_path)
-    types = lambda tree: jax.tree.map(lambda leaf: (leaf.shape, leaf.dtype), tree)
-    assert jax.tree.structure(saved) == jax.tree.structure(fresh)
-    assert types(saved) == types(fresh)
-    with np.load(RELEASED / f"{name}-{release}.npz") as arrays:
-        *_, expected = arrays.values()
-    x, state = saved["x"], saved["state"]
+    x, state, expected = reopened(form, f"{name}-{release}", init, 30, tmp_path)
     for _ in range(4):
         x, state = step(x, state)
     if name in ("restarted", "plain"):  # the paper's steps, which never change
@@ -155,6 +161,36 @@ def test_a_saved_state_opens_and_converges(lenient, tmp_path, name, release, for
     for _ in range({"adaptive": 100, "plain": 1000}.get(name, 600)):
         x, state = step(x, state)
     assert error(x) < 1e-3
+
+
+@pytest.mark.parametrize("form", ["npz", "pickle", "msgpack", "orbax.zip"])
+@pytest.mark.filterwarnings("ignore:Sharding info not provided")
+def test_a_saved_state_with_sketches_goes_on_as_it_would_have(lenient, tmp_path, form):
+    rates = np.linspace(0, 0.99, 300, dtype="float32")
+    opt = jaxcaa.accelerate(optax.sgd(0.3, 0.5), every=2, memory=3, sketch=True)
+    step, init = optimiser_run(opt, rates)
+    x, state, expected = reopened(form, "sketched-0.3", init, 300, tmp_path)
+    for _ in range(4):
+        x, state = step(x, state)
+    np.testing.assert_allclose(x, expected, 1e-3)
+    for _ in range(600):
+        x, state = step(x, state)
+    np.testing.assert_allclose(x * (1 - rates), 1, 1e-3)
+
+
+@pytest.mark.parametrize("form", ["npz", "pickle", "msgpack", "orbax.zip"])
+@pytest.mark.filterwarnings("ignore:Sharding info not provided")
+def test_a_saved_state_with_damped_images_converges(lenient, tmp_path, form):
+    """Saved after 40 steps, when 0.3 had damped its steps and stored them so."""
+    fn, method = jax.jit(rough.unstable_layer(300.0)[0]), jaxcaa.Adaptive()
+    x, state, _ = reopened(form, "damped-0.3", method.init, 40, tmp_path)
+    x, state = method.update(state, x, fn(x))
+    assert (state.gram.steps >= 0).sum() <= 1
+    residuals = []
+    for _ in range(400):
+        residuals.append(np.abs((fx := fn(x)) - x).max())
+        x, state = method.update(state, x, fx)
+    assert min(residuals) < 1e-4
 
 
 def history_problem(length):

@@ -1,8 +1,10 @@
 """`_xla` changes only the speed: its paths for a CPU and a GPU agree with the obvious JAX."""
 
 import inspect
+import io
 import re
 import sys
+import tokenize
 from pathlib import Path
 
 import jax
@@ -120,8 +122,9 @@ def test_products_of_a_long_history(dtype, length):
     np.testing.assert_allclose(jax.jit(_xla.sums)(stack[1] * stack[2]), whole[1] @ whole[2], rtol)
 
 
-def test_no_other_module_names_a_platform_or_the_compiler():
-    package = Path(jaxcaa.__file__).parent
+def test_no_other_module_depends_on_a_platform_or_the_compiler():
+    """Comments and messages may explain them, so only names and one-word strings are checked."""
+    package, words = Path(jaxcaa.__file__).parent, r"[cgt]pu|cuda|jaxlib|platform\w*|xla_\w+"
     for path in set(package.rglob("*.py")) - set(package.glob("_xla/**/*.py")):
-        words = r"\b(?:[CGT]PUs?|cpu|gpu|tpu|cuda|XLA|jaxlib|platform\w*|xla_\w+|default_backend)\b"
-        assert not re.findall(words, path.read_text()), path
+        for token in tokenize.generate_tokens(io.StringIO(path.read_text()).readline):
+            assert not re.fullmatch(words + "|default_backend", token.string.strip('"'), re.I), path

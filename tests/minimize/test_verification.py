@@ -179,3 +179,13 @@ def test_entries_in_other_units(dtype):
     right = mixed_units.is_right(sol.value, problems)
     assert not (sol.converged & ~right).any()
     assert np.mean(sol.converged) >= 0.9
+
+
+@pytest.mark.parametrize("shape", [(10, 20), pytest.param((30, 60), marks=pytest.mark.slow)])
+def test_a_plane_of_minima_at_zero_is_not_wandered_over(dtype, shape):
+    rng = np.random.default_rng(0)
+    A, b = rng.normal(size=(100, *shape)), rng.normal(size=(100, shape[0]))
+    solve = lambda p: minimize(lambda x: jnp.sum((p[0] @ x - p[1]) ** 2), jnp.zeros(shape[1]))
+    sol, wanted = jax.lax.map(solve, (A, b)), np.einsum("snm,sm->sn", np.linalg.pinv(A), b)
+    assert sol.converged.all()
+    np.testing.assert_allclose(sol.value, wanted, atol=1e-3 if dtype == np.float32 else 1e-7)

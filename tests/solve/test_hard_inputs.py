@@ -199,3 +199,18 @@ def test_traced_mistakes_give_a_status_or_nan():
         )
         assert list(sol.status) == [Status.INVALID_ARGUMENT, Status.CONVERGED]
     assert np.isnan(jax.jit(lambda C: jaxcaa.extrapolate(jnp.cos, 1.0, 2, C))(0.5))
+
+
+@pytest.mark.parametrize(
+    ("solve", "expected"),
+    [
+        (lambda c: jaxcaa.fixed_point(lambda x: c * x + 1, 1.0).value, [1 / 0.9, 2]),
+        (lambda c: jaxcaa.fixed_point(lambda x: x / 2 + 1, c, rtol=c / 1e5).value, [2, 2]),
+        (lambda c: jaxcaa.extrapolate(lambda x: c * x + 1, 1.0, 1, 9.0), [1 / 0.9, 2]),
+        (lambda c: jaxcaa.minimize(lambda x: (x - c) ** 2, 1.0).value, [0.1, 0.5]),
+    ],
+    ids=["closure", "start and tolerance", "extrapolate", "minimize"],
+)
+def test_numpy_data_in_a_jitted_sweep(solve, expected):
+    found = jax.jit(lambda: jax.vmap(solve)(np.array([0.1, 0.5])))()
+    np.testing.assert_allclose(found, expected, 1e-4)

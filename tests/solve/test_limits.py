@@ -151,3 +151,30 @@ def test_mistakes(solve):
         jnp.array([0.0, 2, 1]), jnp.array([4.0, 4, 0])
     )
     assert list(sol.status) == [Status.CONVERGED, *[Status.INVALID_ARGUMENT] * 2]
+
+
+@pytest.mark.parametrize("solve", [fixed_point, minimize])
+def test_a_start_that_rounding_has_put_outside(dtype, solve):
+    limit, fn = dtype(1e-4), lambda x: (x - 0.5) ** 2
+    for start, traced in ((np.nextafter(limit, 0), False), (np.nextafter(limit, 0), True)):
+        run = lambda start: solve(fn, start, lower=limit)
+        assert (jax.jit(run) if traced else run)(start).converged
+    with pytest.raises(ValueError, match="x0 must lie within"):
+        solve(fn, limit * dtype(1 - 1e-5), lower=limit)
+
+
+def test_an_infinite_slope_at_an_active_limit(dtype, close):
+    def first_entry(a):
+        f = lambda x: jnp.sum((x - a * jnp.array([1, -1])) ** 2 + x**1.5)
+        return minimize(f, jnp.ones(2), lower=0).value[0]
+
+    close(jax.grad(first_entry)(1.75), 8 / 11)
+
+
+def test_an_infinite_slope_that_reaches_another_entry(dtype, close):
+    def solve(a):
+        fn = lambda x: jnp.array([x[0] / 2 + a**2 + jnp.sqrt(2 - x[1]), x[1] + a])
+        return fixed_point(fn, jnp.ones(2), upper=jnp.array([99, 2.0])).value[0]
+
+    for derivative, expected in ((jax.grad, 6), (jax.jacfwd, 6), (jax.hessian, 4)):
+        np.testing.assert_allclose(derivative(solve)(1.5), expected, 1e-3)

@@ -120,3 +120,15 @@ def test_contractions_with_known_solutions(dtype, lenient):
     right = contractions.is_right(errors, problems)
     assert not (sol.converged & ~right).any()
     assert np.mean(sol.converged) >= 0.95
+
+
+@pytest.mark.parametrize("length", [1000, 1021])
+def test_slow_entries_of_different_leaves_that_share_a_bucket(x64, length):
+    rates = np.full(3 * length, 0.2)
+    rates[[0, 1021]] = 0.999, 0.9995
+    rates = np.split(rates, 3)
+    fn = lambda x: [rate * leaf + 1 for rate, leaf in zip(rates, x, strict=True)]
+    sol = fixed_point(fn, [0 * rate for rate in rates], jit=length == 1000)
+    assert sol.converged
+    assert sol.num_evals <= 48
+    np.testing.assert_allclose(sol.value, 1 / (1 - np.array(rates)), 1e-7)

@@ -1,0 +1,71 @@
+"""`minimize` checks its answer from differences where JAX has no second derivative."""
+
+import equinox.internal
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxcaa import Outcome, minimize
+from tests.minimize.test_verification import MISRA, PRESSURE, VOLUME
+
+pytestmark = pytest.mark.usefixtures("lenient")
+
+
+def with_gradient(f, gradient):
+    wrapped = jax.custom_vjp(f)
+    wrapped.defvjp(lambda x: (f(x), x), lambda x, weight: (weight * gradient(x),))
+    return wrapped
+
+
+def misra(b):
+    return jnp.sum((b[0] * MISRA["a"][0](b[1] * np.array(PRESSURE)) - np.array(VOLUME)) ** 2)
+
+
+def misra_gradient(b):
+    """In NumPy."""
+    b, pressure = np.asarray(b), np.array(PRESSURE)
+    decay = np.exp(-b[1] * pressure)
+    return 2 * np.array([1 - decay, b[0] * pressure * decay]) @ (b[0] * (1 - decay) - VOLUME)
+
+
+@pytest.mark.parametrize(
+    "gradient",
+    [
+        lambda b: jax.pure_callback(misra_gradient, b, b),
+        lambda b: jax.grad(misra)(equinox.internal.nondifferentiable(b)),
+        lambda b: jax.lax.stop_gradient(jax.grad(misra)(b)),
+    ],
+    ids=["callback", "refused", "stopped"],
+)
+def test_a_rate_beside_an_amplitude(x64, gradient):
+    sol = minimize(with_gradient(misra, gradient), np.array([500, 1e-4]))
+    assert sol.converged
+    np.testing.assert_allclose(sol.value, MISRA["a"][1], 1e-7)
+
+
+def test_differences_stay_inside_the_limits_and_are_counted(dtype, close):
+    """One entry ends on a limit, one just inside another, and the stiff one hides the rest."""
+    points, stiffness = [], 1e6 if dtype == np.float32 else 1e12
+    wanted, weights = np.array([-1, 2 - 1e-7, 1], dtype), np.array([1, 1, stiffness], dtype)
+
+    def gradient(x):
+        jax.debug.callback(points.append, x)
+        return jax.lax.stop_gradient(2 * weights * (x - wanted))
+
+    f = with_gradient(lambda x: jnp.sum(weights * (x - wanted) ** 2), gradient)
+    sol = minimize(f, np.array([1, 0.5, 2], dtype), lower=0, upper=2, trace=True, max_evals=500)
+    jax.effects_barrier()
+    assert sol.converged
+    close(sol.value, [0, 2, 1])
+    assert 0 <= np.min(points) <= np.max(points) <= 2
+    assert len(points) == sol.num_evals == np.sum(sol.trace.outcome != Outcome.UNUSED)
+
+
+def test_a_saddle_is_left_with_a_prox_that_has_no_derivative():
+    f = lambda x: (x[0] + 1) ** 2 + (x[1] ** 2 - 1) ** 2
+    lower = np.array([0, -9], "float32")
+    prox = lambda x, _: jax.pure_callback(lambda x: np.maximum(x, lower), x, x)
+    sol = minimize(f, jnp.array([3.0, 0]), prox=prox)
+    assert sol.converged
+    np.testing.assert_allclose(abs(sol.value), [0, 1], atol=1e-4)

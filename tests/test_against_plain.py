@@ -1,0 +1,61 @@
+"""A seeded part of the comparison with plain iteration, and of that with Pulay mixing."""
+
+import numpy as np
+import pytest
+
+import jaxcaa
+from bench import against_plain, overshoot, report
+from bench.against_plain import ALL_FAMILIES, CASES, is_ruled_out
+from bench.problems.overshooting import OVERSHOOTING, broyden_tridiagonal, screened_charges
+
+pytestmark = pytest.mark.usefixtures("lenient")
+QUICK = {"limits": "float64", "history, limits": "float64", "vmap, limits": "float32"}
+slow = lambda case, dtype: () if QUICK.get(case) == dtype else pytest.mark.slow
+
+
+@pytest.mark.parametrize(
+    ("case", "dtype"),
+    [pytest.param(c, d, marks=slow(c, d)) for c in CASES for d in ("float64", "float32")],
+)
+def test_we_solve_what_plain_iteration_solves(case, dtype):
+    case = CASES[case]._replace(count=max(CASES[case].count // 8, 1))
+    names = [name for name, family in ALL_FAMILIES.items() if not is_ruled_out(family, case)]
+    found = against_plain.compare(case, dtype, names, seed=2)
+    assert np.mean([each.plain_evals <= against_plain.MAX_EVALS for each in found.values()]) > 0.5
+    assert [name for name, each in found.items() if each.lost().any()] == []
+    assert [name for name, each in found.items() if each.wrong(dtype).any()] == []
+
+
+def test_maps_that_overshoot_take_no_longer_than_with_tuned_pulay_mixing():
+    ratios = []
+    with np.errstate(all="ignore"):
+        for make in OVERSHOOTING.values():
+            ours, theirs = overshoot.by_jaxcaa(*make()), overshoot.by_pulay(*make(), 20, 0.2)
+            assert ours < np.inf
+            ratios += [ours / theirs] if theirs < np.inf else []
+    assert len(ratios) >= 10
+    assert report.geometric_mean(ratios) <= 1.25
+
+
+def test_plain_steps_that_blow_up_are_shortened():
+    with np.errstate(all="ignore"):
+        sol = jaxcaa.fixed_point(*broyden_tridiagonal(10), jit=False)
+    assert sol.converged
+    assert sol.num_evals < 60
+    assert sol.value[0] == pytest.approx(-0.570722, abs=1e-6)
+
+
+@pytest.mark.parametrize("jit", [True, False])
+@pytest.mark.parametrize("size", [3, 3000])
+def test_a_first_step_that_leaves_the_domain_is_shortened(dtype, close, jit, size):
+    wanted = np.linspace(1, 2, size, dtype=dtype)
+    with np.errstate(all="ignore"):
+        sol = jaxcaa.fixed_point(lambda x: x - 20 * (x**0.5 - wanted), 9 + 0 * wanted, jit=jit)
+    assert sol.converged
+    close(sol.value, wanted**2)
+
+
+def test_a_long_field_is_damped_too():
+    fn, x0 = screened_charges(64, 3)
+    with np.errstate(all="ignore"):
+        assert overshoot.by_jaxcaa(fn, x0) <= 1.5 * overshoot.by_pulay(fn, x0, 10, 0.1)
