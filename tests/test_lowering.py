@@ -72,7 +72,7 @@ def test_float64_for_a_tpu_rounds_no_digits_off(x64):
     restarted = lambda x: jaxcaa.fixed_point(jnp.cos, x, method=jaxcaa.Restarted(2, 9.0)).value
     extrapolated = lambda x: jaxcaa.extrapolate(jnp.cos, x, 2, 9.0)
     for function in (restarted, extrapolated, lambda x: jaxcaa.mixing_weights(x, 9.0).c):
-        lowered = jax.jit(function).trace(jnp.ones((3, 3))).lower(lowering_platforms=["tpu"])
+        lowered = jax.jit(function).trace(jnp.ones((3, 3))).lower(lowering_platforms=("tpu",))
         assert "reduce_precision" not in lowered.as_text()
 
 

@@ -9,8 +9,9 @@ reuses its 32-bit copy of a NumPy array for as long as anything holds that copy.
 
 import dataclasses
 import hashlib
+import itertools
 import weakref
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import Any
 
 import jax
@@ -94,21 +95,14 @@ class Program:
     def coupled_axes(self, numbers: Any) -> frozenset[Any]:
         """The named axes along which it exchanges what it computes from its arguments."""
         free = {getattr(effect, "name", None) for effect in self.body.effects} - {None}
-        equations = self._on_arguments(numbers)[0] if free else []
+        equations = _dependents(self.body, self._arguments(numbers))[0] if free else []
         return frozenset(axis for each in equations for axis in _collective_axes(each)) & free
 
     def depends_on_arguments(self, numbers: Any) -> bool:
-        return _any_among(self.body.outvars, self._on_arguments(numbers)[1])
+        return any(_dependents(self.body, self._arguments(numbers))[1])
 
-    def _on_arguments(self, numbers: Any) -> tuple[list[Any], set[Any]]:
-        """The equations, and the variables, that depend on the arguments."""
-        first = len(self.fixed) + len(self.scalar_types) + len(numbers[1])
-        equations, derived = [], set(self.body.invars[first:])
-        for equation in self.body.eqns:
-            if _any_among(equation.invars, derived):
-                equations.append(equation)
-                derived.update(equation.outvars)
-        return equations, derived
+    def _arguments(self, numbers: Any) -> list[Any]:
+        return self.body.invars[len(self.fixed) + len(self.scalar_types) + len(numbers[1]) :]
 
 
 def separate(traced: Any) -> tuple[Program, Any]:
@@ -130,8 +124,23 @@ def private_copy(value: Any) -> Any:
     return np.array(value) if isinstance(value, np.ndarray) else value
 
 
-def _any_among(atoms: list[Any], variables: set[Any]) -> bool:
-    return any(atom in variables for atom in atoms if isinstance(atom, core.Var))
+def _dependents(program: Any, inputs: Iterable[Any]) -> tuple[list[Any], list[bool]]:
+    """The equations that depend on these inputs, and for each output whether it does."""
+    equations, derived = [], set(inputs)
+
+    def are_derived(atoms: list[Any]) -> list[bool]:
+        return [isinstance(atom, core.Var) and atom in derived for atom in atoms]
+
+    for equation in program.eqns:
+        if not any(used := are_derived(equation.invars)):
+            continue
+        equations.append(equation)
+        results = [True] * len(equation.outvars)
+        if equation.primitive.name == "jit":
+            called = equation.params["jaxpr"]
+            results = _dependents(called, itertools.compress(called.invars, used))[1]
+        derived.update(itertools.compress(equation.outvars, results))
+    return equations, are_derived(program.outvars)
 
 
 def _unwrapped(program: Any) -> Any:

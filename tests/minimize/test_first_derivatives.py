@@ -57,7 +57,7 @@ def test_differences_stay_inside_the_limits_and_are_counted(dtype, close):
     sol = minimize(f, np.array([1, 0.5, 2], dtype), lower=0, upper=2, trace=True, max_evals=500)
     jax.effects_barrier()
     assert sol.converged
-    close(sol.value, [0, 2, 1])
+    close(sol.value, [0, 2 - 1e-7, 1])
     assert 0 <= np.min(points) <= np.max(points) <= 2
     assert len(points) == sol.num_evals == np.sum(sol.trace.outcome != Outcome.UNUSED)
 

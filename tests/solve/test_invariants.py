@@ -72,7 +72,7 @@ def test_complex_entries_keep_the_sums_of_both_parts(x64):
 def test_a_history_keeps_a_sum(x64, jit, lower, parts):
     """In two parts, only the sum over both leaves is conserved."""
     xp = jnp if jit else np
-    fn = lambda p, P: xp.split(xp.concatenate(p) @ P, parts)
+    fn = lambda p, P: list((xp.stack(p, 1).ravel() @ P).reshape(-1, parts).T)
     p, counts = np.split(np.full(40, 1 / 40), parts), []
     history = jaxcaa.empty_history(p)
     for up in np.linspace(0.03, 0.045, 20):
@@ -80,7 +80,7 @@ def test_a_history_keeps_a_sum(x64, jit, lower, parts):
         sol = fixed_point(fn, p, (P,), history=history, lower=lower, jit=jit)
         p, history, counts = sol.value, sol.history, [*counts, int(sol.num_evals)]
         assert sol.converged
-        np.testing.assert_allclose(np.concatenate(p), stationary(40, 0.05, up), atol=1e-8)
+        np.testing.assert_allclose(np.stack(p, 1).ravel(), stationary(40, 0.05, up), atol=1e-8)
     assert np.median(counts) < counts[0] / 5
 
 

@@ -26,6 +26,9 @@ _MOST_ESCAPES = 100
 _KEPT_AFTER_SKIP = 2
 # If the user wants repelling points, a mix may lead to one if it leaves less than this share.
 _WORTH_TAKING = 0.5
+# Escapes also amplify the rounding errors of a conserved sum, for as long as the window holds
+# points that differ in it. So the window is emptied after every so many.
+_ESCAPES_TO_A_WINDOW = 8
 
 
 @settings
@@ -38,6 +41,8 @@ class Repelling(Safeguard):
 
     def respond(self, trial: Trial) -> "Repelling":
         escaped = trial.kept & trial.proposal.is_escape
+        forgets = escaped & (self.escapes % _ESCAPES_TO_A_WINDOW == _ESCAPES_TO_A_WINDOW - 1)
+        trial.horizon = xp.where(forgets, trial.count, trial.horizon)
         return Repelling(xp.where(escaped, self.escapes + 1, self.escapes))
 
     def revise(self, plan: Plan) -> None:
