@@ -44,7 +44,7 @@ class Evaluation(NamedTuple):
     limits: Limits | None = None
     leaving: PyTree = None  # the steady rates at which entries move away from near limits
     domain: Any = None  # the objective as a function, for a method that asks it of other points
-    is_rounding: Any = np.False_  # the residual is known to be little more than rounding error
+    relative: Any = np.float32(1)  # roughly, the residual over the size of x, where that is known
     advice: Advice | None = None
     details: Any = None  # for a method that needs more than the map, such as a gradient
 
@@ -90,8 +90,13 @@ class Evaluation(NamedTuple):
         return xp.isfinite(self.norm)
 
     @property
+    def leaving_rate(self) -> Array:
+        """The fastest, or 0."""
+        return xp.like(self.norm, 0) if self.leaving is None else trees.largest(self.leaving)
+
+    @property
     def is_leaving(self) -> Any:
-        return np.False_ if self.leaving is None else trees.largest(self.leaving) > 0
+        return np.False_ if self.leaving is None else self.leaving_rate > 0
 
     @property
     def jumped(self) -> Array:

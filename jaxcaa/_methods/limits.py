@@ -83,7 +83,7 @@ class Limits(NamedTuple):
             known = xp.isfinite(limit) & xp.isfinite(image)
             gap = xp.where(known, image, 0) - xp.where(known, limit, 0)
             # An entry that underflowed to the limit itself might never leave it.
-            least = trees.limits(gap.dtype)[0] * negligible(image)
+            least = trees.limits(gap.dtype)[1] ** 0.5 * negligible(image)
             return limit + xp.sign(gap) * xp.maximum(xp.like(gap, share) * abs(gap), least)
 
         lower = self.by_part(lambda low, _, image: moved(low, image), image)

@@ -52,7 +52,7 @@ def iterate(
     def step(count: Array, run: Run) -> Run:
         scales = None if run.seen.scales is None else run.seen.scales.factors
         found = evaluate(run.x, run.state).measured(stepper.sketch_size, scales)
-        found = found._replace(is_rounding=monitor.is_rounding(run.seen, found, options.criteria))
+        found = found._replace(relative=monitor.relative_residual(run.seen, found))
         if (growth := run.growth) is not None and found.limits is not None:
             growth = leaving.growth_rates(found.limits, found.x, found.fx)
             found = found._replace(leaving=leaving.steady(found.limits, growth, run.growth))

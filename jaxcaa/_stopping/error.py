@@ -72,7 +72,10 @@ def start(zeros: Array) -> Gauge:
     return Gauge(xp.largest(zeros), zeros, zeros + np.inf)
 
 
-def observe(gauge: Gauge, sizes: Sizes, criteria: Criteria) -> tuple[Gauge, Accuracy]:
+def observe(
+    gauge: Gauge, sizes: Sizes, is_leaving: Array, criteria: Criteria
+) -> tuple[Gauge, Accuracy]:
+    """`is_leaving` says that the point is moving away from a fixed point on a limit."""
     residuals, moves, eps = sizes.residual, sizes.move, criteria.eps
     peaks = xp.maximum(gauge.peaks, sizes.point)
     zero_level = trees.positive(ZERO * xp.minimum(peaks, 1.0))
@@ -85,7 +88,7 @@ def observe(gauge: Gauge, sizes: Sizes, criteria: Criteria) -> tuple[Gauge, Accu
     response = response + 2 * eps if criteria.rounded else trees.positive(response)
     gain = xp.maximum(gauge.gain, xp.largest(moves * per_span) / response)
     here, there = xp.largest(by_leaf), xp.largest(gauge.anchor_residuals / units)
-    is_anchor = (_ANCHOR_FALL * here < there) | (here > _ANCHOR_RISE * there)
+    is_anchor = (_ANCHOR_FALL * here < there) | (here > _ANCHOR_RISE * there) | is_leaving
 
     # A far start or a blow-up says nothing about the size of the numbers that the map rounds here.
     biggest = xp.largest(sizes.point)

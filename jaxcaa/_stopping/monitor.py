@@ -20,8 +20,6 @@ from jaxcaa._vectors import trees
 RUNNING = -1
 # The residual's largest entry may fall this much faster than its norm between two checks.
 _WATCH_MARGIN = 1.5
-# Rounding errors alone can make a residual rise and turn, up to this multiple of their level.
-_NEAR_FLOOR = 4
 
 
 class Best(NamedTuple):
@@ -85,11 +83,12 @@ def start(
     )
 
 
-def is_rounding(seen: Monitor, found: Evaluation, criteria: Criteria) -> Array:
-    """Whether the residual is near its rounding level, to judge by that of the best point."""
+def relative_residual(seen: Monitor, found: Evaluation) -> Array:
+    """Over the size of `x`, to judge by the best point's, without a pass over `x`; else 1."""
     best = seen.result.best
-    relative = xp.minimum(best.relative, 1.0) * found.norm
-    return relative <= _NEAR_FLOOR * criteria.floor * xp.where(best.relative < 1, best.norm, 0.0)
+    is_known = (best.relative < 1) & found.is_finite
+    ratio = xp.where(is_known, found.norm, 0.0) * trees.reciprocal(best.norm)
+    return xp.where(is_known, xp.minimum(best.relative, 1.0) * ratio, 1.0)
 
 
 def needs_check(seen: Monitor, found: Evaluation, report: Report, criteria: Criteria) -> Array:
@@ -121,10 +120,10 @@ def check(
     norm, merit = (xp.where(usable, size, 0.0) for size in (found.norm, found.scaled_norm))
     sizes = sizes._replace(residual=xp.where(usable, sizes.residual, 0.0))
     level, seen = criteria.rounding_level(sizes.point_norm), _with_step_size(before, report)
-    noted, point = _take_note(seen, count, norm, merit, level, sizes, criteria)
-    seen = xp.select(usable, noted, seen)
     by_estimate = found.passed is None and criteria.estimates_error
     is_leaving = found.is_leaving & usable if by_estimate else np.False_
+    noted, point = _take_note(seen, count, norm, merit, level, sizes, is_leaving, criteria)
+    seen = xp.select(usable, noted, seen)
     if report.fell is not None:
         newest = xp.where(report.fell, count, seen.records.newest)
         seen = seen._replace(records=seen.records._replace(newest=newest))
@@ -204,9 +203,10 @@ def _take_note(
     merit: Array,
     level: Array,
     sizes: Sizes,
+    is_leaving: Array,
     criteria: Criteria,
 ) -> tuple[Monitor, Accuracy]:
-    gauge, point = error.observe(seen.gauge, sizes, criteria)
+    gauge, point = error.observe(seen.gauge, sizes, is_leaving, criteria)
     moves = sizes.move_norm if seen.scales is None else seen.scales.factors * sizes.move_norm
     # Moves of a few ulps go on for ever along a direction that the map leaves free.
     drift = xp.where(point.worst > criteria.floor, trees.joint_norm(moves), 0.0)

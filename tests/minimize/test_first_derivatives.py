@@ -64,8 +64,8 @@ def test_differences_stay_inside_the_limits_and_are_counted(dtype, close):
 
 def test_a_saddle_is_left_with_a_prox_that_has_no_derivative():
     f = lambda x: (x[0] + 1) ** 2 + (x[1] ** 2 - 1) ** 2
-    lower = np.array([0, -9], "float32")
+    lower = np.array([0.5, -9], "float32")
     prox = lambda x, _: jax.pure_callback(lambda x: np.maximum(x, lower), x, x)
     sol = minimize(f, jnp.array([3.0, 0]), prox=prox)
     assert sol.converged
-    np.testing.assert_allclose(abs(sol.value), [0, 1], atol=1e-4)
+    np.testing.assert_allclose(abs(sol.value), [0.5, 1], atol=1e-4)

@@ -8,10 +8,13 @@ from jaxcaa import _xp as xp
 from jaxcaa._methods.adaptive.mixture import Mixture
 from jaxcaa._methods.adaptive.safeguard import Plan, Safeguard
 from jaxcaa._settings import settings
+from jaxcaa._vectors import trees
 
 # The residual counts as constant if a step changes it by less than this, squared, and the best
 # mix would leave more than that, squared.
 _LEAST_CHANGE, _MOST_LEFT = 1e-6, 0.999
+# A stride multiplies by this an entry that is leaving its limit.
+_LEAVING_FACTOR = 10
 
 
 @settings
@@ -25,6 +28,11 @@ class Drift(Safeguard):
         drifts &= (plan.mix.promised > _MOST_LEFT) & (plan.C > 1)
         # Never more steps than so far, so that a map with no fixed point drifts away only slowly.
         length = xp.minimum((plan.C - 1) / 2, xp.like(plan.C, plan.count))
+        if plan.found.leaving is not None:
+            # No mix can see the growth of an entry whose steps are so near the rounding level.
+            is_unseen = plan.was_plain & plan.found.is_leaving & ~drifts
+            is_unseen &= plan.found.relative < plan.eps**0.75
+            drifts, length = drifts | is_unseen, xp.where(is_unseen, _to_leave(plan), length)
         stride = Mixture(
             c=(1 + length) * plan.at_base - length * plan.at_origin,
             weight_norm=1 + 2 * length,
@@ -37,3 +45,12 @@ class Drift(Safeguard):
         plan.mix = xp.select(drifts, stride, plan.mix)
         plan.wanted |= drifts
         plan.forwards |= drifts
+
+
+def _to_leave(plan: Plan) -> Array:
+    """The stride multiplies the rounding error of a conserved sum too, which limits it."""
+    length = xp.minimum(
+        _LEAVING_FACTOR * trees.reciprocal(plan.found.leaving_rate), 0.01 * plan.eps**-0.5
+    )
+    cap = plan.method.max_C
+    return length if cap is None else xp.minimum(length, (xp.like(length, cap) - 1) / 2)

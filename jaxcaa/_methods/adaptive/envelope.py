@@ -38,7 +38,9 @@ class Envelope(Safeguard):
         envelope = self.first_norm * xp.minimum(decay, _PATIENCE / steps)
         limit = xp.maximum(envelope, last)
         limit = xp.where(trial.proposal.is_escape, _ESCAPE_GROWTH * last, limit)
-        return [(trial.is_mix & (trial.found.scaled_norm > limit), Outcome.REJECTED_RESIDUAL)]
+        # A stride that takes an entry away from its limit must raise the residual.
+        is_judged = trial.is_mix & ~(trial.found.is_leaving & (trial.proposal.promised == 1))
+        return [(is_judged & (trial.found.scaled_norm > limit), Outcome.REJECTED_RESIDUAL)]
 
     def respond(self, trial: Trial) -> "Envelope":
         norm = xp.where(trial.found.is_finite, trial.found.scaled_norm, 0.0)

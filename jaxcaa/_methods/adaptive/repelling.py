@@ -59,10 +59,10 @@ class Repelling(Safeguard):
             return
 
         repels = (mix.free_promised < _CONVINCING) | (self.escapes < _TRUSTED_ESCAPES)
-        repels |= plan.is_leaving | (plan.change < _CALM)
+        repels |= plan.found.is_leaving | (plan.change < _CALM)
         plan.horizon_if_skipped = xp.where(repels, plan.count + 1 - _KEPT_AFTER_SKIP, 0)
         climbs = (plan.growth > 1) & ~plan.overshoots
-        plan.forwards &= ~climbs | (self.escapes < _MOST_ESCAPES) | plan.is_leaving
+        plan.forwards &= ~climbs | (self.escapes < _MOST_ESCAPES) | plan.found.is_leaving
         plan.backwards_norm = abs(1 - ESCAPE_SHARE * (mix.base_weight - 1))
         plan.backwards_norm += ESCAPE_SHARE * (mix.weight_norm - abs(mix.base_weight))
         escapes = plan.forwards & climbs & repels & (plan.backwards_norm <= plan.C)

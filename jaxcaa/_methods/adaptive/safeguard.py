@@ -76,8 +76,7 @@ class Plan:
     growth: Array  # of the residual's norm in it, if it was plain; else 0
     cosine: Array  # between the residuals before and after it
     change: Array  # the norm of their difference, over that of the first; 1 if it is unknown
-    is_rounding: Array  # the last residual may be all rounding error
-    is_leaving: Array  # some entry is moving away from a limit, from very near it
+    found: Evaluation  # the last
     mix: Mixture
     wanted: Array  # whether it promises anything
     overshoots: Array
