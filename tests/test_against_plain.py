@@ -59,3 +59,11 @@ def test_a_long_field_is_damped_too():
     fn, x0 = screened_charges(64, 3)
     with np.errstate(all="ignore"):
         assert overshoot.by_jaxcaa(fn, x0) <= 1.5 * overshoot.by_pulay(fn, x0, 10, 0.1)
+
+
+def test_a_long_solve_sees_an_overshoot_before_its_turn_to_mix():
+    """It mixes at every fourth step, and by then plain steps would have overflowed."""
+    start = np.linspace(2, 3, 3000, dtype="float32")
+    sol = jaxcaa.fixed_point(lambda x: x - 300 * (x**3 + x - 2), start, trace=True, max_evals=200)
+    assert sol.converged
+    assert jaxcaa.Outcome.REJECTED_NONFINITE not in np.asarray(sol.trace.outcome)

@@ -10,9 +10,19 @@ import numpy as np
 import pytest
 
 import jaxcaa
-from bench.problems import classic, contractions, rough
+from bench.problems import classic, contractions, families, mixtures, overshooting, rough
 from jaxcaa import Status
-from jaxcaa._methods.adaptive import drift, envelope, mixture, overshoot, radius, repelling
+from jaxcaa._methods.adaptive import (
+    confining,
+    damping,
+    domain,
+    drift,
+    envelope,
+    mixture,
+    overshoot,
+    radius,
+    repelling,
+)
 from jaxcaa._stopping import error, leaf_scales, stalls
 
 pytestmark = pytest.mark.usefixtures("x64", "lenient")
@@ -59,6 +69,46 @@ def far_from_home():
     return solve(lambda x: x - np.tanh(x), np.array([1e4, 3e3]))
 
 
+def far_from_home_by_plain_steps():
+    return solve(lambda x: x - np.tanh(x), np.array([1e3, 3e2]), method=jaxcaa.Plain())
+
+
+def noisy(size, seed):
+    def run():
+        rng = np.random.default_rng(seed)
+        return solve(lambda x: 1 + 1e-9 * rng.normal(size=size), np.zeros(size))
+
+    return run
+
+
+def overshooting_map(name, seed=0):
+    return lambda: solve(*overshooting.OVERSHOOTING[name](seed=seed), rtol=1e-8)
+
+
+def long_cubic():
+    return solve(lambda x: x - 300 * (x**3 + x - 2), np.linspace(2, 3, 3000, dtype="float32"))
+
+
+def machine(allow_repelling=False):
+    P, upkeep = families.walk(90, {1: 0.5953, 2: 0.0128}), 0.002293 * np.arange(90)
+    fn = lambda v: P @ np.logaddexp(0.999 * v - upkeep, 0.999 * v[0] - 10.075)
+    method = jaxcaa.Adaptive(allow_repelling=allow_repelling)
+    return solve(fn, np.zeros(90), method=method)
+
+
+def em(index):
+    def run():
+        L = mixtures.draw(index + 1, 15)[index]
+        return solve(lambda w: w * ((1 / (L @ w)) @ L) / len(L), np.full(15, 1 / 15), lower=0)
+
+    return run
+
+
+def slowly_leaving():
+    fn = lambda x: x * np.exp(np.array([0.5, 1e-3]) * (1 - x))
+    return solve(fn, np.array([0.5, 1e-30]), lower=0)
+
+
 def pulse():
     return solve(lambda x: np.r_[x[1:], 300], np.r_[[300.0] * 199, 301], method=jaxcaa.Plain())
 
@@ -70,13 +120,21 @@ RULES = {
     "its patience": (envelope, "_PATIENCE", np.inf, contraction("float32", (1, 1), 22)),
     "growth in an escape": (envelope, "_ESCAPE_GROWTH", 1, weakly_repelling),
     "overshooting": (overshoot.Overshoot, "revise", nothing, steep),
-    "damping": (overshoot, "_MOST_DAMPINGS", 0, steep),
-    "rises that do not count": (
-        overshoot,
-        "_LITTLE_PROGRESS",
+    "damping": (damping, "_LARGEST_FACTOR", 1, steep),
+    "that follows the steps": (damping, "_NEWEST_SHARE", 0, overshooting_map("thick slab")),
+    "the ridge on far points": (overshoot, "_CURVATURE", 0, overshooting_map("cold slab")),
+    "a new window of sketches": (damping, "_LOWERED", np.inf, long_cubic),
+    "shorter steps after a blow-up": (
+        domain,
+        "_SOON",
         0,
-        contraction("float64", (8, 4), 2),
+        overshooting_map("Broyden's tridiagonal"),
     ),
+    "waves are no repelling point": (repelling, "_TRUSTED_ESCAPES", NEVER, machine),
+    "nor worth a backward mix": (repelling, "_WORTH_TAKING", np.inf, lambda: machine(True)),
+    "but a calm rise is": (repelling, "_CALM", 0, em(48)),
+    "new weights at a limit": (confining, "_PENALTY", 0, em(0)),
+    "a stride away from a limit": (drift, "_LEAVING_FACTOR", 0, slowly_leaving),
     "strides": (drift.Drift, "revise", nothing, far_from_home),
     "only if the residual stays": (
         drift,
@@ -97,9 +155,9 @@ RULES = {
     ),
     "the ridge on old points": (mixture, "_RIDGE_AT_TEN", 0, weakly_repelling),
     "waiting for a wave": (stalls, "_FALL", 0, pulse),
-    "headway is no stall": (stalls, "_BEYOND_NOISE", np.inf, far_from_home),
-    "noise is no headway": (stalls, "_BEYOND_NOISE", 0, contraction("float64", (8, 4), 0)),
-    "nor a record": (stalls, "_LOWER", 1, contraction("float64", (8, 4), 0)),
+    "headway is no stall": (stalls, "_BEYOND_NOISE", np.inf, far_from_home_by_plain_steps),
+    "noise is no headway": (stalls, "_BEYOND_NOISE", 0, noisy(3, 4)),
+    "nor a record": (stalls, "_LOWER", 1, noisy(300, 4)),
     "a new anchor after a rise": (error, "_ANCHOR_RISE", np.inf, weakly_repelling),
     "scaling the leaves": (leaf_scales, "_MOST_CHANGES", -1, contraction("float64", (8, 4), 38)),
     "not too early": (leaf_scales, "_FAIRLY_ACCURATE", np.inf, contraction("float32", (1, 1), 11)),
