@@ -5,8 +5,8 @@ import importlib
 from bench import demo, report
 
 BENCHMARKS = """
-    batches large clock sequences paths trust units convergence constraint minimisation cutest
-    fields gallery scale overhead subproblem training theory
+    against_plain overshoot batches large clock sequences paths trust units convergence constraint
+    minimisation cutest fields gallery scale overhead subproblem training theory
 """
 for name in BENCHMARKS.split():
     benchmark = importlib.import_module(f"bench.{name}")

@@ -191,15 +191,17 @@ def row(label: str, results: Sequence[tuple[str, Outcomes]]) -> list[str]:
 
     plain, ours = joined(lambda _, o: o.plain_evals), joined(lambda _, o: o.evals)
     converged, by_plain = joined(lambda _, o: o.converged), plain <= MAX_EVALS
-    lost, wrong = joined(lambda _, o: o.lost()).sum(), joined(lambda d, o: o.wrong(d)).sum()
+    lost, wrong = joined(lambda _, o: o.lost()), joined(lambda d, o: o.wrong(d))
     both = converged & by_plain & (plain > 0)
     return [
         label,
         f"{len(plain):,}",
         f"{by_plain.mean():.1%}",
         f"{converged.mean():.1%}",
-        f"{lost} ({lost / by_plain.sum():.2%})",
-        f"{wrong} ({wrong / len(plain):.2%})",
+        *(
+            f"{cases.sum()} ({cases.mean():.2%})"
+            for cases in (lost[by_plain], wrong[by_plain], wrong)
+        ),
         f"{report.geometric_mean(plain[both] / ours[both]):.1f}x",
     ]
 
@@ -215,7 +217,8 @@ def tables(results: dict[tuple[str, str], dict[str, Outcomes]]) -> list[str]:
         ]
 
     header = ["solves", "plain converges", "we converge", "only plain converges"]
-    header += ["we converge elsewhere", "plain's evaluations over ours"]
+    header += ["plain converges, and we elsewhere", "we converge elsewhere, in all"]
+    header += ["plain's evaluations over ours"]
     by_family = [row(n + " (held out)" * (n in HELD_OUT), chosen([n])) for n in ALL_FAMILIES]
     by_case = [row(case, chosen(cases=[case])) for case in CASES]
     by_case += [row(d, [each for each in chosen() if each[0] == d]) for d in SOLVED_BELOW]

@@ -203,7 +203,7 @@ def _take_note(
     merit: Array,
     level: Array,
     sizes: Sizes,
-    is_leaving: Array,
+    is_leaving: Any,
     criteria: Criteria,
 ) -> tuple[Monitor, Accuracy]:
     gauge, point = error.observe(seen.gauge, sizes, is_leaving, criteria)

@@ -1,4 +1,7 @@
-"""Take many plain steps at once where the residual stays the same, so that no mix can lower it."""
+"""Take many plain steps at once where the residual stays the same, so that no mix can lower it.
+
+Such a *stride* also takes an entry away from a limit, while its growth is too small to mix on.
+"""
 
 from typing import Any, Self
 
