@@ -77,9 +77,10 @@ def accelerate(
         if params is None:
             raise ValueError("accelerate needs params: call update(grads, state, params).")
         given, grads = updates, jax.tree.map(_widened, updates)
+        last_inner_state = state.inner_state
 
-        def inner_update(params: PyTree, before: Any = state.inner_state) -> tuple[PyTree, Any]:
-            return inner.update(grads, before, params, **extra_args)
+        def inner_update(params: PyTree) -> tuple[PyTree, Any]:
+            return inner.update(grads, last_inner_state, params, **extra_args)
 
         updates, inner_state = inner_update(params)
         if not jax.tree.leaves(params):

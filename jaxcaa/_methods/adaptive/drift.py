@@ -5,6 +5,7 @@ Such a *stride* also takes an entry away from a limit, while its growth is too s
 
 from typing import Any, Self
 
+import numpy as np
 from jax import Array
 
 from jaxcaa import _xp as xp
@@ -31,16 +32,18 @@ class Drift(Safeguard):
         drifts &= (plan.mix.promised > _MOST_LEFT) & (plan.C > 1)
         # Never more steps than so far, so that a map with no fixed point drifts away only slowly.
         length = xp.minimum((plan.C - 1) / 2, xp.like(plan.C, plan.count))
+        promised = xp.like(length, 1)
         if plan.found.leaving is not None:
             # No mix can see the growth of an entry whose steps are so near the rounding level.
             is_unseen = plan.was_plain & plan.found.is_leaving & ~drifts
             is_unseen &= plan.found.relative < plan.eps**0.75
             drifts, length = drifts | is_unseen, xp.where(is_unseen, _to_leave(plan), length)
+            promised = xp.where(is_unseen, np.inf, promised)
         stride = Mixture(
             c=(1 + length) * plan.at_base - length * plan.at_origin,
             weight_norm=1 + 2 * length,
             base_weight=1 + length,
-            promised=xp.like(length, 1),
+            promised=promised,
             tight=2 * length + 2 > plan.C,
             free_base_weight=1 + length,
             free_promised=xp.like(length, 1),

@@ -38,8 +38,8 @@ class Envelope(Safeguard):
         envelope = self.first_norm * xp.minimum(decay, _PATIENCE / steps)
         limit = xp.maximum(envelope, last)
         limit = xp.where(trial.proposal.is_escape, _ESCAPE_GROWTH * last, limit)
-        # A stride that takes an entry away from its limit must raise the residual.
-        is_judged = trial.is_mix & ~(trial.found.is_leaving & (trial.proposal.promised == 1))
+        # A stride that takes an entry away from its limit promises no bound on the residual.
+        is_judged = trial.is_mix & (trial.proposal.promised < np.inf)
         return [(is_judged & (trial.found.scaled_norm > limit), Outcome.REJECTED_RESIDUAL)]
 
     def respond(self, trial: Trial) -> "Envelope":

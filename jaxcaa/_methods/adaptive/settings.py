@@ -46,9 +46,9 @@ class Adaptive(BuiltInMethod):
 
     Every second step, or every fourth for a long `x`, is `sum_i c_i F(x_i)` over a window of
     evaluations, with weights of small mixed residual under `sum(c) = 1` and `|c|_1 <= C`. Where
-    plain steps overshoot, every step is, and is damped. `C` grows while that works and shrinks when it does not.
-    On a `rho`-contraction in the 2-norm, some residual among the first `2 j` is at most `rho ** j`
-    times the first: never more than twice plain iteration's worst case.
+    plain steps overshoot, every step is, and is damped. `C` grows while that works and shrinks when
+    it does not. On a `rho`-contraction in the 2-norm, some residual among the first `2 j` is at
+    most `rho ** j` times the first: never more than twice plain iteration's worst case.
 
     Attributes:
         memory: Evaluations in the window, from 2 to 64. If you leave it out, a solve chooses it to
