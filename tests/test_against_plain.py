@@ -37,12 +37,14 @@ def test_maps_that_overshoot_take_no_longer_than_with_tuned_pulay_mixing():
     assert report.geometric_mean(ratios) <= 1.25
 
 
-def test_plain_steps_that_blow_up_are_shortened():
+@pytest.mark.parametrize("sign", [1, -1], ids=["to inf", "to -inf"])
+def test_plain_steps_that_blow_up_are_shortened(sign):
+    fn, x0 = broyden_tridiagonal(10)
     with np.errstate(all="ignore"):
-        sol = jaxcaa.fixed_point(*broyden_tridiagonal(10), jit=False)
+        sol = jaxcaa.fixed_point(lambda x: sign * fn(sign * x), sign * x0, jit=False)
     assert sol.converged
     assert sol.num_evals < 60
-    assert sol.value[0] == pytest.approx(-0.570722, abs=1e-6)
+    assert sign * sol.value[0] == pytest.approx(-0.570722, abs=1e-6)
 
 
 @pytest.mark.parametrize("jit", [True, False])

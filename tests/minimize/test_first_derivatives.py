@@ -12,6 +12,14 @@ from tests.minimize.test_verification import MISRA, PRESSURE, VOLUME
 pytestmark = pytest.mark.usefixtures("lenient")
 
 
+@pytest.fixture
+def x64_everywhere():
+    """A callback may run on another thread, which `jax.enable_x64` does not reach."""
+    jax.config.update("jax_enable_x64", True)
+    yield
+    jax.config.update("jax_enable_x64", False)
+
+
 def with_gradient(f, gradient):
     wrapped = jax.custom_vjp(f)
     wrapped.defvjp(lambda x: (f(x), x), lambda x, weight: (weight * gradient(x),))
@@ -38,7 +46,7 @@ def misra_gradient(b):
     ],
     ids=["callback", "refused", "stopped"],
 )
-def test_a_rate_beside_an_amplitude(x64, gradient):
+def test_a_rate_beside_an_amplitude(x64_everywhere, gradient):
     sol = minimize(with_gradient(misra, gradient), np.array([500, 1e-4]))
     assert sol.converged
     np.testing.assert_allclose(sol.value, MISRA["a"][1], 1e-7)

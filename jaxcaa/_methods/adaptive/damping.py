@@ -67,7 +67,7 @@ def corrected(
         return vector
     factors = xp.like(plan.C, plan.method.damping) * (plan.damping - 1) * state.gram.scales
     moves = trees.each(lambda stack: combine(factors, stack), state.window.residuals)
-    return trees.add(vector, scaled(moves, None if scales is None else 1 / scales))
+    return trees.extrapolated(vector, scaled(moves, None if scales is None else 1 / scales))
 
 
 def restart(

@@ -40,7 +40,12 @@ class Envelope(Safeguard):
         limit = xp.where(trial.proposal.is_escape, _ESCAPE_GROWTH * last, limit)
         # A stride that takes an entry away from its limit promises no bound on the residual.
         is_judged = trial.is_mix & (trial.proposal.promised < np.inf)
-        return [(is_judged & (trial.found.scaled_norm > limit), Outcome.REJECTED_RESIDUAL)]
+        # An entry that becomes -inf while the residual grows has overflowed.
+        overflows = trial.found.jumped & (last > 2 * self.first_norm) & (last < np.inf)
+        return [
+            (overflows, Outcome.REJECTED_NONFINITE),
+            (is_judged & (trial.found.scaled_norm > limit), Outcome.REJECTED_RESIDUAL),
+        ]
 
     def respond(self, trial: Trial) -> "Envelope":
         norm = xp.where(trial.found.is_finite, trial.found.scaled_norm, 0.0)
