@@ -28,6 +28,10 @@ def computed_once(decisions):
     return decisions
 
 
+def stored_once(array):
+    return array
+
+
 def in_jax(function, *arguments):
     return function(*arguments)
 

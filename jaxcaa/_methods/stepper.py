@@ -50,7 +50,7 @@ class Report(NamedTuple):
     weight_norm: Any = 1.0
     extrapolated: Any = np.False_
     eligible: Any = np.True_  # the point may be the result
-    # A plain step has left the residual much as it was, so that is no noise.
+    # The plain step before this one left the residual much as it was, so that is no noise.
     is_smooth: Any = np.False_
     # From `minimize`, whose map changes with its step: that step, and the first residual under it.
     step_size: Array | None = None

@@ -127,7 +127,9 @@ def _watch(
     due = (count % period == period - 1) | monitor.needs_check(
         run.seen, found, report, options.criteria
     )
-    glance = functools.partial(monitor.glance, found=found, report=report)
+    glance = functools.partial(
+        monitor.glance, found=found, report=report, criteria=options.criteria
+    )
     if ops is not _xla:
         return (check if due else glance)(run.seen)
     # Under `vmap`, one member's check must not change the steps of another.

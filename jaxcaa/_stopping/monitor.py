@@ -99,7 +99,9 @@ def needs_check(seen: Monitor, found: Evaluation, report: Report, criteria: Crit
     return may_end if found.passed is None else may_end | found.passed
 
 
-def glance(seen: Monitor, found: Evaluation, report: Report) -> tuple[Monitor, Flags]:
+def glance(
+    seen: Monitor, found: Evaluation, report: Report, criteria: Criteria
+) -> tuple[Monitor, Flags]:
     """Take in an evaluation unchecked. Its entries are taken to have fallen as its norm has."""
     result, best = seen.result, seen.result.best
     running = result.status == RUNNING
@@ -109,7 +111,8 @@ def glance(seen: Monitor, found: Evaluation, report: Report) -> tuple[Monitor, F
     here = Best(found.norm, found.scaled_norm, relative, signal, best.is_rounding, None)
     count = xp.where(running, result.num_evals + 1, result.num_evals)
     result = Result(result.status, count, result.error, xp.select(is_best, here, best))
-    return seen._replace(result=result), Flags(is_best)
+    records = stalls.postponed(seen.records, _is_signal(seen, report, criteria))
+    return seen._replace(result=result, records=records), Flags(is_best)
 
 
 def check(
@@ -128,8 +131,8 @@ def check(
         newest = xp.where(report.fell, count, seen.records.newest)
         seen = seen._replace(records=seen.records._replace(newest=newest))
     else:
-        is_signal = usable & report.is_smooth & (point.worst > error.NOISE_ULPS * criteria.eps)
-        seen = seen._replace(records=stalls.postponed(seen.records, is_signal | is_leaving))
+        is_moving = _is_signal(seen, report, criteria) | is_leaving
+        seen = seen._replace(records=stalls.postponed(seen.records, is_moving))
     if report.first_norm is not None:
         seen = seen._replace(first_norm=report.first_norm)
 
@@ -194,6 +197,11 @@ def check(
     result = Result(status, count, xp.where(xp.isfinite(best.norm), estimate, np.inf), best)
     flags = Flags(running & (is_best | rescaled), usable & point.is_anchor, running & rescaled)
     return seen._replace(result=xp.select(running, result, before.result)), flags
+
+
+def _is_signal(seen: Monitor, report: Report, criteria: Criteria) -> Array:
+    """Near the rounding level, even a smooth residual may go on for ever."""
+    return report.is_smooth & (seen.result.best.relative > error.NOISE_ULPS * criteria.eps)
 
 
 def _take_note(

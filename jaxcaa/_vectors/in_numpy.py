@@ -39,7 +39,7 @@ def as_arrays(tree: T) -> T:
     return tree
 
 
-computed_once = as_arrays
+computed_once = stored_once = as_arrays
 
 
 def is_surely_finite(array: Any) -> bool:

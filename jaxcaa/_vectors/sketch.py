@@ -21,7 +21,7 @@ from jaxcaa._vectors.trees import PyTree
 
 # Entries that share a bucket could hide each other for good. So each also goes to a second set of
 # buckets, which it shares with its neighbours instead.
-_COLUMNS, _RUNS = 1021, 509
+_COLUMNS, _RUNS = 1021, 511
 SKETCH_SIZE = _COLUMNS + _RUNS
 # A saved sketch has one set. There, this share of the sum of each row tells them apart.
 _ROW_WEIGHT = 0.125
@@ -34,7 +34,7 @@ def sketch(tree: PyTree, scales: Any = None) -> tuple[Array, Array]:
         part_norms = []
         for part in trees.real_parts(leaf):
             rows, rest = _signed(part, start, _COLUMNS)
-            signed = ops.computed_once(rows), rest
+            signed = ops.stored_once(rows), rest
             both = ops.xp.concatenate([_by_column(*signed, start), _by_run(*signed, start)])
             both *= 0.5**0.5
             sketches.append(both if scales is None else trees.times(both, scales[i]))
@@ -85,7 +85,8 @@ def _by_run(rows: Array, rest: Array, start: int) -> Array:
     if not len(rows):
         return buckets
     weights = ops.xp.asarray(_weights(len(rows)), rows.dtype)
-    return buckets + _wrapped(ops.products(rows.reshape(-1, len(rows)), weights), start, _RUNS)
+    sums = ops.computed_once(ops.products(rows.reshape(-1, len(rows)), weights))
+    return buckets + _wrapped(sums, start, _RUNS)
 
 
 @functools.lru_cache(maxsize=256)

@@ -13,6 +13,7 @@ from jaxcaa._xla.control_flow import (
     in_jax,
     replace_if,
     spare_unless,
+    stored_once,
     when,
     while_loop,
 )
@@ -62,6 +63,7 @@ __all__ = [
     "replace_if",
     "solve_positive",
     "spare_unless",
+    "stored_once",
     "sums",
     "vary_like",
     "varying_axes",

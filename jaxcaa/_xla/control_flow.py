@@ -97,6 +97,11 @@ def computed_once(values: T) -> T:
     return jax.lax.optimization_barrier(values)
 
 
+def stored_once(array: Array) -> Array:
+    """Else a CPU stores a copy for each shape in which it is read. A GPU need store none."""
+    return jax.lax.platform_dependent(array, cpu=computed_once, default=lambda array: array)
+
+
 def in_jax(function: Callable[..., T], *arguments: Any) -> T:
     """`function(*arguments)`. It marks code that the NumPy loop must compile."""
     return function(*arguments)

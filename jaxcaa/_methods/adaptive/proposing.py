@@ -25,7 +25,6 @@ class Proposed(NamedTuple):
     x: PyTree
     gram: window.Gram
     proposal: Proposal
-    is_smooth: Any  # as in `Report`
 
 
 def propose(
@@ -72,6 +71,7 @@ def propose(
         plan.overshoots,
         xp.where(share > 0, damping.after_move(plan, length), plan.damping),
         state.proposal.window_damping,
+        plan.was_plain & (plan.change < _SMOOTH * plan.damping),
     )
     horizon = xp.where(plan.wanted & ~taken, plan.horizon_if_skipped, 0)
     if proposal.window_damping is not None:
@@ -80,8 +80,7 @@ def propose(
         )
         horizon = xp.where(restarts, count + 1, horizon)
     steps = xp.where(state.gram.steps < horizon, window.EMPTY, state.gram.steps)
-    is_smooth = plan.was_plain & (plan.change < _SMOOTH * plan.damping)
-    return Proposed(x, state.gram._replace(steps=steps), proposal, is_smooth)
+    return Proposed(x, state.gram._replace(steps=steps), proposal)
 
 
 def _measured(offset: PyTree, image: PyTree, found: Evaluation) -> tuple[Array, Array]:

@@ -22,11 +22,12 @@ class Proposal(NamedTuple):
     overshoots: Array  # plain steps do harm, so every step is a mix
     damping: Array  # beyond the user's own
     window_damping: Array | None  # what is in the window's images instead, if it holds sketches
+    is_smooth: Any = np.False_  # the step before it, as in `Report`
 
     @classmethod
     def plain(cls, overshoots: Any, damping: Array, window_damping: Array | None) -> "Proposal":
-        one, outcome = xp.like(damping, 1), np.int32(Outcome.PLAIN)
-        return cls._make((outcome, one, one, np.False_, overshoots, damping, window_damping))
+        one, no, outcome = xp.like(damping, 1), np.False_, np.int32(Outcome.PLAIN)
+        return cls._make((outcome, one, one, no, overshoots, damping, window_damping, no))
 
     @property
     def is_escape(self) -> Array:

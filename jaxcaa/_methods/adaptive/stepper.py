@@ -59,7 +59,7 @@ class AdaptiveStepper(Stepper):
 
         def plain_step(position: Position) -> Proposed:
             image = stacks.read(stored.window.images, position.base)
-            return Proposed(image, stored.gram, stored.proposal, np.False_)
+            return Proposed(image, stored.gram, stored.proposal)
 
         proposed = trees.backend(found.x).when(
             is_turn | (trial.damping < 1),
@@ -73,7 +73,7 @@ class AdaptiveStepper(Stepper):
             state.safeguards.radius.C,
             state.proposal.weight_norm,
             trial.is_mix,
-            is_smooth=proposed.is_smooth,
+            is_smooth=state.proposal.is_smooth,
         )
         return proposed.x, stored._replace(gram=proposed.gram, proposal=proposed.proposal), report
 
@@ -123,8 +123,8 @@ class AdaptiveStepper(Stepper):
         norm, in_window = found.scaled_norm, state.proposal.window_damping
         damping = xp.like(norm, self.method.damping)
         if in_window is not None:
-            in_window = xp.where(trial.restarts, trial.damping, in_window)
             damping *= in_window
+            in_window = xp.where(trial.restarts, trial.damping, in_window)
         return State(
             window.write(state.window, slot, damped(found, damping), found.sketch, norm),
             window.enter(state.gram, trial.count, slot, norm, trial.usable, trial.horizon),
