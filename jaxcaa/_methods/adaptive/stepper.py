@@ -57,16 +57,16 @@ class AdaptiveStepper(Stepper):
         )
         stored = self._store(state, trial, safeguards)
 
-        def plain_step(position: Position) -> Proposed:
-            image = stacks.read(stored.window.images, position.base)
-            return Proposed(image, stored.gram, stored.proposal)
+        def mix(position: Position, plain: Proposal) -> Proposed:
+            state = stored._replace(proposal=plain)
+            return propose(self.method, self.period, state, count, found, position)
 
-        proposed = trees.backend(found.x).when(
-            is_turn | (trial.damping < 1),
-            lambda position: propose(self.method, self.period, stored, count, found, position),
-            plain_step,
-            position,
-        )
+        def plain_step(position: Position, plain: Proposal) -> Proposed:
+            return Proposed(stacks.read(stored.window.images, position.base), stored.gram, plain)
+
+        # A damped plain step is formed as a mix is.
+        ops, is_due = trees.backend(found.x), is_turn | (trial.damping < 1)
+        proposed = ops.when(is_due, mix, plain_step, position, stored.proposal)
         report = Report(
             trial.outcome,
             trial.failed,
