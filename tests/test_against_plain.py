@@ -69,6 +69,9 @@ def test_a_long_field_is_damped_too():
 def test_a_long_solve_sees_an_overshoot_before_its_turn_to_mix():
     """It mixes at every fourth step, and by then plain steps would have overflowed."""
     start = np.linspace(2, 3, 3000, dtype="float32")
-    sol = jaxcaa.fixed_point(lambda x: x - 300 * (x**3 + x - 2), start, trace=True, max_evals=200)
+    # The map's own rounding, 1,200 eps, is above what the default stop asks of the residual.
+    fn = lambda x: x - 300 * (x**3 + x - 2)
+    sol = jaxcaa.fixed_point(fn, start, rtol=1e-6, trace=True, max_evals=200)
     assert sol.converged
+    np.testing.assert_allclose(sol.value, 1, 1e-4)
     assert jaxcaa.Outcome.REJECTED_NONFINITE not in np.asarray(sol.trace.outcome)
