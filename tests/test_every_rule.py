@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import jaxcaa
+from bench import against_plain
 from bench.problems import classic, contractions, families, mixtures, overshooting, rough
 from jaxcaa import Status
 from jaxcaa._methods.adaptive import (
@@ -89,6 +90,11 @@ def long_cubic():
     return solve(lambda x: x - 300 * (x**3 + x - 2), np.linspace(2, 3, 3000, dtype="float32"))
 
 
+def long_steep_start():
+    slopes = 3 * np.linspace(0.01, 1, 3000)
+    return solve(lambda x: x - slopes * np.sinh(x - 1), np.linspace(0, 10, 3000), rtol=1e-8)
+
+
 def machine(allow_repelling=False):
     P, upkeep = families.walk(90, {1: 0.5953, 2: 0.0128}), 0.002293 * np.arange(90)
     fn = lambda v: P @ np.logaddexp(0.999 * v - upkeep, 0.999 * v[0] - 10.075)
@@ -109,6 +115,17 @@ def slowly_leaving():
     return solve(fn, np.array([0.5, 1e-30]), lower=0)
 
 
+def warm_images():
+    """The last of four solves, each from the answer of the one before."""
+    case = against_plain.CASES["warm starts, limits"]._replace(count=3)
+    drawn = against_plain.draw("deconvolution", case, "float64", 0)
+    x, step = drawn.start[2, 0], families.FAMILIES["deconvolution"].step
+    for fields in zip(*(field[2] for field in drawn), strict=True):
+        sol = solve(lambda x, fields=fields: step(x, families.Problem(*fields), np), x, lower=0)
+        x = sol.value
+    return sol
+
+
 def pulse():
     return solve(lambda x: np.r_[x[1:], 300], np.r_[[300.0] * 199, 301], method=jaxcaa.Plain())
 
@@ -124,6 +141,8 @@ RULES = {
     "that follows the steps": (damping, "_NEWEST_SHARE", 0, overshooting_map("thick slab")),
     "the ridge on far points": (overshoot, "_CURVATURE", 0, overshooting_map("cold slab")),
     "a new window of sketches": (damping, "_LOWERED", np.inf, long_cubic),
+    "also to damp less": (damping, "_RAISED", np.inf, long_steep_start),
+    "from the start, if that was better": (damping, "_EARLY", 0, long_steep_start),
     "shorter steps after a blow-up": (
         domain,
         "_SOON",
@@ -135,6 +154,7 @@ RULES = {
     "but a calm rise is": (repelling, "_CALM", 0, em(48)),
     "new weights at a limit": (confining, "_PENALTY", 0, em(0)),
     "a stride away from a limit": (drift, "_LEAVING_FACTOR", 0, slowly_leaving),
+    "a lift to where that shows": (confining, "_still_leaving", lambda *a: a[-1], warm_images),
     "strides": (drift.Drift, "revise", nothing, far_from_home),
     "only if the residual stays": (
         drift,

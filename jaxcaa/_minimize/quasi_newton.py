@@ -101,7 +101,7 @@ class QuasiNewton(Minimiser):
         secant = jax.tree.map(lambda number: xp.where(finite, number, 0.0), secant)
         value = xp.where(finite, now.value, state.value)
         line = _along_the_move(state, secant, value, penalty_rise, eps)
-        falls = line.rise <= _ARMIJO * xp.minimum(line.first_slope, 0)
+        falls = line.mean_slope <= _ARMIJO * xp.minimum(line.first_slope, 0)
         was_plain = self.has_prox & (state.rejections >= _TRIES)
         objective = state.objective if found.objective is None else found.objective
         if found.objective is not None:
@@ -145,10 +145,8 @@ class QuasiNewton(Minimiser):
         # Until a move has measured the curvature, the step and so the residual are only guesses.
         measured = (step > 1) | (self.given_step is not None)
         report = Report(outcome, is_first & ~finite, eligible=measured, step_size=now.step_size)
-        report = report._replace(
-            is_lowest=kept, fell=kept & (line.rise < -VALUE_ULPS * eps * abs(value))
-        )
-        return state, report, plan
+        fell = kept & (line.mean_slope * secant.length < -VALUE_ULPS * eps * abs(value))
+        return state, report._replace(is_lowest=kept, fell=fell), plan
 
     def _propose(self, state: _State, plan: _Move, found: Evaluation) -> tuple[PyTree, _State]:
         store = state.store
@@ -220,9 +218,12 @@ def _ascent(
 
 
 class _Line(NamedTuple):
-    """The objective along a move, from 0 to 1. With `prox` it is a bound from above."""
+    """The slopes of the objective along a move. With `prox` they are bounds from above.
 
-    rise: Array
+    Near a flat minimum a slope times the move's length would underflow, long before the slope does.
+    """
+
+    mean_slope: Array
     first_slope: Array
     last_slope: Array
 
@@ -230,19 +231,21 @@ class _Line(NamedTuple):
 def _along_the_move(
     state: _State, secant: descent.Secant, value: Array, penalty_rise: Array, eps: float
 ) -> _Line:
-    first = secant.slope * secant.length + penalty_rise
-    last = first + secant.length * secant.cosine * secant.turn
+    per_length = xp.where(secant.length > 0, trees.reciprocal(secant.length), 0.0)
+    first = secant.slope + penalty_rise * per_length
+    last = first + secant.cosine * secant.turn
     change = value - state.value
+    mean = (change + penalty_rise) * per_length
     # Values drown in rounding long before slopes do. They also may where `f` cancels to near zero.
-    drowned = abs(change) <= VALUE_ULPS * eps * abs(value)
-    beyond_slopes = abs(change + penalty_rise) > 4 * xp.maximum(abs(first), abs(last))
+    drowned = abs(change) <= trees.positive(VALUE_ULPS * eps * abs(value))
+    beyond_slopes = abs(mean) > 4 * xp.maximum(abs(first), abs(last))
     drowned |= beyond_slopes & (abs(change) <= eps**0.5 * state.descended)
-    return _Line(xp.where(drowned, (first + last) / 2, change + penalty_rise), first, last)
+    return _Line(xp.where(drowned, (first + last) / 2, mean), first, last)
 
 
 def _shrinkage(line: _Line) -> Array:
     """To the minimum of a parabola; to no less than a tenth, unless the last slope bears it out."""
-    bend = 2 * (line.rise - line.first_slope)
+    bend = 2 * (line.mean_slope - line.first_slope)
     is_parabola = abs(line.last_slope - line.first_slope - bend) < 0.1 * bend
     least = xp.where(is_parabola & (line.first_slope < 0), 1e-8, xp.like(bend, 0.1))
     return xp.clip(-line.first_slope * trees.reciprocal(bend), least, 0.5)

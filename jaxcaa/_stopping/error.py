@@ -23,8 +23,6 @@ _MARGIN = 1.5
 _ANCHOR_FALL = 4.0
 # If the residual grows this much, the anchor may lie at another fixed point, one that repels.
 _ANCHOR_RISE = 20.0
-# A gradient rises by more than that in an ordinary quasi-Newton step.
-_GRADIENT_RISE = 300.0
 # A leaf counts as zero once it is this small, both by itself and beside its own largest value.
 ZERO = 1e-12
 # Residuals up to this many eps of a value can be the map's rounding errors on that value.
@@ -90,8 +88,7 @@ def observe(
     response = response + 2 * eps if criteria.rounded else trees.positive(response)
     gain = xp.maximum(gauge.gain, xp.largest(moves * per_span) / response)
     here, there = xp.largest(by_leaf), xp.largest(gauge.anchor_residuals / units)
-    rise = _ANCHOR_RISE if criteria.rounded else _GRADIENT_RISE
-    is_anchor = (_ANCHOR_FALL * here < there) | (here > rise * there) | is_leaving
+    is_anchor = (_ANCHOR_FALL * here < there) | (here > _ANCHOR_RISE * there) | is_leaving
 
     # A far start or a blow-up says nothing about the size of the numbers that the map rounds here.
     biggest = xp.largest(sizes.point)

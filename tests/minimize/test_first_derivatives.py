@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 from jaxcaa import Outcome, minimize
+from jaxcaa._methods.limits import Limits
+from jaxcaa._minimize.differences import jacobian_product
 from tests.minimize.test_verification import MISRA, PRESSURE, VOLUME
 
 pytestmark = pytest.mark.usefixtures("lenient")
@@ -68,6 +70,27 @@ def test_differences_stay_inside_the_limits_and_are_counted(dtype, close):
     close(sol.value, [0, 2 - 1e-7, 1])
     assert 0 <= np.min(points) <= np.max(points) <= 2
     assert len(points) == sol.num_evals == np.sum(sol.trace.outcome != Outcome.UNUSED)
+
+
+@pytest.mark.parametrize(
+    ("x", "width", "rtol"),
+    [
+        (np.array([1 + 2j, -3 + 1j], "complex64"), np.inf, 1e-3),
+        (np.array([1, 3], "float32"), 0.05, 1e-2),
+        (np.array([1, 3], "float16"), np.inf, 5e-2),
+    ],
+    ids=["complex", "narrow box", "half precision"],
+)
+def test_a_product_by_differences(x, width, rtol):
+    x, limits = jnp.asarray(x), Limits.of(x, x + width, x) if width < np.inf else None
+    vector = jnp.array([1, -2], jnp.promote_types(x.dtype, "float32"))
+
+    def cube(y):
+        assert y.dtype == x.dtype
+        return jnp.where(abs(y - x) <= width, y**3, np.nan)
+
+    found = jacobian_product(cube, x, vector, abs(x).astype(vector.dtype), limits)
+    np.testing.assert_allclose(found, 3 * x**2 * vector, rtol)
 
 
 def test_a_saddle_is_left_with_a_prox_that_has_no_derivative():

@@ -119,6 +119,13 @@ def test_a_flat_minimum_at_zero(dtype, repeats):
     np.testing.assert_allclose(sol.value, 0, atol=1e-6)
 
 
+def test_a_flat_minimum_is_reached_after_its_values_have_underflowed():
+    starts = np.random.default_rng(0).uniform(0.1, 1, (16, 2)).astype("float32")
+    sol = jax.lax.map(lambda x0: minimize(lambda x: jnp.sum(x**4), x0), starts)
+    assert sol.converged.all()
+    assert sol.num_evals.max() < 150
+
+
 def biggs(x):
     t = 0.1 * jnp.arange(1, 14)
     data = jnp.exp(-t) - 5 * jnp.exp(-10 * t) + 3 * jnp.exp(-4 * t)
