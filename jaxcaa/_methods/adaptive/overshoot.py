@@ -18,8 +18,6 @@ from jaxcaa._vectors import trees
 
 # After this many rejections in a row, plain steps resume. A saved state counts only to 15.
 _MOST_REJECTIONS = 5
-# Rounding errors alone can make a residual of so many eps rise and reverse.
-_ROUNDING_ULPS = 16
 # A residual that exceeds the least by the size of the first is taken to differ from the linear
 # model by this share. The share grows with that excess, up to so many times.
 _CURVATURE, _FARTHEST = 0.3, 10.0
@@ -38,7 +36,7 @@ class Overshoot(Safeguard):
         return self
 
     def revise(self, plan: Plan) -> None:
-        rose = (plan.growth > 1) & (plan.found.relative > _ROUNDING_ULPS * plan.eps)
+        rose = plan.growth > 1
         plan.overshoots = xp.where(rose, plan.cosine < 0, plan.overshoots)
         plan.damping = damping.after_step(plan, overshot=rose & plan.overshoots)
 
