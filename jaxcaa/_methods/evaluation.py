@@ -44,7 +44,7 @@ class Evaluation(NamedTuple):
     limits: Limits | None = None
     leaving: PyTree = None  # the steady rates at which entries move away from near limits
     domain: Any = None  # the objective as a function, for a method that asks it of other points
-    relative: Any = np.float32(1)  # roughly, the residual over the size of x, where that is known
+    relative: Any = np.float32(1)  # roughly, the residual over the size of x; set with `leaving`
     advice: Advice | None = None
     details: Any = None  # for a method that needs more than the map, such as a gradient
 

@@ -52,10 +52,12 @@ def iterate(
     def step(count: Array, run: Run) -> Run:
         scales = None if run.seen.scales is None else run.seen.scales.factors
         found = evaluate(run.x, run.state).measured(stepper.sketch_size, scales)
-        found = found._replace(relative=monitor.relative_residual(run.seen, found))
         if (growth := run.growth) is not None and found.limits is not None:
             growth = leaving.growth_rates(found.limits, found.x, found.fx)
-            found = found._replace(leaving=leaving.steady(found.limits, growth, run.growth))
+            found = found._replace(
+                leaving=leaving.steady(found.limits, growth, run.growth),
+                relative=monitor.relative_residual(run.seen, found),
+            )
         if (log := run.log) is not None:
             log, advice = log.after(history, stepper, count, found, _is_running(run))
             found = found._replace(advice=advice)

@@ -78,14 +78,11 @@ def restart(
     restarts = is_at_base & ((change < 1 / _LOWERED) | (change > _RAISED))
     is_worse = plan.overshoots & (plan.growth > 1) & (plan.count < _EARLY)
     is_worse &= found.scaled_norm > state.safeguards.envelope.first_norm
-
-    def first_point(x: PyTree) -> PyTree:
-        x0 = stacks.read(state.window.images, len(state.gram.steps))
-        step = damped(found, xp.like(plan.C, plan.method.damping) * plan.damping)
-        return xp.select(restarts, xp.select(is_worse, x0, step), x)
-
+    x0 = stacks.read(state.window.images, len(state.gram.steps))
+    step = damped(found, xp.like(plan.C, plan.method.damping) * plan.damping)
+    x = xp.select(restarts, xp.select(is_worse, x0, step), x)
     fresh = Proposal.plain(plan.overshoots, plan.damping, plan.damping)
-    return restarts, first_point(x), xp.select(restarts, fresh, proposal)
+    return restarts, x, xp.select(restarts, fresh, proposal)
 
 
 def _is_on(plan: Plan) -> Array:
