@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcaa._vectors.trees import PyTree
+from jaxcaa._arrays.control import has_tracers
+from jaxcaa._arrays.trees import PyTree
 
 
 def as_inexact(tree: PyTree, name: str, xp: Any = jnp) -> PyTree:
@@ -83,10 +84,6 @@ def split_aux(output: Any, has_aux: bool, name: str) -> tuple[Any, Any]:
             f"but returns {jax.tree.structure(output)}."
         )
     return output[0], output[1]
-
-
-def has_tracers(tree: PyTree) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def copied(leaf: Any) -> Any:

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcaa import _inputs
-from jaxcaa import _xp as xp
+from jaxcaa._arrays import trees, xp
+from jaxcaa._arrays.trees import PyTree
 from jaxcaa._checks import missing_extra, require_instance, require_scalar
 from jaxcaa._methods import custom
 from jaxcaa._methods.adaptive import Adaptive
 from jaxcaa._methods.evaluation import Evaluation
 from jaxcaa._methods.method import Method
-from jaxcaa._vectors import trees
-from jaxcaa._vectors.trees import PyTree
+from jaxcaa._methods.stepper import is_kept
 
 try:
     import optimistix as optx
@@ -40,7 +40,7 @@ def _advance(method: Any, state: Any, found: Evaluation) -> tuple[PyTree, Any, A
         y_next, state = method.update(state, found.x, found.fx)
         return y_next, state, True, trees.has_nan(y_next)
     y_next, state, report = method._simplified()._advance(state, found)
-    return y_next, state, report.kept, report.failed
+    return y_next, state, is_kept(report.outcome), report.failed
 
 
 class _Stepping:

@@ -13,17 +13,8 @@ import jaxcaa
 from bench import against_plain
 from bench.problems import classic, contractions, families, mixtures, overshooting, rough
 from jaxcaa import Status
-from jaxcaa._methods.adaptive import (
-    confining,
-    damping,
-    domain,
-    drift,
-    envelope,
-    mixture,
-    overshoot,
-    radius,
-    repelling,
-)
+from jaxcaa._limits import confining, leaving
+from jaxcaa._methods.adaptive import acceptance, mixture, overshoot, recovery, repelling, strides
 from jaxcaa._stopping import error, leaf_scales, stalls
 
 pytestmark = pytest.mark.usefixtures("x64", "lenient")
@@ -131,20 +122,20 @@ def pulse():
 
 
 steep = benchmark(rough.unstable_layer, 300.0)
-nothing = lambda *_: []
+never = lambda *_: np.False_
 RULES = {
-    "the envelope": (envelope.Envelope, "veto", nothing, contraction("float64", (1, 1), 22)),
-    "its patience": (envelope, "_PATIENCE", np.inf, contraction("float32", (1, 1), 22)),
-    "growth in an escape": (envelope, "_ESCAPE_GROWTH", 1, weakly_repelling),
-    "overshooting": (overshoot.Overshoot, "revise", nothing, steep),
-    "damping": (damping, "_LARGEST_FACTOR", 1, steep),
-    "that follows the steps": (damping, "_NEWEST_SHARE", 0, overshooting_map("thick slab")),
+    "the envelope": (acceptance.Envelope, "excludes", never, contraction("float64", (1, 1), 22)),
+    "its patience": (acceptance, "_PATIENCE", np.inf, contraction("float32", (1, 1), 22)),
+    "growth in an escape": (acceptance, "_ESCAPE_GROWTH", 1, weakly_repelling),
+    "overshooting": (overshoot, "after_step", lambda step, *as_they_were: as_they_were, steep),
+    "damping": (overshoot, "_LARGEST_FACTOR", 1, steep),
+    "that follows the steps": (overshoot, "_NEWEST_SHARE", 0, overshooting_map("thick slab")),
     "the ridge on far points": (overshoot, "_CURVATURE", 0, overshooting_map("cold slab")),
-    "a new window of sketches": (damping, "_LOWERED", np.inf, long_cubic),
-    "also to damp less": (damping, "_RAISED", np.inf, long_steep_start),
-    "from the start, if that was better": (damping, "_EARLY", 0, long_steep_start),
+    "a new window of sketches": (overshoot, "_LOWERED", np.inf, long_cubic),
+    "also to damp less": (overshoot, "_RAISED", np.inf, long_steep_start),
+    "from the start, if that was better": (overshoot, "_EARLY", 0, long_steep_start),
     "shorter steps after a blow-up": (
-        domain,
+        recovery,
         "_SOON",
         0,
         overshooting_map("Broyden's tridiagonal"),
@@ -153,22 +144,22 @@ RULES = {
     "nor worth a backward mix": (repelling, "_WORTH_TAKING", np.inf, lambda: machine(True)),
     "but a calm rise is": (repelling, "_CALM", 0, em(48)),
     "new weights at a limit": (confining, "_PENALTY", 0, em(0)),
-    "a stride away from a limit": (drift, "_LEAVING_FACTOR", 0, slowly_leaving),
-    "a lift to where that shows": (confining, "_still_leaving", lambda *a: a[-1], warm_images),
-    "strides": (drift.Drift, "revise", nothing, far_from_home),
+    "a stride away from a limit": (strides, "_LEAVING_FACTOR", 0, slowly_leaving),
+    "a lift to where that shows": (leaving, "helped", lambda *a: a[-1], warm_images),
+    "strides": (strides, "in_place_of", lambda mix, *_: (mix, np.False_), far_from_home),
     "only if the residual stays": (
-        drift,
+        strides,
         "_LEAST_CHANGE",
         np.inf,
         contraction("float64", (1, 1), 36),
     ),
-    "only if no mix helps": (drift, "_MOST_LEFT", 0, contraction("float64", (1, 1), 26)),
+    "only if no mix helps": (strides, "_MOST_LEFT", 0, contraction("float64", (1, 1), 26)),
     "escapes": (repelling, "_MOST_ESCAPES", 0, weakly_repelling),
     "not for ever": (repelling, "_MOST_ESCAPES", NEVER, jordan_block),
     "forgetting after a skip": (repelling, "_KEPT_AFTER_SKIP", NEVER, weakly_repelling),
-    "a radius that grows": (radius, "_C_FACTOR", 1, contraction("float64", (1, 1), 26)),
+    "a radius that grows": (acceptance, "_C_FACTOR", 1, contraction("float64", (1, 1), 26)),
     "only after a good mix": (
-        radius,
+        acceptance,
         "_GOOD_SHARE",
         -np.inf,
         benchmark(classic.PROBLEMS["lasso_diabetes"]),
@@ -199,5 +190,5 @@ def test_a_large_residual_is_never_taken_for_noise(monkeypatch):
         lambda x: 4 * x * (1 - x), np.linspace(0.1, 0.4, 9), method=jaxcaa.Plain()
     )
     assert chaos().status == Status.MAX_EVALS
-    monkeypatch.setattr(stalls, "_LOUDEST_NOISE", np.inf)
+    monkeypatch.setattr(stalls, "_LARGEST_NOISE", np.inf)
     assert chaos().status == Status.STALLED

@@ -10,7 +10,7 @@ import pytest
 
 import jaxcaa
 from jaxcaa import bounds
-from jaxcaa._vectors import trees
+from jaxcaa._arrays import trees
 from jaxcaa.optimistix import Anderson
 from tests.entry_points import SOLVERS, contraction, solve, with_history
 
@@ -79,13 +79,13 @@ def test_float64_for_a_tpu_rounds_no_digits_off(x64):
 @pytest.mark.parametrize("solve", [jaxcaa.fixed_point, jaxcaa.minimize])
 def test_a_leaf_of_zeros_where_float64_has_the_range_of_float32(x64, monkeypatch, solve):
     """As on a TPU, where the smallest float64 is zero."""
-    limits = trees.limits
+    limits = trees.eps_and_tiny
 
     class Zero(float):
         __rtruediv__ = lambda self, other: float("inf")
 
     flushed = lambda eps, tiny: (eps, Zero() if tiny < 1e-40 else tiny)
-    monkeypatch.setattr(trees, "limits", lambda dtype: flushed(*limits(dtype)))
+    monkeypatch.setattr(trees, "eps_and_tiny", lambda dtype: flushed(*limits(dtype)))
     fn = lambda x: [jnp.cos(x[0]), 0.5 * x[1] ** 3]
     f = lambda x: (x[0] - 0.7390851332151607) ** 2 + x[1] ** 2
     try:

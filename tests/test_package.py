@@ -11,24 +11,16 @@ import pytest
 import jaxcaa
 
 PACKAGE = Path(jaxcaa.__file__).parent
-HELPERS = {
-    "_vectors",
-    "_checks",
-    "_settings",
-    "_inputs",
-    "_xp",
-    "_lanes",
-    "_xla",
-    "_tracing",
-    "_released",
-}
+HELPERS = {"_arrays", "_checks", "_inputs", "_released", "_settings", "_tracing"}
 ABOVE_METHODS = {"_methods", "_weights"}
+FEATURES = {"_history", "_limits"}
 MAY_IMPORT = {
     "_methods": {"_weights"},
     "_stopping": {"_methods"},
     "_history": {"_methods"},
-    "_solve": {"_history", "_methods", "_stopping", "_weights"},
-    "_minimize": {"_history", "_methods", "_solve", "_stopping"},
+    "_limits": {"_methods"},
+    "_solve": {"_stopping"} | ABOVE_METHODS | FEATURES,
+    "_minimize": {"_methods", "_solve", "_stopping"} | FEATURES,
     "_optax": ABOVE_METHODS,
     "optimistix": ABOVE_METHODS,
     "reference": {"bounds"},
@@ -56,6 +48,12 @@ def test_imports_run_one_way_and_use_no_private_name_of_others():
                 assert not [
                     n for n in rest if n.startswith("_") or n in ("internal", "experimental")
                 ], path
+
+
+@pytest.mark.parametrize("path", ["_solve/loop.py", "_stopping", "_methods"])
+def test_the_core_knows_no_feature(path):
+    for file in [*(PACKAGE / path).rglob("*.py")] or [PACKAGE / path]:
+        assert not [name for name in imports(file) if {*FEATURES, "recording"} & set(name)], file
 
 
 def test_import_loads_no_extra_and_changes_no_setting():

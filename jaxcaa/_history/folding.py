@@ -1,20 +1,20 @@
 """Fold a solve's evaluations into its history, and cut that back to its size."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxcaa import _xp as xp
+from jaxcaa._arrays import control, leafwise, linalg, passes, stacks, trees, xp
+from jaxcaa._arrays.leafwise import scaled
+from jaxcaa._arrays.trees import PyTree
 from jaxcaa._history.history import size_of
-from jaxcaa._history.logbook import NOISE_ULPS, Logbook
-from jaxcaa._methods.evaluation import scaled
 from jaxcaa._released.states import History
-from jaxcaa._vectors import trees
-from jaxcaa._vectors.trees import PyTree
 
+# Two residuals that differ by less than so many eps of x say nothing about the map.
+NOISE_ULPS = 30
 # The ridge on a Gram matrix of unit vectors: at least this, and so many eps.
 _RIDGE, _RIDGE_ULPS = 1e-6, 100
 # The Jacobian is taken to change by this much over a distance of |x|, but to spoil no more than
@@ -22,38 +22,47 @@ _RIDGE, _RIDGE_ULPS = 1e-6, 100
 _BEND = 0.3
 # Once the scaled leaves differ in size by this factor, the history starts afresh with new scales.
 _IMBALANCE = 100
-# Most solves of a sequence fit in so many slots of the logbook, and then cost a third as much.
+# Most solves of a sequence fit in so many slots of the record, and then cost a third as much.
 _SHORT_SOLVE = 24
 
 
-def folded(history: History, log: Logbook, x: PyTree, step_size: Array | None) -> History:
+class Record(NamedTuple):
+    """Of the last evaluations of a solve."""
+
+    images: PyTree  # a ring, and one more slot for what is not wanted
+    sketches: Array  # of the residuals
+    length: Any  # of the whole record
+
+
+def folded(
+    history: History, misled: Array, record: Record, x: PyTree, step_size: Array | None
+) -> History:
     """The history for the solve after this one, which ended at `x`.
 
+    If the old one `misled`, nothing of it is kept.
     With a `step_size` the residuals are gradients, which it brings to the units of `x`.
     """
-    ops, ring = trees.backend(x), len(log.sketches) - 1
-    # One that has misled is worth less than none.
-    misled = ~log.is_trusted & (log.doubt > 0)
+    ring = len(record.sketches) - 1
 
     def from_first(slots: int) -> History:
-        images, sketches = jax.tree.map(lambda stack: stack[:slots], (log.images, log.sketches))
-        (sizes,), _ = trees.magnitudes(images, normed=0)
-        sizes = sizes.reshape(-1).astype(history.scales.dtype)
+        images, sketches = jax.tree.map(
+            lambda stack: stack[:slots], (record.images, record.sketches)
+        )
+        sizes = leafwise.peaks(images).reshape(-1).astype(history.scales.dtype)
         with jax.default_matmul_precision("highest"):
-            recent = log._replace(images=images, sketches=sketches)
+            recent = record._replace(images=images, sketches=sketches)
             peak, step = (history.scales * sizes).max(), 1 if step_size is None else step_size
             pairs = _secant_pairs(recent, x, history.scales, peak, xp.like(peak, step))
             new, is_finite = _fitted(history, misled, *pairs)
         # The size of a leaf says nothing of that of its gradient.
         sizes = sizes if step_size is None else xp.ones_like(sizes)
         scales, rescaled = _balanced(history.scales, sizes)
-        doubt = ops.xp.asarray(log.doubt, scales.dtype)
-        return _cleared(new, rescaled | ~is_finite)._replace(scales=scales, doubt=doubt)
+        return _cleared(new, rescaled | ~is_finite)._replace(scales=scales)
 
     if ring <= _SHORT_SOLVE:
         return from_first(ring)
     sides = (functools.partial(from_first, slots) for slots in (ring, _SHORT_SOLVE))
-    return ops.when(log.length > _SHORT_SOLVE, *sides)
+    return control.when(record.length > _SHORT_SOLVE, *sides)
 
 
 def _fitted(
@@ -61,9 +70,9 @@ def _fitted(
 ) -> tuple[History, Array]:
     """The least change to the history that makes it fit these pairs, and whether it is finite."""
     weights = sketches if old.tests is None else sketches @ old.tests.T
-    foreseen = trees.each(lambda a: xp.where(is_dropped, 0, a), _combined(weights, old.moves))
-    whitening = trees.backend(gram).inverse_cholesky(gram)[1]
-    tests, errors = whitening @ sketches, _combined(whitening, trees.subtract(moves, foreseen))
+    predicted = trees.each(lambda a: xp.where(is_dropped, 0, a), _combined(weights, old.moves))
+    whitening = linalg.inverse_cholesky(gram)[1]
+    tests, errors = whitening @ sketches, _combined(whitening, trees.subtract(moves, predicted))
     old = _cleared(old, is_dropped)
     if old.tests is None:
         new = old._replace(moves=trees.add(old.moves, _combined(tests.T, errors)))
@@ -74,18 +83,18 @@ def _fitted(
 
 
 def _secant_pairs(
-    log: Logbook, x: PyTree, scales: Array, peak: Array, step_size: Array
+    record: Record, x: PyTree, scales: Array, peak: Array, step_size: Array
 ) -> tuple[Array, PyTree, Array]:
     """Unit changes of the residual, the moves that undo them, and the former's Gram matrix.
 
     Its ridge is each change's likely error: rounding, and the map's curvature on the way to `x`.
     `peak` is the largest entry of the scaled images.
     """
-    library, dtype = trees.backend(x).xp, scales.dtype
+    library, dtype = trees.library(x), scales.dtype
     x = trees.each(lambda leaf: trees.widen(trees.finite_part(leaf)), x)
     # In this unit no square overflows.
     unit = trees.reciprocal(xp.where(peak > 0, peak, 1.0)).astype(dtype)
-    images, sketches = log.images, unit * log.sketches
+    images, sketches = record.images, unit * record.sketches
     moves = trees.scale(trees.each(lambda stack: stack[:-1] - stack[1:], images), unit)
     offsets = trees.each(lambda stack, leaf: stack[:-1] - leaf[None], images, x)
     changes, size = sketches[1:] - sketches[:-1], trees.norm(scaled(x, scales)).astype(dtype) * unit
@@ -94,24 +103,24 @@ def _secant_pairs(
     errors = NOISE_ULPS * trees.coarsest_eps(x) * size / step_size
     bends = _lengths(moves, scales) * distances / xp.maximum(size, distances + _RIDGE)
     errors += _BEND * xp.minimum(bends / step_size, lengths)
-    wanted = (xp.indices(lengths) + 1 < log.length) & (lengths > _RIDGE * errors)
+    wanted = (xp.indices(lengths) + 1 < record.length) & (lengths > _RIDGE * errors)
     factors = xp.where(wanted, trees.reciprocal(lengths), 0)
-    changes, moves = jax.tree.map(lambda a: a * trees.along_stack(factors, a), (changes, moves))
+    changes, moves = jax.tree.map(lambda a: a * stacks.along(factors, a), (changes, moves))
     ridge = _ridge(dtype) + (factors * errors) ** 2
     return changes, moves, changes @ changes.T + library.diag(ridge)
 
 
 def _truncated(old: History, tests: Array, moves: PyTree) -> tuple[PyTree, Array]:
     """The largest singular directions of the old and the new together: the slowest modes."""
-    ops, size = trees.backend(tests), size_of(old)
-    tests = ops.xp.concatenate([tests, old.tests])
-    moves = trees.each(lambda *two: ops.xp.concatenate(two), moves, old.moves)
-    ridge = _ridge(tests.dtype) * ops.xp.eye(len(tests), dtype=tests.dtype)
-    factor, inverse = ops.inverse_cholesky(tests @ tests.T + ridge)
+    library, size = trees.library(tests), size_of(old)
+    tests = library.concatenate([tests, old.tests])
+    moves = trees.each(lambda *two: library.concatenate(two), moves, old.moves)
+    ridge = _ridge(tests.dtype) * library.eye(len(tests), dtype=tests.dtype)
+    factor, inverse = linalg.inverse_cholesky(tests @ tests.T + ridge)
     grams = (
-        ops.gram(stack).astype(tests.dtype) for stack in trees.leaves(scaled(moves, old.scales))
+        passes.gram(stack).astype(tests.dtype) for stack in trees.leaves(scaled(moves, old.scales))
     )
-    axes = ops.eigenvectors(factor.T @ sum(grams) @ factor)[:, -size:].T
+    axes = linalg.eigenvectors(factor.T @ sum(grams) @ factor)[:, -size:].T
     return _combined(axes @ factor.T, moves), axes @ inverse @ tests
 
 
@@ -122,7 +131,7 @@ def _balanced(scales: Array, sizes: Array) -> tuple[Array, Any]:
     is_even = (xp.isfinite(scales) & (scales > 0)).all()
     is_even &= (~counts | (_IMBALANCE * shares >= shares.max())).all()
     sizes = xp.where(counts, sizes, xp.where(largest > 0, largest, 1))
-    even = xp.maximum(sizes.min() / sizes, trees.limits(scales.dtype)[1] ** 0.25)
+    even = xp.maximum(sizes.min() / sizes, trees.eps_and_tiny(scales.dtype)[1] ** 0.25)
     return xp.where(is_even, scales, even).astype(scales.dtype), ~is_even
 
 

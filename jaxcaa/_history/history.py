@@ -14,12 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcaa import _inputs, _xla
+from jaxcaa import _inputs
+from jaxcaa._arrays import meshes, packing, passes, stacks, trees
+from jaxcaa._arrays.sketch import saved_sketch
+from jaxcaa._arrays.trees import PyTree
 from jaxcaa._checks import require_size
 from jaxcaa._released.states import History
-from jaxcaa._vectors import stacks, trees
-from jaxcaa._vectors.sketch import saved_sketch
-from jaxcaa._vectors.trees import PyTree
 
 # Up to this many unknowns, the whole matrix costs less than to cut it down after each solve.
 _FEW_UNKNOWNS = 512
@@ -65,7 +65,7 @@ def empty_history(x0: PyTree, size: int | None = None) -> History:
         scales=library.ones(max(len(jax.tree.leaves(x0)), 1), dtype),
         doubt=library.zeros((), dtype),
     )
-    return history if library is np else _xla.vary_like(history, x0)
+    return history if library is np else meshes.vary_like(history, x0)
 
 
 def checked(history: Any, x0: PyTree, library: Any) -> History:
@@ -103,6 +103,14 @@ def checked(history: Any, x0: PyTree, library: Any) -> History:
     return history if library is np else jax.lax.stop_gradient(history)
 
 
+def packed_like(history: History | None, x: PyTree) -> History | None:
+    return history and history._replace(moves=packing.pack_like(history.moves, x))
+
+
+def unpacked(history: History | None) -> History | None:
+    return history and history._replace(moves=packing.unpack(history.moves))
+
+
 def size_of(history: History) -> int:
     return next((len(leaf) for leaf in trees.leaves(history.moves) if leaf.ndim), 1)
 
@@ -121,12 +129,11 @@ def sketched(history: History, residual: PyTree) -> Array:
 
 def move(history: History, sketch: Array) -> PyTree:
     """`M r`, from the sketch of `r`."""
-    ops = trees.backend(sketch)
-    weights = sketch if history.tests is None else ops.products(history.tests, sketch)
-    return trees.each(lambda moves: ops.combine(weights, moves), history.moves)
+    weights = sketch if history.tests is None else passes.products(history.tests, sketch)
+    return stacks.combine(weights, history.moves)
 
 
 def _real_dtype(x: PyTree) -> Any:
     """The same for NumPy's arrays and JAX's, so that a saved history serves both loops."""
-    is_double = any(trees.limits(leaf.dtype)[0] < 1e-10 for leaf in trees.leaves(x))
+    is_double = any(trees.eps_and_tiny(leaf.dtype)[0] < 1e-10 for leaf in trees.leaves(x))
     return np.float64 if is_double else np.float32

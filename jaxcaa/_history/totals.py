@@ -6,14 +6,12 @@ a conserved sum slightly, and as no residual objects, the next history learns to
 
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
-from jaxcaa import _xp as xp
+from jaxcaa._arrays import leafwise, trees, xp
+from jaxcaa._arrays.trees import PyTree
 from jaxcaa._methods.evaluation import Evaluation
-from jaxcaa._vectors import trees
-from jaxcaa._vectors.trees import PyTree
 
 # A step conserves a sum if it changes it by no more than so many eps of the sum of magnitudes.
 _ULPS = 16
@@ -21,7 +19,7 @@ _ULPS = 16
 
 def all_conserved(x: PyTree) -> Any:
     """A flag for the sum of each leaf, and a last one for the sum of all."""
-    return np.ones(len(trees.leaves(x)) + 1, bool)
+    return np.ones(leafwise.count(x) + 1, bool)
 
 
 def are_conserved(found: Evaluation) -> Array:
@@ -40,21 +38,14 @@ def conserving(move: PyTree, x: PyTree, conserved: Array) -> PyTree:
     shared = xp.where(conserved[-1], rest * trees.reciprocal(rest_size).astype(rest.dtype), 0)
     factors = xp.where(is_own, changes * trees.reciprocal(sizes).astype(rest.dtype), shared)
 
-    def corrected(i: int, leaf: Array, weight: Array) -> Array:
-        factor = factors[i] if leaf.dtype.kind == "c" else factors[i].real
+    def corrected(leaf: Array, weight: Array, factor: Array) -> Array:
+        factor = factor if leaf.dtype.kind == "c" else factor.real
         return leaf - factor.astype(leaf.dtype) * weight.astype(leaf.dtype)
 
-    leaves, structure = jax.tree.flatten(move)
-    return jax.tree.unflatten(
-        structure, map(corrected, range(len(leaves)), leaves, trees.leaves(weights))
-    )
+    return trees.each(corrected, move, weights, leafwise.spread(factors, move))
 
 
 def _sums(tree: PyTree) -> Array:
     """Of each leaf, and then of all."""
-    dtype, leaves = trees.scalar_dtype(tree), trees.leaves(tree)
-    if any(leaf.dtype.kind == "c" for leaf in leaves):
-        dtype = np.result_type(dtype, np.complex64)
-    library = trees.backend(tree).xp
-    sums = [trees.finite_part(trees.widen(leaf)).sum().astype(dtype) for leaf in leaves]
-    return library.stack([*sums, sum(sums, library.zeros((), dtype))])
+    sums = leafwise.sums(trees.each(lambda leaf: trees.finite_part(trees.widen(leaf)), tree))
+    return xp.append(sums.reshape(-1)[: leafwise.count(tree)], sums.sum())

@@ -1,20 +1,18 @@
 """Run a user's subclass of `Method` in our loops."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 from jax import Array
 
 from jaxcaa import _inputs
-from jaxcaa import _xp as xp
+from jaxcaa._arrays import packing, trees, xp
+from jaxcaa._arrays.trees import PyTree
 from jaxcaa._methods.evaluation import Evaluation
-from jaxcaa._methods.method import BuiltInMethod, Method
+from jaxcaa._methods.method import BuiltInMethod, Method, Workload
 from jaxcaa._methods.stepper import Outcome, Report, Stepper, first_outcome
 from jaxcaa._settings import settings
 from jaxcaa._tracing.staging import Traced
-from jaxcaa._vectors import trees
-from jaxcaa._vectors.trees import PyTree
 
 
 def is_custom(method: Method) -> bool:
@@ -24,20 +22,19 @@ def is_custom(method: Method) -> bool:
 
 def bound(method: Any, bind: Callable[..., Any], x: PyTree, has_objective: bool) -> Any:
     """A user's method is traced as the map is, so it need be no pytree, and may change."""
-    if (inner := getattr(method, "inner", None)) is not None and not is_custom(method):
-        guarded = has_objective or not method.has_prox  # `minimize` guards with its own function
-        return dataclasses.replace(method, inner=bound(inner, bind, x, guarded))
-    if not is_custom(method):
+    if method is None or not is_custom(method):
         return method
-    library = trees.backend(x).xp
+    library = trees.library(x)
 
     def init(method: Method, x: PyTree) -> Any:
-        return method.init(x)
+        return method.init(packing.unpack(x))
 
     def update(method: Method, state: Any, x: PyTree, fx: PyTree, objective: Any) -> Any:
         extra = {"objective": objective} if has_objective else {}
-        x_next, state = method.update(state, x, fx, **extra)
-        return _inputs.conform(x_next, x, "the method's next point", library), state
+        point, image = packing.unpack(x), packing.unpack(fx)
+        x_next, state = method.update(state, point, image, **extra)
+        x_next = _inputs.conform(x_next, point, "the method's next point", library)
+        return packing.pack_like(x_next, x), state
 
     first = bind(init, method, x)
     state = first(x) if isinstance(first, Traced) else None
@@ -50,7 +47,7 @@ class Custom(BuiltInMethod, Stepper):
     first_state: Callable[[PyTree], Any]
     next_point: Callable[..., tuple[PyTree, Any]]
 
-    def _stepper(self, x0: PyTree, may_sketch: bool = False) -> Stepper:
+    def _stepper(self, x0: PyTree, workload: Workload) -> Stepper:
         return self
 
     def start(self, x0: PyTree) -> Any:
@@ -58,7 +55,5 @@ class Custom(BuiltInMethod, Stepper):
 
     def step(self, state: Any, count: Array, found: Evaluation) -> tuple[PyTree, Any, Report]:
         x_next, state = self.next_point(state, found.x, found.fx, found.objective)
-        if found.limits is not None:
-            x_next = found.limits.bring_back(x_next, found.fx)
         outcome = first_outcome((xp.isnan(found.norm), Outcome.REJECTED_NONFINITE))
         return x_next, state, Report(outcome, failed=trees.has_nan(x_next))

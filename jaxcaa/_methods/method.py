@@ -1,7 +1,7 @@
 """The public side of a method: ask and tell."""
 
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +9,18 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcaa import _inputs, _xla
+from jaxcaa import _inputs
+from jaxcaa._arrays import control, meshes, trees
+from jaxcaa._arrays.trees import PyTree
 from jaxcaa._methods.evaluation import Evaluation
 from jaxcaa._methods.stepper import Report, Stepper
-from jaxcaa._vectors import trees
-from jaxcaa._vectors.trees import PyTree
+
+
+class Workload(NamedTuple):
+    """What a solve tells its method. The defaults are those of ask and tell."""
+
+    memory: int | None = None  # the length of window that suits it
+    may_sketch: bool = False  # to sketch a sharded array would gather it
 
 
 class Method:
@@ -63,16 +70,15 @@ class BuiltInMethod(Method):
     def init(self, x0: PyTree) -> Any:
         x = _inputs.as_inexact(x0, "x0")
         _warn_if_narrowed(x0, x)
-        state = _xla.as_arrays(self._stepper(None).start(x))
-        return _xla.vary_like(self._saved(jnp.int32(0), state), x)
+        state = control.as_arrays(self._stepper(x, Workload()).start(x))
+        return meshes.vary_like(self._saved(jnp.int32(0), state), x)
 
     def update(
         self, state: Any, x: PyTree, fx: PyTree, *, objective: ArrayLike | None = None
     ) -> tuple[PyTree, Any]:
         return _ask_and_tell(self._simplified(), state, x, fx, objective)
 
-    def _stepper(self, x0: PyTree, may_sketch: bool = False) -> Stepper:
-        """For a solve from `x0`, or if that is None for ask and tell."""
+    def _stepper(self, x0: PyTree, workload: Workload) -> Stepper:
         raise NotImplementedError
 
     def _saved(self, count: Array, state: Any) -> Any:
@@ -92,7 +98,9 @@ class BuiltInMethod(Method):
 
     def _advance(self, saved: Any, found: Evaluation) -> tuple[PyTree, Any, Report]:
         count, state, _ = self._restored(saved)
-        x_next, state, report = self._stepper(None).step(state, count, found.measured())
+        x_next, state, report = self._stepper(found.x, Workload()).step(
+            state, count, found.measured()
+        )
         return x_next, self._saved(count + 1, state), report
 
 
@@ -100,7 +108,7 @@ class BuiltInMethod(Method):
 def _ask_and_tell(
     method: BuiltInMethod, state: Any, x: PyTree, fx: PyTree, objective: ArrayLike | None
 ) -> tuple[PyTree, Any]:
-    x, state = _inputs.as_inexact(x, "x"), _xla.as_arrays(state)
+    x, state = _inputs.as_inexact(x, "x"), control.as_arrays(state)
     if (template := method._restored(state)[2]) is not None:
         x = _inputs.conform(x, template, "x")
     if objective is not None:

@@ -4,12 +4,12 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxcaa import _xp as xp
+from jaxcaa._arrays import xp
+from jaxcaa._arrays.trees import PyTree
 from jaxcaa._methods.evaluation import Evaluation
-from jaxcaa._methods.method import BuiltInMethod
+from jaxcaa._methods.method import BuiltInMethod, Workload
 from jaxcaa._methods.stepper import Outcome, Report, Stepper, first_outcome
 from jaxcaa._settings import settings
-from jaxcaa._vectors.trees import PyTree
 
 
 class PlainState(NamedTuple):
@@ -20,7 +20,7 @@ class PlainState(NamedTuple):
 class Plain(BuiltInMethod):
     """`x <- F(x)`, with no extrapolation: the baseline."""
 
-    def _stepper(self, x0: PyTree, may_sketch: bool = False) -> Stepper:
+    def _stepper(self, x0: PyTree, workload: Workload) -> Stepper:
         return _PlainStepper()
 
     def _saved(self, count: Array, state: None) -> PlainState:

@@ -8,15 +8,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcaa import _xp as xp
+from jaxcaa._arrays import control, passes, stacks, trees, xp
+from jaxcaa._arrays.trees import PyTree
 from jaxcaa._checks import require_size
-from jaxcaa._methods.adaptive.objective import objective_limit
+from jaxcaa._methods.adaptive.acceptance import objective_limit
 from jaxcaa._methods.evaluation import Evaluation
-from jaxcaa._methods.method import BuiltInMethod
-from jaxcaa._methods.stepper import Outcome, Report, Stepper, first_outcome
+from jaxcaa._methods.method import BuiltInMethod, Workload
+from jaxcaa._methods.stepper import Outcome, Report, Stepper, first_outcome, is_kept
 from jaxcaa._settings import settings, static
-from jaxcaa._vectors import in_numpy, stacks, trees
-from jaxcaa._vectors.trees import PyTree
 from jaxcaa._weights.factor import factor_in_numpy
 from jaxcaa._weights.mixing import MAX_RESIDUALS, require_subproblem, weights_of_stacks
 from jaxcaa._weights.solvers import ActiveSet, Solver
@@ -24,17 +23,16 @@ from jaxcaa._weights.solvers import ActiveSet, Solver
 
 def extrapolate_iterates(iterates: PyTree, C: ArrayLike, solver: Solver) -> tuple[PyTree, Array]:
     """From the stacked `x_0 ... x_{k+1}`, return `x_e = sum_i c_i x_i` and `c`."""
-    ops = trees.backend(iterates)
     iterates, centre = jax.tree.map(trees.finite_part, iterates), _last_but_one(iterates)
     residuals = [trees.subtract(stack[:-1], stack[1:]) for stack in jax.tree.leaves(iterates)]
-    if ops is in_numpy:
-        c = ops.in_jax(_weights_of, [factor_in_numpy(residuals)], C, solver)
+    if trees.library(iterates) is np:
+        c = control.in_jax(_weights_of, [factor_in_numpy(residuals)], C, solver)
     else:
         c = _weights_of(residuals, C, solver)
 
     def offset(stack: Array) -> Array:
         # Around the last point, the rounding error is that of the steps, not that of the points.
-        return ops.combine(c, trees.subtract(stack[:-1], stack[-2:-1]))
+        return passes.combine(c, trees.subtract(stack[:-1], stack[-2:-1]))
 
     return trees.extrapolated(centre, jax.tree.map(offset, iterates)), c
 
@@ -82,7 +80,7 @@ class Restarted(BuiltInMethod):
     def _in_range(self) -> Array:
         return (jnp.asarray(self.C) >= 1) & self.solver._in_range()
 
-    def _stepper(self, x0: PyTree, may_sketch: bool = False) -> Stepper:
+    def _stepper(self, x0: PyTree, workload: Workload) -> Stepper:
         return _RestartedStepper(self)
 
     def _saved(self, count: Array, state: RestartedState) -> RestartedState:
@@ -104,25 +102,25 @@ class _RestartedStepper(Stepper):
     def step(
         self, state: RestartedState, count: Array, found: Evaluation
     ) -> tuple[PyTree, RestartedState, Report]:
-        ops, k, position = trees.backend(found.x), self.method.k, count % (self.method.k + 1)
+        k, position = self.method.k, count % (self.method.k + 1)
         value = xp.like(found.norm, 0) if found.objective is None else found.objective
         report = self._judge(state, (position == 0) & (count > 0), found, value)
 
         # If `x_e` was worse, go on from `x_k`.
+        kept = is_kept(report.outcome)
         last_pair = tuple(stacks.read(state.iterates, i) for i in (k, k + 1))
-        x, fx = ops.replace_if(~report.kept & ~report.failed, last_pair, (found.x, found.fx))
+        x, fx = control.replace_if(~kept & ~report.failed, last_pair, (found.x, found.fx))
         iterates = stacks.write(stacks.write(state.iterates, position, x), position + 1, fx)
 
         def extrapolate() -> tuple[PyTree, Array]:
             x_e, c = extrapolate_iterates(iterates, self.method.C, self.method.solver)
-            x_e = x_e if found.limits is None else found.limits.bring_back(x_e, fx)
-            return ops.replace_if(position == k, (x_e, abs(c).sum()), go_on())
+            return control.replace_if(position == k, (x_e, abs(c).sum()), go_on())
 
         def go_on() -> tuple[PyTree, Array]:
             return fx, xp.like(found.norm, 1)
 
-        x_next, weight_norm = ops.when(position == k, extrapolate, go_on)
-        last = xp.select(report.kept, (found.norm, value), (state.residual_norm, state.objective))
+        x_next, weight_norm = control.when(position == k, extrapolate, go_on)
+        last = xp.select(kept, (found.norm, value), (state.residual_norm, state.objective))
         return x_next, RestartedState(count + 1, iterates, *last, weight_norm), report
 
     def is_guarded(self, state: RestartedState) -> Any:

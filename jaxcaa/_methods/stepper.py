@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxcaa import _xp as xp
-from jaxcaa._methods.evaluation import Evaluation, Lesson
-from jaxcaa._vectors import trees
-from jaxcaa._vectors.trees import PyTree
+from jaxcaa._arrays import xp
+from jaxcaa._arrays.trees import PyTree
+from jaxcaa._methods.evaluation import Evaluation
 
 
 class Outcome(enum.IntEnum):
@@ -49,19 +48,12 @@ class Report(NamedTuple):
     C: Any = 1.0
     weight_norm: Any = 1.0
     extrapolated: Any = np.False_
-    eligible: Any = np.True_  # the point may be the result
     # The plain step before this one left the residual much as it was, so that is no noise.
     is_smooth: Any = np.False_
-    # From `minimize`, whose map changes with its step: that step, and the first residual under it.
-    step_size: Array | None = None
-    first_norm: Array | None = None
-    # From `minimize`: whether the objective is the least so far, and by more than rounding.
-    is_lowest: Array | None = None
-    fell: Array | None = None
-
-    @property
-    def kept(self) -> Array:
-        return is_kept(self.outcome)
+    # The point is moving away from a fixed point on a limit, however small its residual.
+    is_leaving: Any = np.False_
+    # The largest error in each leaf, if the method knows something of it.
+    errors: Array | None = None
 
 
 class Stepper:
@@ -71,30 +63,47 @@ class Stepper:
     period: int = 1
     # The length to which residuals may be cut down, if any.
     sketch_size: int | None = None
-    # The size of the window from which it mixes points, if it asks a history about such mixes.
-    window_size: int | None = None
 
     def start(self, x0: PyTree) -> Any:
         """The state."""
         raise NotImplementedError
 
-    def step(self, state: Any, count: Array, found: Evaluation) -> tuple[PyTree, Any, Report]:
-        """The next point, the new state and the report, after `count` earlier evaluations."""
-        raise NotImplementedError
-
-    def lesson(self, found: Evaluation) -> Lesson:
-        """Only for a method that can use a history."""
+    def step(self, state: Any, count: Array, found: Evaluation) -> tuple[PyTree, Any, Any]:
+        """The next point, the new state and a `Report`, after `count` earlier evaluations."""
         raise NotImplementedError
 
     def is_guarded(self, state: Any) -> Any:
         """Whether the next point will be rejected if its objective is not finite."""
         return np.False_
 
-    def forget(self, state: Any, condition: Array, norm: Array) -> Any:
+    def rescale(self, state: Any, condition: Array, norm: Array) -> Any:
         """If `condition`, the leaves have new scales, in which the last residual has this norm."""
         return state
 
     def restart(self, state: Any, condition: Array, x: PyTree) -> Any:
         """If `condition`, the map has changed, and the count starts again from 0 at `x`."""
-        ops = trees.backend(x)
-        return ops.replace_if(condition, ops.as_arrays(self.start(x)), state)
+        return xp.select(condition, self.start(x), state)
+
+    def results(self, state: Any, x: PyTree, aux: Any) -> dict[str, Any]:
+        """What it adds to the `Solution` of a solve that ended at `x`."""
+        return {}
+
+
+class Wrapper(Stepper):
+    """A feature round another stepper. Its state is a pair: the other's, and its own."""
+
+    def __init__(self, inner: Stepper) -> None:
+        self.inner: Any = inner
+        self.period, self.sketch_size = inner.period, inner.sketch_size
+
+    def is_guarded(self, state: Any) -> Any:
+        return self.inner.is_guarded(state[0])
+
+    def rescale(self, state: Any, condition: Array, norm: Array) -> Any:
+        return self.inner.rescale(state[0], condition, norm), state[1]
+
+    def restart(self, state: Any, condition: Array, x: PyTree) -> Any:
+        return self.inner.restart(state[0], condition, x), state[1]
+
+    def results(self, state: Any, x: PyTree, aux: Any) -> dict[str, Any]:
+        return self.inner.results(state[0], x, aux)

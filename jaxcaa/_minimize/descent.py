@@ -1,21 +1,15 @@
 """What the methods of `minimize` share: the gradient step, and how two evaluations compare."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
-from jaxcaa import _xp as xp
+from jaxcaa._arrays import trees, xp
+from jaxcaa._arrays.trees import PyTree
 from jaxcaa._methods.evaluation import Evaluation
-from jaxcaa._methods.method import BuiltInMethod
-from jaxcaa._methods.stepper import Stepper
-from jaxcaa._settings import settings, static
-from jaxcaa._vectors import trees
-from jaxcaa._vectors.trees import PyTree
 
 Prox = Callable[[PyTree, Array], PyTree] | None
 
@@ -26,13 +20,24 @@ VALUE_ULPS = 64
 
 
 class Descent(NamedTuple):
-    """The `details` of an evaluation."""
+    """The `aux` of an evaluation of the gradient step."""
 
     value: Array
     gradient: PyTree
     step_size: Array
-    prox: Prox
-    needs_first_norm: bool  # a tolerance refers to the start's residual, under the present step
+
+
+class DescentReport(NamedTuple):
+    outcome: Array
+    failed: Array
+    eligible: Any  # the point may be the result
+    is_lowest: Array | None  # its objective is the least so far; None if that is unknown
+    fell: Array | None  # and by more than rounding
+    # As in `Report`.
+    C: Any = 1.0
+    weight_norm: Any = 1.0
+    is_smooth: Any = np.False_
+    errors: Array | None = None
 
 
 class Sample(NamedTuple):
@@ -47,21 +52,6 @@ class Secant(NamedTuple):
     turn: Array  # the norm of the gradient's change
     cosine: Array  # between the move and that change
     slope: Array  # of f along the unit move, at its start
-
-
-@settings
-class Minimiser(BuiltInMethod, Stepper):
-    """Its state has a `step_size`, which is 0 until the first gradient suggests one."""
-
-    given_step: ArrayLike | None
-    has_prox: bool = static()
-
-    def _first_step(self, zero: Array) -> Array:
-        return zero if self.given_step is None else xp.like(zero, self.given_step)
-
-    def _in_range(self) -> Array:
-        step = jnp.asarray(1.0 if self.given_step is None else self.given_step)
-        return (step > 0) & (step < np.inf)
 
 
 def descend(x: PyTree, gradient: PyTree, step_size: Array, prox: Prox) -> PyTree:
@@ -81,7 +71,7 @@ def bounded(size: Array) -> Array:
 
 
 def blank_sample(x0: PyTree) -> Sample:
-    return Sample(x0, jax.tree.map(trees.backend(x0).xp.zeros_like, x0))
+    return Sample(x0, trees.each(xp.zeros_like, x0))
 
 
 def unit(vector: PyTree) -> tuple[PyTree, Array]:
@@ -92,24 +82,13 @@ def unit(vector: PyTree) -> tuple[PyTree, Array]:
 
 def secant_from(last: Sample, found: Evaluation) -> Secant:
     heading, length = unit(trees.subtract(found.x, last.x))
-    change, turn = unit(trees.subtract(found.details.gradient, last.gradient))
+    change, turn = unit(trees.subtract(found.aux.gradient, last.gradient))
     return Secant(length, turn, trees.inner(heading, change), trees.inner(last.gradient, heading))
-
-
-def first_residual(first: Sample, count: Array, found: Evaluation) -> tuple[Sample, Array | None]:
-    """The start, and its residual's norm under the present step, if a tolerance needs that."""
-    now: Descent = found.details
-    if now.prox is None or not now.needs_first_norm:
-        return first, None
-    first = trees.backend(found.x).replace_if(count == 0, Sample(found.x, now.gradient), first)
-    return first, trees.norm(
-        trees.subtract(descend(first.x, first.gradient, now.step_size, now.prox), first.x)
-    )
 
 
 def is_finite(found: Evaluation, secant: Secant) -> Array:
     """The gradient counts too: `prox` can make a finite residual of an infinite one."""
-    return found.is_finite & xp.isfinite(found.details.value) & xp.isfinite(secant.turn)
+    return found.is_finite & xp.isfinite(found.aux.value) & xp.isfinite(secant.turn)
 
 
 def inverse_curvature(secant: Secant) -> Array:

@@ -5,14 +5,14 @@ share of its size.
 """
 
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
-from jaxcaa import _xp as xp
-from jaxcaa._methods.limits import Limits, unlimited
-from jaxcaa._vectors import trees
-from jaxcaa._vectors.trees import PyTree
+from jaxcaa._arrays import control, trees, xp
+from jaxcaa._arrays.trees import PyTree
+from jaxcaa._limits.limits import Limits, unlimited
 
 
 def relative_step(eps: float) -> float:
@@ -25,6 +25,35 @@ def accuracy(eps: float) -> float:
     return 0.1 * eps / relative_step(eps)
 
 
+class Stencil(NamedTuple):
+    """The two points of a difference, both inside the limits."""
+
+    centre: PyTree
+    move: PyTree
+    weight: Array  # turns the difference into the product
+    limits: Limits
+
+    def side(self, number: Array) -> tuple[PyTree, Array]:
+        """Point 0 or 1, and the sign of the function's value there in the difference."""
+        sign = xp.like(self.weight, 1 - 2 * number)
+        point = trees.add(self.centre, trees.scale(self.move, sign))
+        return self.limits.clip(trees.each(_in_dtype_of, point, self.limits.lower)), sign
+
+
+def stencil(x: PyTree, vector: PyTree, sizes: PyTree, limits: Limits | None, eps: float) -> Stencil:
+    """`sizes` are the units of the entries, and `eps` is the function's relative noise."""
+    limits = limits or unlimited(x)
+
+    def relative(low: Array, high: Array, size: Array, entry: Array) -> Array:
+        return entry / xp.where(low < high, xp.minimum(size, high - low), 1)
+
+    length = trees.largest(limits.by_part(relative, trees.each(abs, sizes), vector))
+    move = trees.scale(trees.scale(vector, trees.reciprocal(length)), relative_step(eps))
+    return Stencil(
+        limits.by_part(_with_room, x, move), move, length / (2 * relative_step(eps)), limits
+    )
+
+
 def jacobian_product(
     function: Callable[[PyTree], PyTree],
     x: PyTree,
@@ -32,28 +61,15 @@ def jacobian_product(
     sizes: PyTree,
     limits: Limits | None = None,
 ) -> PyTree:
-    """Two calls of `function`, both inside the limits. `sizes` are the units of the entries."""
-    ops, limits = trees.backend(x), limits or unlimited(x)
+    points = stencil(x, vector, sizes, limits, trees.coarsest_eps(x))
 
-    def relative(low: Array, high: Array, size: Array, entry: Array) -> Array:
-        return entry / xp.where(low < high, xp.minimum(abs(size), high - low), 1)
-
-    # Both parts of a complex entry have its size.
-    sizes = trees.each(lambda size: size * (1 + 1j) if size.dtype.kind == "c" else size, sizes)
-    length = trees.largest(limits.by_part(relative, sizes, vector))
-    share = relative_step(trees.coarsest_eps(x))
-    move = trees.scale(trees.scale(vector, trees.reciprocal(length)), share)
-    centre = limits.by_part(_with_room, x, move)
-
-    def add_side(count: Array, carry: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
-        sign = xp.like(length, 1 - 2 * count)
-        point = trees.each(_in_dtype_of, trees.add(centre, trees.scale(move, sign)), x)
-        return carry[0] + 1, trees.add(carry[1], trees.scale(function(limits.clip(point)), sign))
+    def add_side(count: Array, carry: tuple[Any, PyTree]) -> tuple[Any, PyTree]:
+        point, sign = points.side(count)
+        return carry[0] + 1, trees.add(carry[1], trees.scale(function(point), sign))
 
     # As a loop, the function is compiled once.
-    start = ops.as_arrays((np.int32(0), trees.each(xp.zeros_like, move)))
-    difference = ops.while_loop(lambda carry: carry[0] < 2, add_side, start)[1]
-    return trees.scale(difference, length / (2 * share))
+    start = np.int32(0), trees.wide_zeros(x)
+    return trees.scale(control.while_loop(lambda c: c[0] < 2, add_side, start)[1], points.weight)
 
 
 def _with_room(low: Array, high: Array, x: Array, move: Array) -> Array:

@@ -10,25 +10,20 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcaa import _inputs, _xla
+from jaxcaa import _inputs
+from jaxcaa._arrays import meshes, packing, trees
+from jaxcaa._arrays.trees import PyTree
 from jaxcaa._checks import require_arguments, require_callables, require_instance, require_scalar
 from jaxcaa._history import history as histories
-from jaxcaa._methods.evaluation import Evaluation
-from jaxcaa._methods.limits import Limits
+from jaxcaa._limits.limits import Limits
 from jaxcaa._methods.method import Method
-from jaxcaa._minimize.descent import descend, guessed_step
-from jaxcaa._minimize.gradient_step import GradientStep, Point
-from jaxcaa._minimize.quasi_newton import QuasiNewton
+from jaxcaa._minimize.gradient_step import GradientStep
 from jaxcaa._minimize.rounds import in_rounds
-from jaxcaa._minimize.shrinking_step import ShrinkingStep
-from jaxcaa._solve import coupled, driver
-from jaxcaa._solve.fixed_point import admitted, objective_at
-from jaxcaa._solve.loop import iterate
+from jaxcaa._solve import driver
+from jaxcaa._solve.fixed_point import objective_at
 from jaxcaa._solve.options import DEFAULT_MAX_EVALS, Adjoint, Options
 from jaxcaa._solve.solution import Solution
 from jaxcaa._tracing import precision, staging
-from jaxcaa._vectors import trees
-from jaxcaa._vectors.trees import PyTree
 
 
 def minimize(
@@ -57,9 +52,9 @@ def minimize(
     other keywords mean what they do in `fixed_point`. An evaluation is one value and gradient.
 
     Without `rtol` or `atol`, a candidate is checked with up to 42 products with the Hessian, which
-    count as evaluations. If JAX has no second derivative of `f`, each is a difference of two
-    gradients. The solve goes on if some entry is not accurate in its own units, or the point is a
-    saddle. A failed solve returns the point of least objective.
+    count as evaluations. If JAX has no second derivative of `f`, or `f` holds an iterative solver,
+    each is a difference of two gradients. The solve goes on if some entry is not accurate in its
+    own units, or the point is a saddle. A failed solve returns the point of least objective.
 
     Args:
         f: A smooth function with a real scalar value, or `(value, aux)` with `has_aux=True`.
@@ -93,7 +88,7 @@ def minimize(
     if step_size is not None:
         require_scalar("step_size", step_size, lambda s: (s > 0) & (s < jnp.inf), "positive")
     x0 = _inputs.as_inexact(x0, "x0")
-    dtype, has_prox = trees.scalar_dtype(x0), prox is not None
+    dtype = trees.scalar_dtype(x0)
     options = Options.of(x0, method, rtol, atol, max_evals, trace, progress)
     options = options.with_exact_products(adjoint)
     criteria, limits = options.criteria, Limits.of(lower, upper, x0)
@@ -105,44 +100,43 @@ def minimize(
             )
         options = dataclasses.replace(options, history=histories.checked(history, x0, jnp))
     if method is None:
-        method = QuasiNewton(step_size, has_prox, 20 if trees.size(x0) < 2048 else 10)
-        # After a residual that looks small, the next steps may yet find a flat direction.
-        criteria = dataclasses.replace(criteria, rounded=has_prox, confirmations=3)
-    else:
-        method = ShrinkingStep(step_size, has_prox, options.method)
+        criteria = dataclasses.replace(criteria, rounded=prox is not None)
+        options = dataclasses.replace(options, method=None, criteria=criteria)
 
     def first_order(given: Any, x: PyTree) -> tuple[Array, PyTree, Any]:
         def value_and_aux(x: PyTree) -> tuple[Array, Any]:
             value, aux = _inputs.split_aux(given[0](x, *given[1]), has_aux, "f")
             return _inputs.as_real_scalar(value, dtype, "f(x, *args)"), aux
 
-        (value, aux), gradient = jax.value_and_grad(value_and_aux, has_aux=True)(x)
+        (value, aux), gradient = jax.value_and_grad(value_and_aux, has_aux=True)(packing.unpack(x))
         # For complex x, JAX's gradient is the conjugate of the direction of ascent.
-        return value, jax.tree.map(jnp.conj, gradient), aux
+        return value, jax.tree.map(jnp.conj, packing.pack_like(gradient, x)), aux
 
     def proximal(given: Any, x: PyTree, step: Array) -> PyTree:
-        return _inputs.conform(given[0](x, jnp.asarray(step, dtype), *given[1]), x, "prox(x)")
+        image = given[0](packing.unpack(x), jnp.asarray(step, dtype), *given[1])
+        return packing.pack_like(_inputs.conform(image, x0, "prox(x)"), x)
 
     def build(bind: driver.Binder, x: PyTree) -> _Problem:
-        lowered, step = (
-            functools.partial(objective_at, dtype=dtype),
-            _xla.vary_like(jnp.ones((), dtype), x),
-        )
-        checks, vector = criteria.estimates_error, jax.tree.map(trees.widen, x)
-        hessian = functools.partial(_jacobian_product, lambda *given: first_order(*given)[1])
-        jacobian = functools.partial(_jacobian_product, proximal)
+        step, vector = meshes.vary_like(jnp.ones((), dtype), x), jax.tree.map(trees.widen, x)
+        gradient, hessian, jacobian = bind(first_order, (f, args), x), None, None
+        # To differentiate an inner solver twice would compile it four times more.
+        if criteria.estimates_error and not staging.has_open_loop(gradient):
+            product = functools.partial(_jacobian_product, lambda *given: first_order(*given)[1])
+            hessian = _if_possible(bind, product, (f, args), x, vector)
+        if criteria.estimates_error and prox is not None:
+            product = functools.partial(_jacobian_product, proximal)
+            jacobian = _if_possible(bind, product, (prox, args), x, vector, step)
+        lowered = functools.partial(objective_at, dtype=dtype)
         return _Problem(
-            bind(first_order, (f, args), x),
+            gradient,
             None if prox is None else bind(proximal, (prox, args), x, step),
             None if objective is None else bind(lowered, (objective, args), x),
-            limits,
-            _if_possible(bind, hessian, (f, args), x, vector) if checks else None,
-            _if_possible(bind, jacobian, (prox, args), x, vector, step)
-            if checks and has_prox
-            else None,
+            limits and limits.packed_like(x),
+            None if step_size is None else jax.lax.stop_gradient(step_size),
+            hessian,
+            jacobian,
         )
 
-    options = dataclasses.replace(options, method=method, criteria=criteria, descends=True)
     with precision.highest_if(options.exact_products):
         return driver.solve_in_jax(build, x0, options, adjoint)
 
@@ -166,31 +160,10 @@ def _jacobian_product(
 
 
 class _Problem(GradientStep):
-    def unclipped(self, x: PyTree, step_size: Array) -> tuple[PyTree, Any]:
-        point = self.at(x)
-        return descend(x, point.gradient, step_size, self.prox), point.aux
-
     def solve(self, x0: PyTree, options: Options) -> Solution:
-        if axes := coupled.axes_of(*self):
+        if axes := staging.coupled_axes(*self):
             raise ValueError(
                 f"Each member along the axis {axes[0]!r} minimises a function of its own, but this "
                 "one exchanges values between them. Minimise the total over the whole batch."
             )
-        library, criteria = trees.backend(x0).xp, options.criteria
-        x0, valid = admitted(x0, self.limits)
-
-        def evaluate(x: PyTree, state: Any) -> Evaluation:
-            point = self.at(x)
-            guess = guessed_step(x, point.gradient)
-            step_size = library.where(state.step_size > 0, state.step_size, guess)[()]
-            found = self.evaluation(point, step_size, not criteria.estimates_error)
-            return found._replace(objective=None if self.objective is None else self.objective(x))
-
-        gradient, aux = trees.each(library.zeros_like, x0), staging.blank_aux(self.first_order, x0)
-        blank = Point(None, trees.per_leaf([], x0), gradient, aux)
-        if not criteria.estimates_error:
-            solution = iterate(evaluate, x0, options, blank, valid)
-        else:
-            run = functools.partial(iterate, evaluate, blank_aux=blank)
-            solution = in_rounds(self, run, x0, options, blank, valid)
-        return dataclasses.replace(solution, aux=solution.aux.aux)
+        return in_rounds(self, x0, options)

@@ -1,46 +1,50 @@
 """Newton's step from a few products with the Hessian, whatever the units of each entry.
 
-The step is also the best estimate of a point's error. It comes from conjugate gradients, in
-variables in which the entries, and then the Hessian's rows, have like sizes.
+The step is also the best estimate of a point's error. Two products with random vectors measure the
+Hessian's rows. Conjugate gradients follow, in variables in which the entries, and then those rows,
+have like sizes. The caller forms each product: it asks for `next_vector`, and tells `with_product`.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
-from jaxcaa import _xp as xp
+from jaxcaa._arrays import control, stacks, trees, xp
+from jaxcaa._arrays.sketch import noise_like
+from jaxcaa._arrays.trees import PyTree
 from jaxcaa._minimize.descent import unit
-from jaxcaa._minimize.gradient_step import Local
-from jaxcaa._vectors import stacks, trees
-from jaxcaa._vectors.sketch import noise_like
-from jaxcaa._vectors.trees import PyTree
+from jaxcaa._minimize.local_model import LocalModel
 
 # Products that measure the rows. With one, a row's terms would too often cancel.
 PROBES = 2
-# This much noise joins the gradient, which by symmetry may be blind to the way down from a saddle.
+# This much noise joins the gradient, which by symmetry may be blind to the descent from a saddle.
 # The search ends early once it has resolved all but this share of the noise.
 _NOISE = 1e-3
 
 
-class NewtonStep(NamedTuple):
-    step: PyTree  # short along directions that are flat to within rounding, or it would be noise
-    along_flat: PyTree  # the way down those directions, or zeros
-    downhill: PyTree  # a direction of negative curvature, or zeros
+class Search(NamedTuple):
+    """Its vectors are in the scaled variables."""
+
     products: Any
-    is_known: Any  # all products were finite, and some curvature was found
-    is_complete: Any  # the budget did not cut the search short
-    influence: PyTree = None  # each entry's row of the Hessian, in `sizes`, beside the largest
-    stiffness: Any = None  # that largest row, in the units of f
-
-
-class _Search(NamedTuple):
-    found: NewtonStep
+    is_complete: Any
+    is_known: Any  # the last product was finite, and some curvature was found
+    rows: PyTree  # the size of each row of the Hessian, with the entries in their own units
+    scales: PyTree
     residual: PyTree
     direction: PyTree
     largest: Array  # curvature
-    goes_on: Any
+    step: PyTree
+    along_flat: PyTree
+    downhill: PyTree
+
+
+class NewtonStep(NamedTuple):
+    step: PyTree  # short along directions that are flat to within rounding, or it would be noise
+    along_flat: PyTree  # the descent along those directions, or zeros
+    downhill: PyTree  # a direction of negative curvature, or zeros
+    influence: PyTree  # each entry's row of the Hessian, beside the largest
+    stiffness: Array  # that largest row, in the units of f
 
 
 def most_products(x: PyTree) -> int:
@@ -48,90 +52,100 @@ def most_products(x: PyTree) -> int:
     return min(trees.unknowns(x), 40) if trees.unknowns(x) < 2048 else 10
 
 
-def newton_step(local: Local, sizes: PyTree, budget: Array) -> NewtonStep:
-    """From at most `budget` products. `sizes` are the entries' units."""
-    gradient, hessian, project = local.gradient, local.hessian, local.project
-    ops, length = trees.backend(gradient), most_products(gradient)
-    scales, rows = _equilibrated(hessian, sizes, budget)
-    slope, slope_norm = unit(_product(scales, gradient))
-    noise = unit(_product(scales, project(_quotient(noise_like(gradient, PROBES), scales))))[0]
-    right = trees.add(slope, trees.scale(noise, _NOISE))
+def start(x: PyTree) -> Search:
+    zeros, no = trees.wide_zeros(x), np.False_
+    rows, ones = trees.each(abs, zeros), trees.each(xp.ones_like, zeros)
+    return Search(np.int32(0), no, no, rows, ones, zeros, zeros, trees.zero(x), *[zeros] * 3)
 
-    def advance(count: Array, carry: tuple[_Search, PyTree]) -> tuple[_Search, PyTree]:
-        (found, residual, direction, largest, goes_on), basis = carry
-        heading, squared = unit(direction)[0], trees.inner(residual, residual)
-        image = _product(scales, hessian(_product(scales, heading)))
-        curvature, along = trees.inners((heading, image), (heading, slope))
-        is_finite = xp.isfinite(curvature)
-        image, curvature = trees.each(trees.finite_part, image), xp.where(is_finite, curvature, 0.0)
-        largest = xp.maximum(largest, trees.norm(image))
-        flat = local.flat_below * largest
 
-        inverse = xp.where(largest > 0, trees.reciprocal(xp.maximum(abs(curvature), flat)), 0.0)
-        is_flat = abs(curvature) < flat
-        sign = xp.where(along > 0, -1.0, xp.like(along, 1))
-        found = NewtonStep(
-            trees.add(found.step, trees.scale(heading, -along * inverse)),
-            trees.add(found.along_flat, trees.scale(heading, xp.where(is_flat, -along, 0.0))),
-            trees.scale(heading, xp.where(curvature < -flat, sign, 0.0)),
-            found.products + 1,
-            is_finite & (largest > 0),
-            found.is_complete,
-        )
-        # Rounding soon spoils the orthogonality of the residuals, so it is restored each time.
-        basis = stacks.write(basis, count, unit(residual)[0])
-        share = trees.inner(residual, heading) * trees.reciprocal(curvature)
-        residual = trees.add(residual, trees.scale(image, -xp.where(curvature > 0, share, 0.0)))
-        overlaps = trees.stacked_products(basis, residual)
-        residual = trees.each(lambda r, stack: r - ops.combine(overlaps, stack), residual, basis)
-        left = trees.inner(residual, residual)
-        direction = trees.add(residual, trees.scale(direction, left * trees.reciprocal(squared)))
-        wanted = (curvature > 0) & (left > _NOISE**4) & (count + 1 < length)
-        found = found._replace(is_complete=~wanted)
-        search = _Search(found, residual, direction, largest, wanted & (found.products < budget))
-        return xp.select(goes_on, search, carry[0]), basis
+def next_vector(search: Search, sizes: PyTree) -> PyTree:
+    """`sizes` are the entries' units."""
+    probe = _product(sizes, noise_like(sizes, search.products))
+    heading = _product(search.scales, unit(search.direction)[0])
+    return xp.select(search.products < PROBES, probe, heading)
 
-    zeros, no = trees.each(xp.zeros_like, slope), np.False_
-    nothing = NewtonStep(zeros, zeros, zeros, xp.clip(budget, 0, PROBES), no, no)
-    first = _Search(nothing, right, right, xp.like(slope_norm, 0), budget > PROBES)
-    carry = ops.as_arrays((first, stacks.zeros(slope, length)))
-    found = ops.while_loop(lambda carry: carry[0].goes_on, advance, carry)[0].found
-    return found._replace(
-        step=trees.scale(_product(scales, found.step), slope_norm),
-        along_flat=_product(scales, found.along_flat),
-        downhill=_product(scales, found.downhill),
-        influence=trees.scale(rows, trees.reciprocal(trees.largest(rows))),
-        stiffness=trees.largest(rows),
+
+def with_product(
+    search: Search, basis: PyTree, image: PyTree, is_due: Any, local: LocalModel, sizes: PyTree
+) -> tuple[Search, PyTree]:
+    """`image` is the Hessian times `next_vector`, and `basis` a stack for the residuals."""
+    is_probe, slot = search.products < PROBES, xp.clip(search.products - PROBES, 0, most_products(sizes) - 1)
+    basis = stacks.write(basis, slot, unit(search.residual)[0])
+    search = control.update_if(is_due & is_probe, lambda s: _probed(s, image, local, sizes), search)
+    search = control.update_if(
+        is_due & ~is_probe, lambda s: _advanced(s, image, local, basis, slot), search
+    )
+    return search, basis
+
+
+def result(search: Search, local: LocalModel) -> NewtonStep:
+    scales, stiffness = search.scales, trees.largest(search.rows)
+    return NewtonStep(
+        trees.scale(_product(scales, search.step), trees.norm(_product(scales, local.gradient))),
+        _product(scales, search.along_flat),
+        _product(scales, search.downhill),
+        trees.scale(search.rows, trees.reciprocal(stiffness)),
+        stiffness,
     )
 
 
-def _equilibrated(
-    hessian: Callable[[PyTree], PyTree], sizes: PyTree, budget: Array
-) -> tuple[PyTree, PyTree]:
-    """`sizes`, each over the root of the size of its row of the scaled Hessian; and those rows."""
-    ops = trees.backend(sizes)
-
-    def probe(count: Array, carry: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
-        image = _product(sizes, hessian(_product(sizes, noise_like(sizes, count))))
-        rows = trees.each(
-            lambda old, new: xp.maximum(old, abs(trees.finite_part(new))), carry[1], image
-        )
-        return carry[0] + 1, rows
-
-    start = ops.as_arrays((np.int32(0), trees.each(lambda leaf: abs(0 * leaf), sizes)))
-    rows = ops.while_loop(lambda carry: carry[0] < xp.minimum(budget, PROBES), probe, start)[1]
+def _probed(search: Search, image: PyTree, local: LocalModel, sizes: PyTree) -> Search:
+    """Divide each size by the root of its row, and set up conjugate gradients in those units."""
+    image = trees.each(trees.finite_part, _product(sizes, image))
+    rows = trees.each(lambda old, new: xp.maximum(old, abs(new)), search.rows, image)
     largest = trees.largest(rows)
 
     def divided(size: Array, row: Array) -> Array:
         row = xp.where(row > 0, row, xp.like(row, xp.where(largest > 0, largest, 1.0)))
         return size / xp.sqrt(row).astype(size.dtype)
 
-    return trees.each(divided, sizes, rows), rows
+    scales = trees.each(divided, sizes, rows)
+    noise = local.project(trees.each(lambda a, b: a / b, noise_like(scales, PROBES), scales))
+    slope, noise = (unit(_product(scales, vector))[0] for vector in (local.gradient, noise))
+    right = trees.add(slope, trees.scale(noise, _NOISE))
+    return search._replace(
+        products=search.products + 1, rows=rows, scales=scales, residual=right, direction=right
+    )
+
+
+def _advanced(
+    search: Search, image: PyTree, local: LocalModel, basis: PyTree, slot: Array
+) -> Search:
+    """One step of conjugate gradients."""
+    residual, heading = search.residual, unit(search.direction)[0]
+    image, slope = _product(search.scales, image), unit(_product(search.scales, local.gradient))[0]
+    curvature, along, squared, remaining = trees.inners(
+        (heading, image), (heading, slope), (residual, residual), (residual, heading)
+    )
+    is_finite = xp.isfinite(curvature)
+    image, curvature = trees.each(trees.finite_part, image), xp.where(is_finite, curvature, 0.0)
+    largest = xp.maximum(search.largest, trees.norm(image))
+    flat = local.flat_below * largest
+    inverse = xp.where(largest > 0, trees.reciprocal(xp.maximum(abs(curvature), flat)), 0.0)
+    on_flat = xp.where(abs(curvature) < flat, -along, 0.0)
+    downhill = xp.where(curvature < -flat, xp.where(along > 0, -1.0, xp.like(along, 1)), 0.0)
+
+    share = xp.where(curvature > 0, remaining * trees.reciprocal(curvature), 0.0)
+    residual = trees.add(residual, trees.scale(image, -share))
+    # Rounding soon spoils the orthogonality of the residuals, so it is restored each time.
+    overlaps = stacks.products(basis, residual)
+    overlaps = xp.where(xp.indices(overlaps) <= slot, overlaps, 0)
+    residual = trees.subtract(residual, stacks.combine(overlaps, basis))
+    left = trees.inner(residual, residual)
+    return search._replace(
+        products=search.products + 1,
+        is_complete=~((curvature > 0) & (left > _NOISE**4) & (slot + 1 < len(overlaps))),
+        is_known=is_finite & (largest > 0),
+        residual=residual,
+        direction=trees.add(
+            residual, trees.scale(search.direction, left * trees.reciprocal(squared))
+        ),
+        largest=largest,
+        step=trees.add(search.step, trees.scale(heading, -along * inverse)),
+        along_flat=trees.add(search.along_flat, trees.scale(heading, on_flat)),
+        downhill=trees.scale(heading, downhill),
+    )
 
 
 def _product(first: PyTree, second: PyTree) -> PyTree:
     return trees.each(lambda a, b: a * trees.widen(b), first, second)
-
-
-def _quotient(first: PyTree, second: PyTree) -> PyTree:
-    return trees.each(lambda a, b: a / b, first, second)

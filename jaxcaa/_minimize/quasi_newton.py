@@ -13,16 +13,16 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcaa import _xp as xp
-from jaxcaa._methods.adaptive.objective import objective_limit
-from jaxcaa._methods.evaluation import Advice, Evaluation, Lesson
-from jaxcaa._methods.stepper import Outcome, Report, Stepper, first_outcome
+from jaxcaa._arrays import control, stacks, trees, xp
+from jaxcaa._arrays.trees import PyTree
+from jaxcaa._methods.adaptive.acceptance import objective_limit
+from jaxcaa._methods.evaluation import Evaluation
+from jaxcaa._methods.guidance import Prediction
+from jaxcaa._methods.stepper import Outcome, Stepper, first_outcome
 from jaxcaa._minimize import descent, secant_pairs
-from jaxcaa._minimize.descent import VALUE_ULPS, Minimiser, Sample, bounded
+from jaxcaa._minimize.descent import VALUE_ULPS, DescentReport, Sample, bounded
+from jaxcaa._minimize.gradient_step import GradientStep
 from jaxcaa._minimize.secant_pairs import Pairs, Triangle
-from jaxcaa._settings import settings, static
-from jaxcaa._vectors import stacks, trees
-from jaxcaa._vectors.trees import PyTree
 
 # A point is kept if the objective falls by this share of what its slope promised.
 _ARMIJO = 1e-4
@@ -39,7 +39,6 @@ class _Store(NamedTuple):
     base: Sample  # the last point kept
     pull: PyTree  # there
     penalty_slope: PyTree  # a subgradient of the proximal term, at the point that was asked for
-    first: Sample
     pairs: Pairs
 
 
@@ -62,37 +61,29 @@ class _Move(NamedTuple):
     plain: Array  # take a plain proximal step
 
 
-@settings
-class QuasiNewton(Minimiser):
-    memory: int = static()
-
-    def _stepper(self, x0: PyTree, may_sketch: bool = False) -> Stepper:
-        return self
+class QuasiNewton(Stepper):
+    def __init__(self, problem: GradientStep, memory: int) -> None:
+        self.problem, self.memory, self.has_prox = problem, memory, problem.prox is not None
+        self.given_step, self.limits = problem.given_step, problem.limits
 
     def start(self, x0: PyTree) -> _State:
-        blank, zeros = descent.blank_sample(x0), stacks.read(stacks.zeros(x0, 1), 0)
+        zeros, zero = trees.wide_zeros(x0), trees.zero(x0)
         pairs = Pairs(stacks.zeros(x0, self.memory), stacks.zeros(x0, self.memory))
-        store = _Store(blank, zeros, zeros if self.has_prox else None, blank, pairs)
-        zero = trees.per_leaf([], x0)
-        triangle = secant_pairs.empty_triangle(self.memory, zero.dtype)
-        step_size, count = self._first_step(zero), np.int32(0)
+        store = _Store(descent.blank_sample(x0), zeros, zeros if self.has_prox else None, pairs)
+        triangle = secant_pairs.empty_triangle(self.memory, zero)
+        step_size, count = self.problem.first_step(zero), np.int32(0)
         return _State(step_size, zero, zero + np.inf, zero, zero, count, triangle, store)
 
-    def step(self, state: _State, count: Array, found: Evaluation) -> tuple[PyTree, _State, Report]:
-        first, first_norm = descent.first_residual(state.store.first, count, found)
+    def step(
+        self, state: _State, count: Array, found: Evaluation, prediction: Prediction | None = None
+    ) -> tuple[PyTree, _State, DescentReport]:
         state, report, move = self._judge(state, count, found)
-        x_next, state = self._propose(
-            state._replace(store=state.store._replace(first=first)), move, found
-        )
-        return x_next, state, report._replace(first_norm=first_norm)
+        return *self._propose(state, move, found, prediction), report
 
-    def lesson(self, found: Evaluation) -> Lesson:
-        """In units that outlast the step size, so that a history holds the inverse Hessian."""
-        step_size = found.details.step_size
-        return Lesson(found.x, trees.scale(found.residual, 1 / step_size), step_size)
-
-    def _judge(self, state: _State, step: Array, found: Evaluation) -> tuple[_State, Report, _Move]:
-        store, now, is_first = state.store, found.details, step == 0
+    def _judge(
+        self, state: _State, step: Array, found: Evaluation
+    ) -> tuple[_State, DescentReport, _Move]:
+        store, now, is_first = state.store, found.aux, step == 0
         eps, secant = trees.coarsest_eps(found.x), descent.secant_from(store.base, found)
         penalty_rise: Any = 0.0
         if self.has_prox:
@@ -144,36 +135,36 @@ class QuasiNewton(Minimiser):
         )
         # Until a move has measured the curvature, the step and so the residual are only guesses.
         measured = (step > 1) | (self.given_step is not None)
-        report = Report(outcome, is_first & ~finite, eligible=measured, step_size=now.step_size)
         fell = kept & (line.mean_slope * secant.length < -VALUE_ULPS * eps * abs(value))
-        return state, report._replace(is_lowest=kept, fell=fell), plan
+        return state, DescentReport(outcome, is_first & ~finite, measured, kept, fell), plan
 
-    def _propose(self, state: _State, plan: _Move, found: Evaluation) -> tuple[PyTree, _State]:
-        store = state.store
-        ops, now = trees.backend(found.x), found.details
+    def _propose(
+        self, state: _State, plan: _Move, found: Evaluation, prediction: Prediction | None
+    ) -> tuple[PyTree, _State]:
+        store, now = state.store, found.aux
         here, pull = Sample(found.x, now.gradient), trees.scale(found.residual, -1 / now.step_size)
         move, length = descent.unit(trees.subtract(found.x, store.base.x))
         free = self._free_part(Sample(found.x, now.gradient), found)
-        if found.limits is not None and not self.has_prox:
+        if self.limits is not None and not self.has_prox:
             pull = now.gradient
         turn, turn_norm = descent.unit(free(trees.subtract(pull, store.pull)))
         pairs = stacks.write(store.pairs, state.triangle.slot, Pairs(move, turn))
-        products = trees.stacked_products(pairs.moves, turn)
+        products = stacks.products(pairs.moves, turn)
         triangle = _with_pair(state, products, length, turn_norm, plan.has_pair)
 
-        base, pull = ops.replace_if(plan.kept, (here, pull), (store.base, store.pull))
+        base, pull = control.replace_if(plan.kept, (here, pull), (store.base, store.pull))
         free = self._free_part(base, found)
-        ascent = free(_ascent(pairs, triangle, free(pull), found.advice, free))
-        if found.limits is not None and not self.has_prox:
+        ascent = free(_ascent(pairs, triangle, free(pull), prediction, free))
+        if self.limits is not None and not self.has_prox:
             # Entries that a plain step takes to a limit go there.
-            plain = found.limits.clip_move(base.x, trees.scale(pull, -now.step_size))
+            plain = self.limits.clip_move(base.x, trees.scale(pull, -now.step_size))
             ascent = trees.subtract(ascent, trees.subtract(plain, free(plain)))
         direction, length = descent.unit(ascent)
         length = xp.where(plan.stretch, plan.reach, xp.fmin(length, plan.reach))
         move, penalty_slope = trees.scale(direction, -length), None
         if not self.has_prox:
             x_next = trees.add(base.x, move)
-            x_next = x_next if found.limits is None else found.limits.clip(x_next)
+            x_next = x_next if self.limits is None else self.limits.clip(x_next)
         else:
             # If `prox` acts as it did at the base, it takes this aim to the quasi-Newton point.
             correction = trees.add(move, trees.scale(pull, state.step_size))
@@ -181,40 +172,40 @@ class QuasiNewton(Minimiser):
             aim = trees.add(
                 descent.descend(base.x, base.gradient, state.step_size, None), correction
             )
-            x_next = now.prox(aim, state.step_size)
+            x_next = self.problem.confine(aim, state.step_size)
             penalty_slope = trees.scale(trees.subtract(aim, x_next), 1 / state.step_size)
-        store = _Store(base, pull, penalty_slope, store.first, pairs)
+        store = _Store(base, pull, penalty_slope, pairs)
         return x_next, state._replace(length=length, triangle=triangle, store=store)
 
     def _free_part(self, point: Sample, found: Evaluation) -> Callable[[PyTree], PyTree]:
         """Sets to zero the entries that a plain step from `point` would take beyond a limit."""
-        if found.limits is None or self.has_prox:
+        if self.limits is None or self.has_prox:
             return lambda vector: vector
-        plain = trees.scale(point.gradient, -found.details.step_size)
-        return functools.partial(found.limits.unless_blocked, point.x, plain)
+        plain = trees.scale(point.gradient, -found.aux.step_size)
+        return functools.partial(self.limits.unless_blocked, point.x, plain)
 
 
 def _ascent(
     pairs: Pairs,
     triangle: Triangle,
     pull: PyTree,
-    advice: Advice | None,
+    prediction: Prediction | None,
     free: Callable[[PyTree], PyTree],
 ) -> PyTree:
     """The quasi-Newton direction. A history is the first guess at the inverse Hessian."""
     ordinary = secant_pairs.times_inverse_hessian(pairs, triangle, pull)
-    if advice is None:
+    if prediction is None:
         return ordinary
     # The usual guess, a number, is scaled down to what the history has left unexplained.
-    gamma = triangle.gamma * (1 - advice.foreseen)
+    gamma = triangle.gamma * (1 - prediction.explained)
 
     def first_guess(vector: PyTree) -> PyTree:
-        return trees.add(free(advice.for_residual(vector)), trees.scale(vector, gamma))
+        return trees.add(free(prediction.for_residual(vector)), trees.scale(vector, gamma))
 
-    advised = secant_pairs.times_inverse_hessian(pairs, triangle, pull, first_guess)
+    predicted = secant_pairs.times_inverse_hessian(pairs, triangle, pull, first_guess)
     # A history is not symmetric, so its direction may promise little descent, or none.
-    descends = 2 * trees.inner(advised, pull) > trees.inner(ordinary, pull)
-    return xp.select(advice.is_given & descends, advised, ordinary)
+    descends = 2 * trees.inner(predicted, pull) > trees.inner(ordinary, pull)
+    return xp.select(prediction.is_given & descends, predicted, ordinary)
 
 
 class _Line(NamedTuple):
@@ -254,7 +245,7 @@ def _shrinkage(line: _Line) -> Array:
 def _with_pair(state: _State, products: Array, length: Array, turn: Array, kept: Array) -> Triangle:
     triangle = state.triangle
     cosine = products[triangle.slot]
-    usable = kept & (cosine > trees.limits(cosine.dtype)[0] ** 0.5) & xp.isfinite(turn)
+    usable = kept & (cosine > trees.eps_and_tiny(cosine.dtype)[0] ** 0.5) & xp.isfinite(turn)
     triangle = secant_pairs.with_pair(
         triangle, products, bounded(length * trees.reciprocal(turn)), usable
     )

@@ -6,66 +6,63 @@ they get the rest of the budget.
 """
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from jax import Array
 
-from jaxcaa import _xp as xp
+from jaxcaa._arrays import control, trees, xp
+from jaxcaa._arrays.trees import PyTree
+from jaxcaa._limits.limits import admitted
 from jaxcaa._minimize import newton_step
 from jaxcaa._minimize.gradient_step import GradientStep, Point
-from jaxcaa._minimize.verification import verified
+from jaxcaa._minimize.loop import minimized
 from jaxcaa._solve import recording
 from jaxcaa._solve.options import Options
 from jaxcaa._solve.solution import Solution
-from jaxcaa._stopping.criteria import MOST_EVALS
 from jaxcaa._stopping.status import Status
-from jaxcaa._vectors import trees
-from jaxcaa._vectors.trees import PyTree
+from jaxcaa._tracing import staging
 
 # The first turn costs as much as this many of Newton's steps.
 _FIRST_TURN = 60
 
 
-def in_rounds(
-    problem: GradientStep,
-    iterate: Callable[..., Solution],
-    x0: PyTree,
-    options: Options,
-    blank: Point,
-    valid: Any,
-) -> Solution:
-    ops, criteria, products = trees.backend(x0), options.criteria, newton_step.most_products(x0)
-    is_exact = products >= trees.unknowns(x0)
-    turn = _FIRST_TURN * (products + newton_step.PROBES + 2) if is_exact else MOST_EVALS
+def in_rounds(problem: GradientStep, x0: PyTree, options: Options) -> Solution:
+    criteria, library, products = options.criteria, trees.library(x0), newton_step.most_products(x0)
+    x0, valid = admitted(x0, problem.limits)
+    valid &= options.in_range(x0) & _is_positive(problem.first_step(trees.zero(x0) + 1))
+    aux = staging.blank_aux(problem.first_order, x0)
+    start = Point(x0, trees.zero(x0), trees.each(xp.zeros_like, x0), aux)
+    if not criteria.estimates_error or products < trees.unknowns(x0):
+        return minimized(problem, start, x0, valid, options, criteria)[0]
 
     def one_round(count: Array, carry: tuple[Solution, Any]) -> tuple[Solution, Any]:
         before, wanted = carry
         left = xp.like(before.num_evals, criteria.max_evals) - before.num_evals
-        budget = xp.where(count == 0, xp.minimum(left, turn), left)
-        limited = dataclasses.replace(criteria, max_evals=budget)
-        now = dataclasses.replace(options, criteria=limited, history=before.history)
-        found = iterate(before.value, now, valid=valid & wanted)
-        is_cut_short = (found.status == Status.MAX_EVALS) & (budget < left)
-        found = dataclasses.replace(
-            found,
-            num_evals=before.num_evals + found.num_evals,
-            trace=recording.joined(before.trace, before.num_evals, found.trace),
+        turn = xp.minimum(left, _FIRST_TURN * (products + newton_step.PROBES + 2))
+        rest = dataclasses.replace(criteria, max_evals=left)
+        found, is_cut_short = minimized(
+            problem,
+            start._replace(x=before.value),
+            x0,
+            valid & wanted,
+            dataclasses.replace(options, criteria=rest, history=before.history),
+            dataclasses.replace(criteria, max_evals=xp.where(count == 0, turn, left)),
             # A fresh start knows less of the map, and must not seem the more accurate for it.
-            error_estimate=xp.maximum(
-                found.error_estimate, xp.where(count == 0, 0.0, before.error_estimate)
-            ),
+            least_error=xp.where(count == 0, 0.0, before.error_estimate),
         )
-        is_candidate = found.converged | (found.status == Status.STALLED) | is_cut_short
-        found = verified(problem, found, is_candidate, x0, criteria)
-        again = is_cut_short & ~found.converged & (found.num_evals - before.num_evals < left)
+        again = is_cut_short & ~found.converged & (found.num_evals < left)
+        trace = recording.joined(before.trace, before.num_evals, found.trace)
+        found = dataclasses.replace(
+            found, num_evals=before.num_evals + found.num_evals, trace=trace
+        )
         return xp.select(wanted, found, before), again
 
-    unknown, trace = blank.value + np.inf, recording.start(options.trace_length, x0)
-    status, count = Status.INVALID_ARGUMENT, ops.as_arrays(np.int32(0))
-    first = Solution(x0, status, count, unknown, blank, trace, unknown, unknown, options.history)
-    carry = ops.as_arrays((first, np.True_))
-    if not is_exact:
-        return one_round(count, carry)[0]
-    return ops.while_loop(lambda carry: carry[1], one_round, carry)[0]
+    unknown, trace = start.value + np.inf, recording.start(options.trace_length, x0)
+    status, count = Status.INVALID_ARGUMENT, library.zeros((), np.int32)[()]
+    first = Solution(x0, status, count, unknown, aux, trace, unknown, unknown, options.history)
+    return control.while_loop(lambda carry: carry[1], one_round, (first, np.True_))[0]
+
+
+def _is_positive(size: Array) -> Array:
+    return (size > 0) & (size < np.inf)

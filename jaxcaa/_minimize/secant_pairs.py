@@ -8,15 +8,14 @@ diagonal of `R`. We keep `s` and `y` at unit length, so `D` also carries their r
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxcaa import _xp as xp
-from jaxcaa._vectors import trees
-from jaxcaa._vectors.trees import PyTree
+from jaxcaa._arrays import indexing, passes, stacks, trees, xp
+from jaxcaa._arrays.trees import PyTree
 
 
 class Pairs(NamedTuple):
@@ -31,17 +30,17 @@ class Triangle(NamedTuple):
     slot: Array  # unused, and where the next pair goes
 
 
-def empty_triangle(memory: int, dtype: Any) -> Triangle:
-    zeros = np.zeros((memory, memory), dtype)
-    return Triangle._make((zeros, zeros[0], zeros[0, 0], np.int32(0)))
+def empty_triangle(memory: int, zero: Array) -> Triangle:
+    zeros = trees.library(zero).zeros((memory, memory), zero.dtype)
+    return Triangle._make((zeros, zeros[0], zero, np.int32(0)))
 
 
 def with_pair(triangle: Triangle, products: Array, ratio: Array, usable: Array) -> Triangle:
     """Enter the pair in `slot`, whose `y` has these `products` with all moves; drop the oldest."""
-    ops, index = trees.backend(products), xp.indices(products)
+    index = xp.indices(products)
     here, slot = index == triangle.slot, (triangle.slot + 1) % len(products)
-    cosine = xp.where(usable, ops.entry(products, triangle.slot), 1.0)
-    column = xp.where(here, 1, -ops.combine(products, triangle.inverse.T)) / cosine
+    cosine = xp.where(usable, indexing.entry(products, triangle.slot), 1.0)
+    column = xp.where(here, 1, -passes.combine(products, triangle.inverse.T)) / cosine
     inverse = xp.where(here[None], column[:, None], triangle.inverse)
     # The inverse of a triangle's trailing block is the trailing block of its inverse.
     inverse = xp.where((index == slot)[None] | (index == slot)[:, None], 0, inverse)
@@ -55,11 +54,11 @@ def times_inverse_hessian(
     gradient: PyTree,
     first_guess: Callable[[PyTree], PyTree] | None = None,
 ) -> PyTree:
-    combine, gamma = trees.backend(gradient).combine, triangle.gamma
-    a = combine(trees.stacked_products(pairs.moves, gradient), triangle.inverse.T)
+    combine, gamma = passes.combine, triangle.gamma
+    a = combine(stacks.products(pairs.moves, gradient), triangle.inverse.T)
     q = jax.tree.map(lambda g, stack: g - combine(a, stack), gradient, pairs.turns)
     if first_guess is not None:
         q, gamma = first_guess(q), xp.like(gamma, 1)
-    right = triangle.diagonal * a - gamma * trees.stacked_products(pairs.turns, q)
+    right = triangle.diagonal * a - gamma * stacks.products(pairs.turns, q)
     b = combine(right, triangle.inverse)
     return jax.tree.map(lambda q, stack: trees.times(q, gamma) + combine(b, stack), q, pairs.moves)

@@ -1,20 +1,18 @@
 """Run a fixed-point method on the gradient step, and start it afresh when the step must change."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
-from jaxcaa import _xp as xp
-from jaxcaa._methods.adaptive.objective import objective_limit
+from jaxcaa._arrays import control, trees, xp
+from jaxcaa._arrays.trees import PyTree
+from jaxcaa._methods.adaptive.acceptance import objective_limit
 from jaxcaa._methods.evaluation import Evaluation
-from jaxcaa._methods.stepper import Outcome, Report, Stepper, first_outcome
+from jaxcaa._methods.stepper import Outcome, Stepper, first_outcome, is_kept
 from jaxcaa._minimize import descent
-from jaxcaa._minimize.descent import VALUE_ULPS, Minimiser, Sample, bounded
-from jaxcaa._settings import settings
-from jaxcaa._vectors import trees
-from jaxcaa._vectors.trees import PyTree
+from jaxcaa._minimize.descent import VALUE_ULPS, DescentReport, Sample, bounded
+from jaxcaa._minimize.gradient_step import GradientStep
 
 # A step s descends while s times the curvature is below 2. We stop short of that.
 _MAX_STIFFNESS = 1.8
@@ -29,33 +27,20 @@ class _State(NamedTuple):
     value: Array  # of f at the last point kept
     last: Sample  # that point
     least: Array  # of the objective so far
-    first: Sample
 
 
-@settings
-class ShrinkingStep(Minimiser):
-    inner: Any
-
-    def _in_range(self) -> Array:
-        return super()._in_range() & self.inner._in_range()
-
-    def _stepper(self, x0: PyTree, may_sketch: bool = False) -> Stepper:
-        return dataclasses.replace(self, inner=self.inner._stepper(x0))
+class ShrinkingStep(Stepper):
+    def __init__(self, problem: GradientStep, inner: Stepper) -> None:
+        self.problem, self.inner, self.has_prox = problem, inner, problem.prox is not None
 
     def start(self, x0: PyTree) -> _State:
-        zero, blank = trees.per_leaf([], x0), descent.blank_sample(x0)
-        return _State(
-            self._first_step(zero),
-            self.inner.start(x0),
-            np.int32(0),
-            zero,
-            blank,
-            zero + np.inf,
-            blank,
-        )
+        zero, inner, blank = trees.zero(x0), self.inner.start(x0), descent.blank_sample(x0)
+        return _State(self.problem.first_step(zero), inner, np.int32(0), zero, blank, zero + np.inf)
 
-    def step(self, state: _State, count: Array, found: Evaluation) -> tuple[PyTree, _State, Report]:
-        ops, now, searches = trees.backend(found.x), found.details, self.given_step is None
+    def step(
+        self, state: _State, count: Array, found: Evaluation
+    ) -> tuple[PyTree, _State, DescentReport]:
+        now, searches = found.aux, self.problem.given_step is None
         secant = descent.secant_from(state.last, found)
         finite, since = descent.is_finite(found, secant), count - state.began if searches else count
         guarded = (
@@ -64,10 +49,10 @@ class ShrinkingStep(Minimiser):
             else found._replace(objective=now.value)
         )
         x_next, inner, report = self.inner.step(state.inner, since, guarded)
-        is_plain, step_size = ~report.extrapolated, now.step_size
+        is_plain, was_kept, step_size = ~report.extrapolated, is_kept(report.outcome), now.step_size
         if searches:
             factor = xp.where(finite, _excess(found, secant, state.value), 16.0)
-            may_shrink = (is_plain | report.kept) & (since > 0)
+            may_shrink = (is_plain | was_kept) & (since > 0)
             step_size = xp.where(may_shrink, step_size / factor, step_size)
             # The first move only probes the curvature.
             fitted = xp.fmin(
@@ -75,9 +60,8 @@ class ShrinkingStep(Minimiser):
             )
             step_size = bounded(xp.where((count == 1) & finite & (fitted > 0), fitted, step_size))
         restarts = (step_size != bounded(now.step_size)) & searches
-        kept = report.kept & ~restarts
-        last = ops.replace_if(kept, Sample(found.x, now.gradient), state.last)
-        first, first_norm = descent.first_residual(state.first, count, found)
+        kept = was_kept & ~restarts
+        last = control.replace_if(kept, Sample(found.x, now.gradient), state.last)
         least, is_lowest, fell = state.least, None, None
         if (value := guarded.objective) is not None:
             may_count, noise = (
@@ -96,28 +80,24 @@ class ShrinkingStep(Minimiser):
             value=xp.where(kept, now.value, state.value),
             last=last,
             least=least,
-            first=first,
         )
-        undone = restarts & report.kept
-        report = report._replace(
-            outcome=first_outcome((undone, Outcome.REJECTED_OBJECTIVE), otherwise=report.outcome),
+        undone = restarts & was_kept
+        report = DescentReport(
+            first_outcome((undone, Outcome.REJECTED_OBJECTIVE), otherwise=report.outcome),
             # The first step size is guessed from the first gradient.
-            failed=report.failed & ~restarts | (count == 0) & ~finite & searches,
-            eligible=(is_plain | (not self.has_prox)) & ((count > 1) | (not searches)),
-            step_size=now.step_size,
-            first_norm=first_norm,
-            is_lowest=is_lowest,
-            fell=fell,
+            report.failed & ~restarts | (count == 0) & ~finite & searches,
+            (is_plain | (not self.has_prox)) & ((count > 1) | (not searches)),
+            *(is_lowest, fell, report.C, report.weight_norm, report.is_smooth),
         )
-        return ops.replace_if(restarts, last.x, x_next), state, report
+        return control.replace_if(restarts, last.x, x_next), state, report
 
 
 def _excess(found: Evaluation, secant: descent.Secant, last_value: Array) -> Array:
     """By what factor the step is too long for the curvature on the way here; else 1."""
-    step_size, eps = found.details.step_size, trees.coarsest_eps(found.x)
+    step_size, eps = found.aux.step_size, trees.coarsest_eps(found.x)
     stiffness = step_size * secant.cosine * secant.turn * trees.reciprocal(secant.length)
     model = secant.length * (secant.slope + _MAX_STIFFNESS / 2 * secant.length / step_size)
-    above_model = found.details.value > objective_limit(last_value, eps) + model
+    above_model = found.aux.value > objective_limit(last_value, eps) + model
     # Values drown in rounding long before gradients do, so they need the gradients' support.
     too_long = (stiffness > _MAX_STIFFNESS) | (above_model & (stiffness > _MAX_STIFFNESS / 2))
     too_long &= secant.length > 64 * eps * trees.norm(found.x)

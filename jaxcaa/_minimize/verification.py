@@ -1,257 +1,258 @@
-"""Check a candidate minimum with Newton's step, and take such steps while they find a way down.
+"""Check a candidate minimum with Newton's step, and take such steps while they lower `f`.
 
 A gradient method sees the stiffest directions first, and may take the point for a minimum once they
 are solved. Newton's step shows the error of every entry in its own units, and also a saddle.
+
+A *round* finds Newton's step, searches along it, searches along any flat valley, and concludes.
+Whenever that needs `f` at a point, the check names the point in a `Question`, and waits.
 """
 
-import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
-from jaxcaa import _xp as xp
+from jaxcaa._arrays import control, stacks, trees, xp
+from jaxcaa._arrays.trees import PyTree
+from jaxcaa._minimize import accuracy, newton_step
 from jaxcaa._minimize.descent import VALUE_ULPS
-from jaxcaa._minimize.gradient_step import GradientStep, Local, Point
-from jaxcaa._minimize.newton_step import NewtonStep, newton_step
-from jaxcaa._solve import recording
-from jaxcaa._solve.solution import Solution
+from jaxcaa._minimize.gradient_step import GradientStep, Point
+from jaxcaa._minimize.local_model import LocalModel
 from jaxcaa._stopping.criteria import Criteria
-from jaxcaa._stopping.error import ZERO
-from jaxcaa._stopping.monitor import RUNNING
-from jaxcaa._stopping.status import Status, first_status
-from jaxcaa._vectors import trees
-from jaxcaa._vectors.trees import PyTree
+from jaxcaa._stopping.evidence import Result
+from jaxcaa._stopping.status import RUNNING, Status, first_status
 
-# A step that fails is divided by this, and the next may be this many times the last that did not.
+# A move that fails is divided by this, and the next may be this many times the last that did not.
 _FACTOR = 4.0
 # Where f no longer shows progress, the steps must shrink by this factor to go on.
 _SHRINKING = 0.8
-# An entry near zero is measured against this share of its size at the start.
-_NEAR_ZERO = 0.01
-# An entry's own relative error may be this many times the goal for its leaf.
-_ENTRY_MARGIN = 10
 # A flat valley is tried from the size of the entries down to this share of it.
 _SHORTEST_PROBE = 0.01
+# What a question is for.
+_NOTHING, _DIFFERENCE, _STEP, _VALLEY = map(np.int32, range(4))
 
 
-class _State(NamedTuple):
-    point: Point
+class Progress(NamedTuple):
     status: Any
-    count: Any
-    error: Any  # as `Solution.error_estimate`
+    num_evals: Any
+    error: Array  # as `Solution.error_estimate`
+    unchecked: Any  # the gradient method's status, which stands where no check is possible
     last_length: Array  # of Newton's step, relative to the entries
     has_fallen: Any  # f, by more than rounding, since the check began
     reach: Array  # how far the next move may go, in that measure
 
 
-class _Verdict(NamedTuple):
-    error: Array  # as `Solution.error_estimate`
-    passed: Array
-    close_enough: Array  # should nothing more be gained, as rounding may cause
+class Question(NamedTuple):
+    kind: Any
+    x: PyTree
+    factor: Array  # a difference's weight in the product, or a trial's share of the whole move
+    penalty_rise: Array
+    margin: Array  # by which a trial must lower the objective
 
 
-class _Trial(NamedTuple):
-    share: Array  # of the move
-    point: Point
-    count: Any
-    accepted: Any
-    fell: Any  # by more than rounding
+class _Line(NamedTuple):
+    """A backtracking search."""
+
+    shrinkage: Array  # of its first move
+    accepted: Any = np.False_
 
 
-def verified(
-    problem: GradientStep, solution: Solution, is_candidate: Any, x0: PyTree, criteria: Criteria
-) -> Solution:
-    """The `aux` of `solution` is the `Point` at its value, without that value itself."""
-    ops, step_size = trees.backend(x0), xp.asarray(solution.step_size)
+class _Round(NamedTuple):
+    search: newton_step.Search
+    sides: Any  # how many of a product's two gradients have come, if it is by differences
+    image: PyTree  # the first of them, and then the product
+    step: _Line
+    valley: _Line
+    trial: Point  # the last that was accepted
+    share: Array  # of its move
+    fell: Any  # f, there, by more than rounding
 
-    def advance(_: Array, state: _State) -> _State:
-        sizes = _sizes(state.point.x, x0, _NEAR_ZERO)
-        local = problem.near(state.point, step_size, sizes)
-        after = _advance(local, state, x0, criteria, solution.status)
-        return xp.select(state.status == RUNNING, after, state)
 
-    one, status = xp.like(step_size, 1), xp.where(is_candidate, RUNNING, solution.status.code)
-    point = solution.aux._replace(x=solution.value)
-    first = _State(
-        point, status, solution.num_evals, solution.error_estimate, one * np.inf, np.False_, one
+class Check(NamedTuple):
+    progress: Progress
+    round: _Round
+    question: Question
+    is_waiting: Any
+    basis: PyTree  # for conjugate gradients
+
+
+def begin(status: Any, is_candidate: Any, num_evals: Any, error: Array) -> Progress:
+    """From the gradient method's result."""
+    now, one = xp.where(is_candidate, RUNNING.code, status), xp.like(error, 1)
+    return Progress(now, num_evals, error, status, one * np.inf, np.False_, one)
+
+
+def start(problem: GradientStep, point: Point, result: Result) -> Check:
+    zero, basis = trees.zero(point.x), stacks.zeros(point.x, newton_step.most_products(point.x))
+    progress = begin(result.status, np.False_, result.num_evals, result.error)
+    question = Question(_NOTHING, point.x, zero, zero, zero)
+    return Check(progress, _new_round(problem, point), question, np.False_, basis)
+
+
+def advance(
+    problem: GradientStep,
+    check: Check,
+    point: Point,
+    answer: Point,
+    is_due: Any,
+    step_size: Array,
+    x0: PyTree,
+    criteria: Criteria,
+) -> tuple[Check, Point]:
+    """Take the `answer` to the last question, and work on `point` until the next, or the end."""
+
+    def is_busy(carry: tuple[Check, Point]) -> Array:
+        return is_due & (carry[0].progress.status == RUNNING.code) & ~carry[0].is_waiting
+
+    def work(_: Array, carry: tuple[Check, Point]) -> tuple[Check, Point]:
+        (check, point), busy = carry, is_busy(carry)
+        units = accuracy.units_of(point.x, x0)
+        local = LocalModel(problem, point, step_size, units.fine, criteria.goal)
+        after = _with_products(_with_answer(check, point, answer), busy, local, units, criteria)
+        after, moved = _next(after, point, local, units, x0, criteria)
+        return xp.select(busy, (after, moved), (check._replace(basis=after.basis), point))
+
+    return control.while_loop(is_busy, work, (check._replace(is_waiting=np.False_), point))
+
+
+def _new_round(problem: GradientStep, point: Point) -> _Round:
+    one, image = trees.zero(point.x) + 1, None if problem.hessian else trees.wide_zeros(point.x)
+    search, line = newton_step.start(point.x), _Line(one)
+    return _Round(search, np.int32(0), image, line, line, point, one, np.False_)
+
+
+def _with_answer(check: Check, point: Point, answer: Point) -> Check:
+    now, question, eps = check.round, check.question, trees.coarsest_eps(point.x)
+    if now.image is not None:
+        product = trees.scale(trees.subtract(now.image, answer.gradient), question.factor)
+        image = xp.select(now.sides == 0, trees.each(trees.widen, answer.gradient), product)
+        summed = now._replace(sides=now.sides + 1, image=image)
+        now = xp.select(question.kind == _DIFFERENCE, summed, now)
+
+    moved = trees.subtract(answer.x, point.x)
+    slopes = trees.inner(trees.add(point.gradient, answer.gradient), moved) / 2
+    change, noise = answer.value - point.value, VALUE_ULPS * eps * abs(point.value)
+    # Values drown in rounding long before slopes do.
+    rise = xp.where(abs(change) <= noise, slopes, change) + question.penalty_rise
+    accepted = (rise < -question.margin) & xp.isfinite(slopes) & xp.isfinite(change)
+
+    def tried(line: _Line, kind: Any) -> _Line:
+        return xp.select(question.kind == kind, _Line(line.shrinkage / _FACTOR, accepted), line)
+
+    taken = now._replace(trial=answer, share=question.factor, fell=rise < -noise)
+    now = xp.select(accepted & (question.kind >= _STEP), taken, now)
+    now = now._replace(step=tried(now.step, _STEP), valley=tried(now.valley, _VALLEY))
+    num_evals = check.progress.num_evals + xp.like(question.kind, question.kind != _NOTHING)
+    return check._replace(progress=check.progress._replace(num_evals=num_evals), round=now)
+
+
+def _with_products(
+    check: Check, is_due: Any, local: LocalModel, units: accuracy.Units, criteria: Criteria
+) -> Check:
+    """With every product that is at hand: all of them, if JAX can differentiate the gradient."""
+    hessian, now = local.problem.hessian, check.round
+
+    def take(search: Any, basis: PyTree, is_due: Any) -> tuple[Any, PyTree]:
+        vector = newton_step.next_vector(search, units.coarse)
+        free = local.project(vector)
+        image = now.image if hessian is None else hessian(local.x, free)
+        image = local.hessian_times(vector, free, image)
+        return newton_step.with_product(search, basis, image, is_due, local, units.coarse)
+
+    if hessian is None:
+        search, basis = take(now.search, check.basis, is_due & (now.sides == 2))
+        return check._replace(round=now._replace(search=search, sides=now.sides % 2), basis=basis)
+
+    spent = check.progress.num_evals - now.search.products
+
+    def wants_more(carry: Any) -> Array:
+        is_affordable = spent + carry[0].products < xp.like(spent, criteria.max_evals)
+        return is_due & ~carry[0].is_complete & is_affordable
+
+    search, basis = control.while_loop(
+        wants_more, lambda _, carry: take(*carry, wants_more(carry)), (now.search, check.basis)
     )
-    end = ops.while_loop(lambda state: state.status == RUNNING, advance, ops.as_arrays(first))
-    norm = trees.norm(problem.evaluation(end.point, step_size).residual)
-    norm = xp.where(is_candidate, norm, solution.residual_norm)
-    return dataclasses.replace(
-        solution,
-        value=end.point.x,
-        status=Status(end.status),
-        num_evals=end.count,
-        residual_norm=norm,
-        aux=end.point._replace(x=None),
-        trace=recording.extend_to(solution.trace, end.count, norm),
-        error_estimate=end.error,
-    )
+    progress = check.progress._replace(num_evals=spent + search.products)
+    return check._replace(progress=progress, round=now._replace(search=search), basis=basis)
 
 
-def _advance(
-    local: Local, state: _State, x0: PyTree, criteria: Criteria, unchecked: Status
-) -> _State:
-    """One check, and a move if it finds one. Where no check is possible, `unchecked` stands."""
-    point, running = state.point, state.status == RUNNING
-    budget, sizes = xp.like(state.count, criteria.max_evals), _sizes(point.x, x0, 1.0)
-    left = xp.where(running, budget - state.count, 0)
-    newton = newton_step(local, sizes, left // local.product_cost)
+def _next(
+    check: Check,
+    point: Point,
+    local: LocalModel,
+    units: accuracy.Units,
+    x0: PyTree,
+    criteria: Criteria,
+) -> tuple[Check, Point]:
+    """Ask the round's next question. If it has none, conclude it."""
+    progress, now, search, sizes = check.progress, check.round, check.round.search, units.coarse
+    left = xp.like(progress.num_evals, criteria.max_evals) - progress.num_evals
+    newton, searches = newton_step.result(search, local), search.is_known & search.is_complete
     step = local.move(newton.step)
-    length, verdict = _relative(step, sizes), _judge(step, newton, point.x, x0, criteria)
-    passed, searches = verdict.passed, running & newton.is_known & newton.is_complete
+    verdict = accuracy.judge(step, newton, point.x, x0, units, criteria)
+    length = accuracy.relative(step, sizes)
 
-    move = _with_escape(step, newton, local.project, sizes)
-    distance, count = _relative(move, sizes), state.count + local.product_cost * newton.products
-    share = xp.where(searches, xp.minimum(state.reach * trees.reciprocal(distance), 1.0), 0.0)
+    # At a saddle, also move some entry by its own size.
+    move = trees.add(step, _of_unit_length(local.project(newton.downhill), sizes)[0])
+    distance = accuracy.relative(move, sizes)
+    share = now.step.shrinkage * xp.minimum(progress.reach * trees.reciprocal(distance), 1.0)
     # A move this short could not bring an entry to its goal. A point that has passed still gets
     # one try, which settles entries that are far smaller than their start.
-    least = xp.minimum(xp.where(passed, 1.0, criteria.goal * trees.reciprocal(distance)), 0.5)
-    trial = _search(local.reach, point, move, share, least, count, budget)
-    goes_on = trial.accepted & (trial.fell | (length < _SHRINKING * state.last_length))
+    least = xp.where(verdict.passed, 1.0, criteria.goal * trees.reciprocal(distance))
+    tries_step = searches & ~now.step.accepted & (share > xp.minimum(least, 0.5)) & (left > 0)
+    goes_on = now.step.accepted & (now.fell | (length < _SHRINKING * progress.last_length))
 
     # Newton's step cannot tell how far a flat valley falls, so try.
-    valley = local.project(newton.along_flat)
-    extent = _relative(valley, sizes)
-    probes = searches & (extent > 0) & (passed | ~goes_on)
-    valley, share = trees.scale(valley, trees.reciprocal(extent)), xp.like(extent, probes)
-    least, margin = xp.like(extent, _SHORTEST_PROBE), _level_margin(local, point, newton, criteria)
-    probe = _search(local.reach, point, valley, share, least, trial.count, budget, margin)
-    trial = xp.select(probe.accepted, probe, trial._replace(count=probe.count))
-    passed, goes_on = passed & ~probe.accepted, goes_on | probe.accepted
+    valley, extent = _of_unit_length(local.project(newton.along_flat), sizes)
+    tries_valley = searches & ~tries_step & (extent > 0) & (verdict.passed | ~goes_on)
+    tries_valley &= ~now.valley.accepted & (now.valley.shrinkage > _SHORTEST_PROBE) & (left > 0)
+    # Along a level valley, f may fall by its own rounding, that of x, and its height above the floor.
+    margin = criteria.eps**0.5 * abs(point.value) + newton.stiffness * (2 * criteria.eps) ** 2
+    margin += 2 * abs(trees.inner(local.gradient, step))
 
-    out_of_budget = ~newton.is_complete | (~passed & ~trial.accepted & (trial.count >= budget))
+    share = xp.where(tries_step, share, now.valley.shrinkage)
+    x, penalty_rise = local.reach(trees.scale(xp.select(tries_step, move, valley), share))
+    kind = xp.where(tries_step, _STEP, xp.where(tries_valley, _VALLEY, _NOTHING))
+    question = Question(kind, x, share, penalty_rise, xp.where(tries_step, 0.0, margin))
+    if now.image is not None:
+        stencil = local.stencil(local.project(newton_step.next_vector(search, sizes)))
+        x, weight = stencil.side(now.sides)[0], stencil.weight
+        difference = question._replace(kind=_DIFFERENCE, x=x, factor=weight)
+        question = xp.select(~search.is_complete & (left + now.sides >= 2), difference, question)
+
+    passed, goes_on = verdict.passed & ~now.valley.accepted, goes_on | now.valley.accepted
+    accepted = now.step.accepted | now.valley.accepted
     # A valley that is flat to within rounding may be all minima, and in float64 it will be. In
     # less, if f has been falling, it more likely goes on to fall too gently to show.
-    is_unresolved = (extent > 0) & state.has_fallen & (criteria.eps > 1e-10)
+    is_unresolved = (extent > 0) & progress.has_fallen & (criteria.eps > 1e-10)
     status = first_status(
-        (out_of_budget, Status.MAX_EVALS),
-        (~newton.is_known, unchecked),
-        (goes_on & ~passed, Status(np.int32(RUNNING))),
+        (~search.is_complete | (~passed & ~accepted & (left <= 0)), Status.MAX_EVALS),
+        (~search.is_known, Status(progress.unchecked)),
+        (goes_on & ~passed, RUNNING),
         ((passed | verdict.close_enough) & ~is_unresolved, Status.CONVERGED),
         otherwise=Status.STALLED,
     )
-    moves = goes_on | (passed & trial.accepted)
     # Where the least value is zero, even the last small corrections remove much of f.
-    is_polish = verdict.error <= _ENTRY_MARGIN * criteria.goal
-    is_polish &= abs(trial.point.value) < 0.9 * abs(point.value)
-    return _State(
-        point=trees.backend(x0).replace_if(moves, trial.point, point),
+    is_polish = verdict.error <= accuracy.ENTRY_MARGIN * criteria.goal
+    is_polish &= abs(now.trial.value) < 0.9 * abs(point.value)
+    concluded = progress._replace(
         status=status,
-        count=trial.count,
-        error=xp.where(newton.is_known, xp.maximum(verdict.error, criteria.eps), state.error),
+        error=xp.where(search.is_known, xp.maximum(verdict.error, criteria.eps), progress.error),
         last_length=length,
-        has_fallen=state.has_fallen | (goes_on & trial.fell & ~is_polish),
-        reach=xp.maximum(_FACTOR * trial.share * distance, 1.0),
+        has_fallen=progress.has_fallen | (goes_on & now.fell & ~is_polish),
+        reach=xp.maximum(_FACTOR * now.share * distance, 1.0),
     )
 
-
-def _judge(step: PyTree, newton: NewtonStep, x: PyTree, x0: PyTree, criteria: Criteria) -> _Verdict:
-    """Take Newton's step for the error of `x`."""
-    error, entry_error = _leaf_error(step, x, x0), _relative(step, _sizes(x, x0, _NEAR_ZERO))
-    passed = (error <= criteria.goal) & (entry_error <= _ENTRY_MARGIN * criteria.goal)
-    passed |= trees.largest(step) <= _zero_level(x0)
-    is_saddle = trees.largest(newton.downhill) > 0
-    felt = _unless_near_zero(step, x, newton.influence, criteria.goal)
-    close_enough = _relative(felt, _sizes(x, x0, 1.0)) <= criteria.error_limit
-    return _Verdict(error, passed & ~is_saddle, close_enough)
+    asks = question.kind != _NOTHING
+    point = xp.select(~asks & (goes_on | (passed & accepted)), now.trial, point)
+    fresh = _new_round(local.problem, now.trial)
+    progress, now = xp.select(asks, (progress, now), (concluded, fresh))
+    # Under `vmap`, a member that has ended is still evaluated, and so needs a harmless point.
+    question = question._replace(x=xp.select(asks, question.x, point.x))
+    return Check(progress, now, question, asks, check.basis), point
 
 
-def _search(
-    reach: Callable[[PyTree], tuple[Point, Array]],
-    start: Point,
-    move: PyTree,
-    share: Array,
-    least: Array,
-    count: Array,
-    budget: Array,
-    margin: Any = 0.0,
-) -> _Trial:
-    """Shorten `move` until the objective falls by `margin`. With a `share` of 0, try nothing."""
-    ops, eps = trees.backend(start.x), trees.coarsest_eps(start.x)
-
-    def goes_on(trial: _Trial) -> Array:
-        return ~trial.accepted & (trial.share > least) & (trial.count < budget)
-
-    def attempt(_: Array, trial: _Trial) -> _Trial:
-        point, penalty_rise = reach(trees.scale(move, trial.share))
-        moved = trees.subtract(point.x, start.x)
-        slopes = trees.inner(trees.add(start.gradient, point.gradient), moved) / 2
-        change, noise = point.value - start.value, VALUE_ULPS * eps * abs(start.value)
-        # Values drown in rounding long before slopes do.
-        rise = xp.where(abs(change) <= noise, slopes, change) + penalty_rise
-        accepted = (rise < -margin) & xp.isfinite(slopes) & xp.isfinite(change)
-        share = xp.where(accepted, trial.share, trial.share / _FACTOR)
-        after = _Trial(share, point, trial.count + 1, accepted, rise < -noise)
-        return xp.select(goes_on(trial), after, trial)
-
-    first = _Trial(share, start, count, np.False_, np.False_)
-    return ops.while_loop(goes_on, attempt, ops.as_arrays(first))
-
-
-def _level_margin(local: Local, point: Point, newton: NewtonStep, criteria: Criteria) -> Array:
-    """How far f may fall in a move along a level valley, even where its least value is zero.
-
-    The terms are the rounding of f, the rounding of x, and the point's height above the floor.
-    """
-    by_rounding_x = newton.stiffness * (2 * criteria.eps) ** 2
-    above_floor = 2 * abs(trees.inner(local.gradient, local.move(newton.step)))
-    return criteria.eps**0.5 * abs(point.value) + by_rounding_x + above_floor
-
-
-def _with_escape(step: PyTree, newton: NewtonStep, project: Any, sizes: PyTree) -> PyTree:
-    """At a saddle, also move some entry by its own size."""
-    downhill = project(newton.downhill)
-    length = _relative(downhill, sizes)
-    return trees.add(
-        step, trees.scale(downhill, xp.where(length > 0, trees.reciprocal(length), 0.0))
-    )
-
-
-def _zero_level(x0: PyTree) -> Array:
-    return ZERO * xp.minimum(trees.largest(x0), 1.0)
-
-
-def _unless_near_zero(step: PyTree, x: PyTree, influence: PyTree, goal: float) -> PyTree:
-    """Without the entries that are small by chance, not by their units, and suit their leaf's goal.
-
-    After a warm start, only the curvature tells the two apart.
-    """
-
-    def without(step: Array, leaf: Array, influence: Array) -> Array:
-        is_near_zero = (influence < _NEAR_ZERO) & (abs(step) <= goal * trees.largest(leaf))
-        return xp.where(is_near_zero, 0, step)
-
-    return trees.each(without, step, x, influence)
-
-
-def _leaf_size(leaf: Array, start: Array) -> Array:
-    """Of a leaf that has all but vanished, only the start tells the units."""
-    first = trees.largest(start)
-    least = _NEAR_ZERO**2 * xp.where(first > 0, xp.minimum(first, 1.0), xp.like(first, 1))
-    return xp.where(trees.largest(leaf) > ZERO**0.5 * least, trees.largest(leaf), least)
-
-
-def _sizes(x: PyTree, x0: PyTree, share: float) -> PyTree:
-    """The size of each entry: its own, or if that is less, a share of what it was at the start."""
-
-    def size(leaf: Array, start: Array) -> Array:
-        own, first = abs(trees.widen(leaf)), abs(trees.widen(start))
-        whole = xp.like(own, _leaf_size(leaf, start))
-        hint = xp.where(first > 0, xp.minimum(first, whole), whole)
-        return xp.maximum(own, share * hint).astype(trees.widen(leaf).dtype)
-
-    return trees.each(size, x, x0)
-
-
-def _relative(move: PyTree, sizes: PyTree) -> Array:
-    return trees.largest(trees.each(lambda a, size: trees.widen(a) / size, move, sizes))
-
-
-def _leaf_error(step: PyTree, x: PyTree, x0: PyTree) -> Array:
-    errors = jax.tree.map(lambda s, *leaf: trees.largest(s) / _leaf_size(*leaf), step, x, x0)
-    return xp.largest(trees.per_leaf(jax.tree.leaves(errors), x))
+def _of_unit_length(vector: PyTree, sizes: PyTree) -> tuple[PyTree, Array]:
+    """Relative to the entries; and the length that it had."""
+    length = accuracy.relative(vector, sizes)
+    return trees.scale(vector, xp.where(length > 0, trees.reciprocal(length), 0.0)), length

@@ -10,13 +10,13 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcaa import _inputs, _xla
+from jaxcaa import _inputs
+from jaxcaa._arrays import control, trees
+from jaxcaa._arrays.trees import PyTree
 from jaxcaa._checks import require_instance, require_scalar, require_size
 from jaxcaa._optax import jumps
 from jaxcaa._optax.jumps import AccelerateState, Jump
 from jaxcaa._tracing import programs
-from jaxcaa._vectors import trees
-from jaxcaa._vectors.trees import PyTree
 from jaxcaa._weights.mixing import MAX_RESIDUALS
 
 _DEFAULT_MEMORY = 10
@@ -166,6 +166,6 @@ def _losses_if(
 
 def _only_if(needed: Array, work: Callable[[], Any], otherwise: Any) -> Any:
     if isinstance(needed, jax.core.Tracer):
-        return _xla.when(needed, work, lambda: otherwise)
+        return control.when(needed, work, lambda: otherwise)
     # Outside `jit`, `cond` would compile anew at every step.
     return work() if needed else otherwise

@@ -6,13 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcaa import _inputs, _xla
-from jaxcaa import _xp as xp
+from jaxcaa import _inputs
+from jaxcaa._arrays import control, meshes, trees, xp
+from jaxcaa._arrays.trees import PyTree
 from jaxcaa._methods.adaptive import window
-from jaxcaa._methods.adaptive.objective import objective_limit
+from jaxcaa._methods.adaptive.acceptance import objective_limit
 from jaxcaa._optax import snapshots
-from jaxcaa._vectors import trees
-from jaxcaa._vectors.trees import PyTree
 
 # A jump is undone if the gradient after it is this many times the recent ones.
 _MAX_GRADIENT_GROWTH = 3.0
@@ -80,7 +79,7 @@ def start(
     )
     step, accepted, rejected, loss_evals = (scalar(0, jnp.int32) for _ in range(4))
     C = jnp.minimum(_FIRST_C, scalar(max_C))
-    own = _xla.vary_like((step, C, accepted, rejected, loss_evals, tracker), params)
+    own = meshes.vary_like((step, C, accepted, rejected, loss_evals, tracker), params)
     return AccelerateState(inner_state, *own)
 
 
@@ -108,7 +107,7 @@ def advance(
     undo = tracker.jump.made & ~_holds_up(tracker, params, along_jump, squared_grad_norm, loss)
     grown = jnp.where(tracker.jump.made & tracker.jump.tight, 2 * state.C, state.C)
     C = jnp.minimum(jnp.where(undo, _shrunk(state), grown), jnp.asarray(max_C, grown.dtype))
-    undo, C = _xla.computed_once((undo, C))
+    undo, C = control.computed_once((undo, C))
 
     target = xp.select(undo, tracker.jump.origin, trees.add(params, updates))
     step = snapshots.Period(target, grads, updates, squared_grad_norm, ~undo)
@@ -133,7 +132,7 @@ def advance(
         return x_e, whole.products, Jump(made, None, slope, mix.weight_norm, mix.tight)
 
     blank = jax.tree.map(jnp.zeros_like, stay)
-    x_e, products, jump = _xla.when(due, propose, lambda: (target, gram.products, blank))
+    x_e, products, jump = control.when(due, propose, lambda: (target, gram.products, blank))
     jump, gram = xp.select(due, jump, stay), gram._replace(products=products)
     highest = tracker.highest_loss
     if loss is not None:

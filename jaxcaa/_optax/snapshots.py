@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcaa._arrays import stacks, trees
+from jaxcaa._arrays.indexing import entry
+from jaxcaa._arrays.sketch import saved_sketch
+from jaxcaa._arrays.trees import PyTree
 from jaxcaa._methods.adaptive import window
 from jaxcaa._methods.adaptive.mixture import Mixture, best_mixture
-from jaxcaa._vectors import stacks, trees
-from jaxcaa._vectors.sketch import saved_sketch
-from jaxcaa._vectors.trees import PyTree
-from jaxcaa._xla import entry
 
 _PRIMES = 127, 251, 509, 1021, 2039
 

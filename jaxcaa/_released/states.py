@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcaa._vectors.trees import PyTree
+from jaxcaa._arrays.trees import PyTree
 
 _BITS = 4
 

@@ -7,15 +7,16 @@ from typing import Any, Protocol
 import jax
 import numpy as np
 
-from jaxcaa import _inputs, _xla
+from jaxcaa import _inputs
+from jaxcaa._arrays import control, meshes, packing, trees
+from jaxcaa._arrays.trees import PyTree
+from jaxcaa._history import history as histories
 from jaxcaa._methods import custom
-from jaxcaa._solve import coupled, implicit, recording
+from jaxcaa._solve import implicit, recording
 from jaxcaa._solve.options import Adjoint, Options
 from jaxcaa._solve.solution import Solution
 from jaxcaa._stopping.status import Status
 from jaxcaa._tracing import debug_flags, staging
-from jaxcaa._vectors import trees
-from jaxcaa._vectors.trees import PyTree
 
 # What JAX raises when NumPy, or Python's `if`, meets a tracer.
 _NEEDS_VALUES = (
@@ -42,29 +43,30 @@ def solve_in_jax(
     build: Builder, x0: PyTree, options: Options, adjoint: Adjoint, advice: str = ""
 ) -> Solution:
     """`advice` is added to the error if the user's function cannot be traced."""
-    if debug_flags.jit_is_disabled() and not _inputs.has_tracers((x0, options)):
+    if debug_flags.jit_is_disabled() and not control.has_tracers((x0, options)):
         try:
             return _step_by_step(build, x0, options)
         except _MetTracer:
             pass  # under `grad` or `vmap`, which need the traced function
+    # An outer `jit` may shard x by `in_shardings`, of which tracing shows nothing.
+    may_be_sharded = staging.is_staging() and jax.device_count() > 1
+    may_be_sharded |= meshes.on_mesh(x0) or not jax.sharding.get_abstract_mesh().empty
     try:
-        problem, x0 = _trace(build, x0)
-        traced = _with_own_method(options, problem, staging.trace, x0)
+        problem, x = _trace(build, packing.pack(x0, may_be_sharded))
+        if not may_be_sharded and (may_be_sharded := meshes.on_mesh(problem)):
+            problem, x = _trace(build, packing.pack(x0, may_be_sharded))
+        traced = _fitted(options, problem, staging.trace, x, not may_be_sharded)
     except _NEEDS_VALUES as error:
         error.args = (f"{error.args[0]}\n\n{advice}".rstrip(), *error.args[1:])
         raise
-    # An outer `jit` may shard x by `in_shardings`, of which tracing shows nothing.
-    may_be_sharded = staging.is_staging() and jax.device_count() > 1
-    if may_be_sharded or _xla.on_mesh((problem, x0)) or not jax.sharding.get_abstract_mesh().empty:
-        traced = dataclasses.replace(traced, may_sketch=False)
     if adjoint.method is not None:
-        method = custom.bound(adjoint.method, staging.trace, x0, False)
+        method = custom.bound(adjoint.method, staging.trace, x, False)
         adjoint = dataclasses.replace(adjoint, method=method)
-    if not debug_flags.stops_at_nans() or _inputs.has_tracers((problem, x0, options)):
-        arguments = staging.copied_tracers((problem, x0, traced, adjoint))
-        return recording.padded(implicit.solve(*arguments))
+    if not debug_flags.stops_at_nans() or control.has_tracers((problem, x, options)):
+        arguments = staging.copied_tracers((problem, x, traced, adjoint))
+        return _for_the_user(implicit.solve(*arguments))
     with jax.debug_nans(False):
-        solution = implicit.solve(problem, x0, traced, adjoint)
+        solution = _for_the_user(implicit.solve(problem, x, traced, adjoint))
     # Run again, so that JAX can stop at the user's own line.
     return _step_by_step(build, x0, options) if solution.status == Status.NONFINITE else solution
 
@@ -72,10 +74,10 @@ def solve_in_jax(
 def _trace(build: Builder, x0: PyTree) -> tuple[implicit.Problem, PyTree]:
     problem = build(staging.trace, x0)
     # Under `shard_map`, x differs between devices wherever the map does.
-    if _xla.varying_axes(problem) - _xla.varying_axes(x0) or _xla.varying_axes(x0):
-        x0 = _xla.vary_like(x0, (problem, x0))
+    if meshes.varying_axes(problem) - meshes.varying_axes(x0) or meshes.varying_axes(x0):
+        x0 = meshes.vary_like(x0, (problem, x0))
         problem = build(staging.trace, x0)
-        if _xla.varying_axes(x0) & set(coupled.axes_of(*problem)):
+        if meshes.varying_axes(x0) & set(staging.coupled_axes(*problem)):
             raise ValueError(
                 "Under shard_map each device solves a problem of its own, but this function "
                 "exchanges values between them. For one problem on several devices, pass sharded "
@@ -84,11 +86,18 @@ def _trace(build: Builder, x0: PyTree) -> tuple[implicit.Problem, PyTree]:
     return problem, x0
 
 
-def _with_own_method(options: Options, problem: Any, bind: Binder, x0: PyTree) -> Options:
-    has_objective = problem.objective is not None
-    return dataclasses.replace(
-        options, method=custom.bound(options.method, bind, x0, has_objective)
-    )
+def _fitted(options: Options, problem: Any, bind: Binder, x: PyTree, may_sketch: bool) -> Options:
+    """To the packed `x`."""
+    method = custom.bound(options.method, bind, x, problem.has_objective)
+    history = histories.packed_like(options.history, x)
+    options = dataclasses.replace(options, method=method, history=history)
+    return options.for_points_like(x, may_sketch)
+
+
+def _for_the_user(solution: Solution) -> Solution:
+    value, history = packing.unpack(solution.value), histories.unpacked(solution.history)
+    trace = recording.padded(solution.trace)
+    return dataclasses.replace(solution, value=value, history=history, trace=trace)
 
 
 def _step_by_step(build: Builder, x0: PyTree, options: Options) -> Solution:
@@ -98,7 +107,7 @@ def _step_by_step(build: Builder, x0: PyTree, options: Options) -> Solution:
         def call(*arguments: Any) -> Any:
             with jax.disable_jit():
                 result = function(*staging.as_jax((given, *arguments)))
-            if _inputs.has_tracers(result):
+            if control.has_tracers(result):
                 raise _MetTracer
             return jax.tree.map(np.asarray, result)
 
@@ -124,14 +133,15 @@ def solve_in_numpy(build: Builder, x0: PyTree, options: Options) -> Solution:
 
         return call
 
-    if _inputs.has_tracers(options) or staging.is_staging():
+    if control.has_tracers(options) or staging.is_staging():
         raise _inputs.traced_by_mistake()
     return _in_numpy(build, bind, x0, options)
 
 
 def _in_numpy(build: Builder, bind: Binder, x0: PyTree, options: Options) -> Solution:
-    problem = build(bind, x0)
-    options = _with_own_method(options, problem, bind, x0)
+    history = jax.tree.map(np.asarray, options.history)
+    problem = build(bind, x := packing.pack(x0))
+    options = _fitted(dataclasses.replace(options, history=history), problem, bind, x, True)
     # Our own arithmetic may meet inf and NaN, and deals with them.
     with np.errstate(all="ignore"):
-        return recording.padded(problem.solve(x0, options))
+        return _for_the_user(problem.solve(x, options))

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxcaa import _inputs
+from jaxcaa._arrays import control
+from jaxcaa._arrays.trees import PyTree
 from jaxcaa._checks import require_arguments, require_callables
 from jaxcaa._methods.restarted import Restarted, extrapolate_iterates
 from jaxcaa._tracing import staging
 from jaxcaa._tracing.compiling import run_compiled
-from jaxcaa._vectors.trees import PyTree
 from jaxcaa._weights.solvers import ActiveSet, Solver
 
 
@@ -54,7 +55,7 @@ def extrapolate(
     # Derivatives pass through the steps, and need the custom rules that compiled code drops.
     return (
         _one_cycle(*arguments)
-        if _inputs.has_tracers(arguments)
+        if control.has_tracers(arguments)
         else run_compiled(_one_cycle, *arguments)
     )
 

@@ -3,27 +3,26 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxcaa import _inputs, _xp
+from jaxcaa import _inputs
+from jaxcaa._arrays import control, packing, trees
+from jaxcaa._arrays.trees import PyTree
 from jaxcaa._checks import require_arguments, require_callables, require_instance
 from jaxcaa._history import history as histories
+from jaxcaa._limits.limits import Limits
 from jaxcaa._methods.adaptive import Adaptive
-from jaxcaa._methods.evaluation import Evaluation
-from jaxcaa._methods.limits import Limits
 from jaxcaa._methods.method import Method
-from jaxcaa._solve import coupled, driver
-from jaxcaa._solve.loop import iterate
+from jaxcaa._solve import driver
 from jaxcaa._solve.options import DEFAULT_MAX_EVALS, Adjoint, Options
+from jaxcaa._solve.problem import Map
 from jaxcaa._solve.solution import Solution
 from jaxcaa._tracing import precision, staging
-from jaxcaa._vectors import trees
-from jaxcaa._vectors.trees import PyTree
 
 _ADVICE = "If JAX cannot trace the map, as with NumPy or C code, pass jit=False to fixed_point."
 
@@ -89,7 +88,7 @@ def fixed_point(
             each part, and a real limit holds for both.
         upper: Likewise.
         history: From `empty_history`, or the `history` of an earlier solution. In a sequence of
-            related problems it saves evaluations. It is only advice, and has no derivative. It
+            related problems it saves evaluations. It only guides the steps, and has no derivative. It
             keeps a conserved sum of a leaf, or of all of `x`. Otherwise it needs an isolated fixed
             point: if the map conserves something else, restore that quantity inside the map.
 
@@ -106,7 +105,7 @@ def fixed_point(
     require_instance("adjoint", adjoint, Adjoint, "jaxcaa.Adjoint()")
     if stop is not None and (rtol is not None or atol is not None):
         raise ValueError("stop takes the place of rtol and atol, so give one or the other.")
-    if not jit and _inputs.has_tracers((x0, args, lower, upper, history)):
+    if not jit and control.has_tracers((x0, args, lower, upper, history)):
         raise _inputs.traced_by_mistake()
     xp = jnp if jit else np
     x0 = _inputs.as_inexact(x0, "x0", xp)
@@ -119,20 +118,22 @@ def fixed_point(
         options = dataclasses.replace(options, history=histories.checked(history, x0, xp))
 
     def apply(given: Any, x: PyTree) -> tuple[PyTree, Any]:
-        fx, aux = _inputs.split_aux(given[0](x, *given[1]), has_aux, "fn")
-        return _inputs.conform(fx, x0, "fn(x)", xp), trees.each(_inputs.copied, aux)
+        fx, aux = _inputs.split_aux(given[0](packing.unpack(x), *given[1]), has_aux, "fn")
+        fx = _inputs.conform(fx, x0, "fn(x)", xp)
+        return packing.pack_like(fx, x), trees.each(_inputs.copied, aux)
 
-    def test(stop: Any, *evaluation: Any) -> jax.Array:
-        return _inputs.as_truth(stop(*evaluation), "stop(x, fx, aux)", xp)
+    def test(stop: Any, x: PyTree, fx: PyTree, aux: Any) -> jax.Array:
+        passed = stop(packing.unpack(x), packing.unpack(fx), aux)
+        return _inputs.as_truth(passed, "stop(x, fx, aux)", xp)
 
-    def build(bind: driver.Binder, x: PyTree) -> _Map:
+    def build(bind: driver.Binder, x: PyTree) -> Map:
         mapping = bind(apply, (fn, args), x)
         lowered = functools.partial(objective_at, dtype=trees.scalar_dtype(x), xp=xp)
-        return _Map(
+        return Map(
             mapping,
             None if objective is None else bind(lowered, (objective, args), x),
             None if stop is None else bind(test, stop, x, x, staging.blank_aux(mapping, x)),
-            limits,
+            limits and limits.packed_like(x),
         )
 
     with precision.highest_if(options.exact_products):
@@ -143,49 +144,5 @@ def fixed_point(
 
 def objective_at(given: Any, x: PyTree, dtype: Any, xp: Any = jnp) -> jax.Array:
     objective, args = given
-    return _inputs.as_real_scalar(objective(x, *args), dtype, "objective(x, *args)", xp)
-
-
-class _Map(NamedTuple):
-    fn: Callable[[PyTree], tuple[PyTree, Any]]
-    objective: Callable[[PyTree], jax.Array] | None
-    stop: Callable[[PyTree, PyTree, Any], jax.Array] | None
-    limits: Limits | None
-
-    def unclipped(self, x: PyTree, step_size: Any) -> tuple[PyTree, Any]:
-        return self.fn(x)
-
-    def apply(self, x: PyTree) -> tuple[PyTree, Any]:
-        fx, aux = self.fn(x)
-        return fx if self.limits is None else self.limits.clip(fx), aux
-
-    def solve(self, x0: PyTree, options: Options) -> Solution:
-        x0, valid = admitted(x0, self.limits)
-        stepper, axes = options.method._stepper(x0), coupled.axes_of(*self)
-        if axes and options.history is not None:
-            raise ValueError(
-                f"A history belongs to one member along the axis {axes[0]!r}, but this map "
-                "exchanges values between them. Solve for the whole batch in one call."
-            )
-
-        def evaluate(x: PyTree, state: Any) -> Evaluation:
-            if self.objective is None:
-                objective, (fx, aux) = None, self.apply(x)
-            else:
-                # The map may raise where the objective is not finite, so it gets the start instead.
-                objective = self.objective(x)
-                is_ruled_out = ~_xp.isfinite(objective) & stepper.is_guarded(state)
-                fx, aux = self.apply(_xp.select(is_ruled_out, x0, x))
-                fx = trees.each(lambda leaf: _xp.where(is_ruled_out, np.nan, leaf), fx)
-            passed = None if self.stop is None else self.stop(x, fx, aux)
-            return Evaluation(
-                x, fx, aux, objective, passed, limits=self.limits, domain=self.objective
-            )
-
-        run = coupled.jointly(functools.partial(iterate, has_limits=self.limits is not None), axes)
-        return run(evaluate, x0, options, staging.blank_aux(self.fn, x0), valid)
-
-
-def admitted(x0: PyTree, limits: Limits | None) -> tuple[PyTree, Any]:
-    """The start, and whether it is inside. Under `vmap`, a member that is not still steps."""
-    return (x0, np.True_) if limits is None else (limits.clip(x0), limits.admit(x0))
+    value = objective(packing.unpack(x), *args)
+    return _inputs.as_real_scalar(value, dtype, "objective(x, *args)", xp)

@@ -10,19 +10,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from jaxcaa import _xla
-from jaxcaa._methods.adaptive.settings import default_memory
-from jaxcaa._methods.evaluation import Evaluation
-from jaxcaa._methods.limits import Limits
-from jaxcaa._solve import coupled
-from jaxcaa._solve.loop import iterate
+from jaxcaa._arrays import batching, trees
+from jaxcaa._arrays.trees import PyTree
+from jaxcaa._limits.limits import Limits
 from jaxcaa._solve.options import Adjoint, Options, for_derivative
+from jaxcaa._solve.problem import Map, solve_map
 from jaxcaa._solve.solution import Solution
 from jaxcaa._stopping.status import Status
 from jaxcaa._tracing import precision, staging
 from jaxcaa._tracing.compiling import run_compiled
-from jaxcaa._vectors import trees
-from jaxcaa._vectors.trees import PyTree
 
 # The largest estimated error of a stalled solve that still has a derivative.
 _ROUGHEST = 0.1
@@ -60,9 +56,9 @@ def _in_groups(solve: Callable[..., Any], functions: Any, x: PyTree, *more: Any)
     """Under `vmap`, small problems are solved a few at a time."""
     if more[0].progress or staging.has_effects((functions, more)):
         return solve(functions, x, *more)
-    size, memory = trees.size(x), default_memory(x)
+    size, memory = trees.size(x), more[0].workload.memory
     numbers = (2 * memory + 8) * size + 3 * memory**2 + _SCALARS
-    return _xla.in_groups(solve, numbers * trees.scalar_dtype(x).itemsize)(functions, x, *more)
+    return batching.in_groups(solve, numbers * trees.scalar_dtype(x).itemsize, functions, x, *more)
 
 
 def _derivative_rule(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
@@ -155,13 +151,12 @@ def _solve_linear(
 def _iterate(
     product: Any, right: PyTree, options: Options, wanted: Array, keep_image: bool
 ) -> Solution:
-    def evaluate(u: PyTree, state: Any) -> Evaluation:
+    def step(u: PyTree) -> tuple[PyTree, Any]:
         image = trees.add(u, trees.subtract(right, product(u)))
-        return Evaluation(u, image, aux=image if keep_image else None)
+        return image, image if keep_image else None
 
-    zero = jax.tree.map(jnp.zeros_like, right)
-    run = coupled.jointly(iterate, coupled.axes_of(product))
-    return run(evaluate, zero, options, zero if keep_image else None, wanted)
+    zero, axes = jax.tree.map(jnp.zeros_like, right), staging.coupled_axes(product)
+    return solve_map(Map(step), zero, options, zero if keep_image else None, wanted, axes)
 
 
 def _to_the_end(product: Any, right: PyTree, options: Options, wanted: Array) -> PyTree:

@@ -3,17 +3,20 @@
 import dataclasses
 from typing import Any
 
-from jax import Array
+import numpy as np
 from jax.typing import ArrayLike
 
+from jaxcaa._arrays import packing, trees
+from jaxcaa._arrays.control import has_tracers
+from jaxcaa._arrays.trees import PyTree
 from jaxcaa._checks import require_instance, require_scalar, require_size
 from jaxcaa._methods import custom
 from jaxcaa._methods.adaptive import Adaptive
-from jaxcaa._methods.method import Method
+from jaxcaa._methods.adaptive.settings import default_memory
+from jaxcaa._methods.method import Method, Workload
 from jaxcaa._settings import keyword, settings, static
 from jaxcaa._stopping.criteria import MOST_EVALS, Criteria
 from jaxcaa._tracing import precision
-from jaxcaa._vectors.trees import PyTree
 
 DEFAULT_MAX_EVALS = 10_000
 _DEFAULT_METHOD = Adaptive()._simplified()
@@ -48,14 +51,12 @@ class Adjoint:
 class Options:
     """What the loop needs to know."""
 
-    method: Any
+    method: Any  # None for the default of `minimize`
     criteria: Criteria
     history: Any = None
     trace_length: int = static(default=0)
     progress: bool = static(default=False)
-    # To fold a sharded array would gather it.
-    may_sketch: bool = static(default=True)
-    descends: bool = static(default=False)  # the method reports the step that defines the map
+    workload: Workload = static(default=Workload())
     exact_products: bool = static(default=False)  # trace the map at the highest precision
 
     @classmethod
@@ -82,19 +83,26 @@ class Options:
         promises = self.criteria.estimates_error and not has_own_stop and not adjoint.truncate
         return dataclasses.replace(self, exact_products=promises and precision.is_left_open())
 
-    def in_range(self) -> Array:
-        return self.method._in_range() & self.criteria.in_range()
+    def for_points_like(self, x: PyTree, may_sketch: bool) -> "Options":
+        budget = self.criteria.max_evals
+        memory = default_memory(x, MOST_EVALS if has_tracers(budget) else int(budget))
+        return dataclasses.replace(self, workload=Workload(memory, may_sketch))
+
+    def in_range(self, x: PyTree) -> Any:
+        """Settings that NumPy gets are concrete, and were checked when they were made."""
+        if trees.library(x) is np:
+            return np.True_
+        return self.criteria.in_range() & (self.method is None or self.method._in_range())
 
 
 def for_derivative(adjoint: Adjoint, forward: Options, x: PyTree) -> Options:
     method = adjoint.method
     if method is None:
         # A linear map has one fixed point, so there is no wrong one to stay away from.
-        method = getattr(forward.method, "inner", forward.method)
-        method = method if isinstance(method, Adaptive) else _DEFAULT_METHOD
+        method = forward.method if isinstance(forward.method, Adaptive) else _DEFAULT_METHOD
         method = dataclasses.replace(method, max_C=float("inf"), allow_repelling=True)
-    options = Options.of(x, method, adjoint.rtol, None, adjoint.max_evals)
-    return dataclasses.replace(options, may_sketch=forward.may_sketch)
+    options = Options.of(packing.unpack(x), method, adjoint.rtol, None, adjoint.max_evals)
+    return options.for_points_like(x, forward.workload.may_sketch)
 
 
 def _require_limits(method: Method | None, rtol: Any, atol: Any, max_evals: Any) -> None:

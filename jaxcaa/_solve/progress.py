@@ -7,9 +7,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcaa import _xla
-from jaxcaa._stopping.monitor import RUNNING, Monitor
-from jaxcaa._vectors import trees
+from jaxcaa._arrays import trees
+from jaxcaa._arrays.batching import max_in_batch
+from jaxcaa._stopping.evidence import Result
+from jaxcaa._stopping.status import RUNNING
 
 _SECONDS_BETWEEN_LINES = 1.0
 
@@ -20,15 +21,13 @@ class ProgressPrinter:
     def __init__(self) -> None:
         self._last_line = -float("inf")
 
-    def __call__(self, seen: Monitor) -> None:
-        result, norm = seen.result, seen.result.best.norm
-        values = result.num_evals, norm, norm * trees.reciprocal(seen.first_norm), result.error
+    def __call__(self, result: Result, first_norm: Array) -> None:
+        norm, running = result.best.norm, result.status == RUNNING.code
+        values = result.num_evals, norm, norm * trees.reciprocal(first_norm), result.error, running
         if isinstance(norm, Array):
-            jax.debug.callback(
-                self._print, *map(_xla.max_in_batch, (*values, result.status == RUNNING))
-            )
+            jax.debug.callback(self._print, *map(max_in_batch, values))
         else:
-            self._print(*values, result.status == RUNNING)
+            self._print(*values)
 
     def _print(
         self, num_evals: Array, norm: Array, relative: Array, error: Array, running: Any

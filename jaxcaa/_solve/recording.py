@@ -1,38 +1,52 @@
 """Fill in a `Trace`, one evaluation at a time."""
 
-import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcaa import _xp as xp
-from jaxcaa._methods.stepper import Outcome, Report
-from jaxcaa._solve.solution import Solution, Trace
+from jaxcaa._arrays import indexing, trees, xp
+from jaxcaa._arrays.trees import PyTree
+from jaxcaa._methods.evaluation import Evaluation
+from jaxcaa._methods.stepper import Outcome, Stepper, Wrapper
+from jaxcaa._solve.solution import Trace
 from jaxcaa._tracing import debug_flags
-from jaxcaa._vectors import trees
-from jaxcaa._vectors.trees import PyTree
 
 
 def start(length: int, x0: PyTree) -> Trace | None:
     if not length:
         return None
-    library, dtype = trees.backend(x0).xp, trees.scalar_dtype(x0)
+    library, dtype = trees.library(x0), trees.scalar_dtype(x0)
     return Trace(*(library.zeros(length, kind) for kind in (dtype, dtype, dtype, "int32")))
 
 
-def extend(
-    trace: Trace | None, place: Array, running: Array, norm: Array, report: Report
-) -> Trace | None:
-    if trace is None:
-        return None
-    ops = trees.backend(trace)
-    values = Trace(norm, report.C, report.weight_norm, report.outcome)
-    return jax.tree.map(
-        lambda row, value: ops.overwrite(row, place, ops.xp.where(running, xp.like(row, value), 0)),
-        trace,
-        values,
-    )
+def recorded(inner: Stepper, length: int) -> Stepper:
+    return _Recorded(inner, length) if length else inner
+
+
+class _Recorded(Wrapper):
+    """Its trace has one more place, for the steps that a batch takes beyond any member's budget."""
+
+    def __init__(self, inner: Stepper, length: int) -> None:
+        super().__init__(inner)
+        self.length = length
+
+    def start(self, x0: PyTree) -> Any:
+        return self.inner.start(x0), start(self.length + 1, x0)
+
+    def step(self, state: Any, count: Array, found: Evaluation) -> tuple[PyTree, Any, Any]:
+        x, inner, report = self.inner.step(state[0], count, found)
+
+        def written(row: Array, value: Any) -> Array:
+            value = xp.where(found.is_running, xp.like(row, value), 0)
+            return indexing.overwrite(row, xp.minimum(count, self.length), value)
+
+        values = found.norm, report.C, report.weight_norm, report.outcome
+        return x, (inner, Trace._make(map(written, state[1], values))), report
+
+    def results(self, state: Any, x: PyTree, aux: Any) -> dict[str, Any]:
+        return super().results(state, x, aux) | {"trace": Trace._make(r[:-1] for r in state[1])}
 
 
 def joined(first: Trace | None, length: Array, second: Trace | None) -> Trace | None:
@@ -52,11 +66,10 @@ def extend_to(trace: Trace | None, count: Array, norm: Array) -> Trace | None:
     return Trace._make(xp.where(new, value, row) for value, row in zip(values, trace, strict=True))
 
 
-def padded(solution: Solution) -> Solution:
+def padded(trace: Trace | None) -> Trace | None:
     """With NaN after the last evaluation, unless JAX would take that for a fault."""
-    trace = solution.trace
     if trace is None or debug_flags.stops_at_nans():
-        return solution
+        return trace
     unused = trace.outcome == Outcome.UNUSED.value
     rows = (xp.where(unused, jnp.nan, row) for row in trace[:-1])
-    return dataclasses.replace(solution, trace=Trace._make((*rows, trace.outcome)))
+    return Trace._make((*rows, trace.outcome))

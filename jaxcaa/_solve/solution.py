@@ -7,6 +7,8 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxcaa._arrays import trees
+from jaxcaa._stopping.evidence import Result
 from jaxcaa._stopping.status import Status, is_concrete
 
 _UNKNOWN = float("inf")
@@ -42,7 +44,7 @@ class Solution:
         trace: A `Trace`, with `trace=True`.
         step_size: The step that defines `F` for `minimize`; None for `fixed_point`.
         error_estimate: The estimated error of the worst leaf of `value`: that of its worst entry,
-            relative to its largest. It errs low where the solve never moved along a slow direction.
+            relative to its largest. It may be too low where the solve never moved along a slow direction.
         history: For the next solve of a sequence, if `history=` was passed.
     """
 
@@ -85,6 +87,22 @@ class Solution:
             f"  {name:<16}" + text.replace("\n", "\n" + " " * 18) for name, text in lines.items()
         ]
         return "\n".join([heading, *rows])
+
+
+def solution_of(
+    value: Any,
+    aux: Any,
+    result: Result,
+    trace: Trace | None = None,
+    step_size: Any = None,
+    history: Any = None,
+) -> Solution:
+    def scalar(number: Any, dtype: Any = trees.scalar_dtype(value)) -> Any:
+        return None if number is None else trees.library(value).asarray(number, dtype)[()]
+
+    status, num_evals = Status(scalar(result.status, "int32")), scalar(result.num_evals, "int32")
+    norm, step_size, error = map(scalar, (result.best.norm, step_size, result.error))
+    return Solution(value, status, num_evals, norm, aux, trace, step_size, error, history)
 
 
 def _spread(values: Any, style: str) -> str:

@@ -8,10 +8,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcaa import _xp as xp
+from jaxcaa._arrays import leafwise, trees, xp
+from jaxcaa._arrays.trees import PyTree
 from jaxcaa._settings import settings, static
-from jaxcaa._vectors import trees
-from jaxcaa._vectors.trees import PyTree
 
 MOST_EVALS = 2**31 - 1
 
@@ -26,12 +25,10 @@ class Criteria:
     spacings: tuple[float, ...] = static()  # each leaf's own eps
     # Whether the residual is rounded to the ulps of x, as `F(x) - x` is. A gradient is not.
     rounded: bool = static(default=True)
-    # How many points in a row must pass the default test.
-    confirmations: int = static(default=1)
 
     @classmethod
     def of(cls, x: PyTree, rtol: Any, atol: Any, max_evals: Any) -> "Criteria":
-        spacings = tuple(trees.limits(leaf.dtype)[0] for leaf in jax.tree.leaves(x)) or (0.0,)
+        spacings = tuple(trees.eps_and_tiny(leaf.dtype)[0] for leaf in jax.tree.leaves(x)) or (0.0,)
         size = int(min(trees.size(x), MOST_EVALS))
         return cls(rtol, atol, max_evals, size, trees.coarsest_eps(x), spacings)
 
@@ -68,7 +65,7 @@ class Criteria:
     def rounding_level(self, norms: Array) -> Array:
         """From each leaf's norm: `2 eps` of it, but half that in 16 bits."""
         shares = np.squeeze([eps if eps > 1e-5 else 2 * eps for eps in self.spacings])
-        return trees.joint_norm(xp.like(norms, shares) * norms)
+        return leafwise.joint_norm(xp.like(norms, shares) * norms)
 
 
 def goal_for(eps: float) -> float:

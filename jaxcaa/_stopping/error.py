@@ -12,13 +12,12 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxcaa import _xp as xp
+from jaxcaa._arrays import leafwise, trees, xp
+from jaxcaa._arrays.trees import PyTree
 from jaxcaa._methods.evaluation import Evaluation
 from jaxcaa._stopping.criteria import Criteria
-from jaxcaa._vectors import trees
-from jaxcaa._vectors.trees import PyTree
 
-# The gain is a bound from below, so the estimate takes this multiple of it.
+# The gain is a lower bound, so the estimate takes this multiple of it.
 _MARGIN = 1.5
 _ANCHOR_FALL = 4.0
 # If the residual grows this much, the anchor may lie at another fixed point, one that repels.
@@ -60,11 +59,11 @@ class Accuracy(NamedTuple):
     worst_signal: Array  # of the leaves that are no noise
 
 
-def measure(found: Evaluation, anchor: PyTree) -> Sizes:
+def measure(found: Evaluation, usable: Array, anchor: PyTree) -> Sizes:
     point = trees.each(trees.finite_part, found.x)
     move = trees.subtract(point, trees.each(trees.finite_part, anchor))
-    peaks, norms = trees.magnitudes(point, move, found.residual, normed=2)
-    return Sizes(*peaks, *norms)
+    peaks, norms = leafwise.magnitudes(point, move, found.residual, normed=2)
+    return Sizes(peaks[0], peaks[1], xp.where(usable, peaks[2], 0.0), *norms)
 
 
 def start(zeros: Array) -> Gauge:
@@ -101,10 +100,12 @@ def observe(
     return after, Accuracy(units, by_leaf, is_noise, is_rounding, is_anchor, here, signal)
 
 
-def advised(gauge: Gauge, errors: Array, point: Accuracy, criteria: Criteria) -> Gauge:
+def informed(gauge: Gauge, errors: Array | None, point: Accuracy, criteria: Criteria) -> Gauge:
     """For this point alone, with the gain that a history knows and a short solve never sees."""
-    foreseen = xp.largest(xp.minimum(errors, point.units) / point.units)
-    gain = foreseen * trees.reciprocal(point.worst + criteria.floor)
+    if errors is None:
+        return gauge
+    predicted = xp.largest(xp.minimum(errors, point.units) / point.units)
+    gain = predicted * trees.reciprocal(point.worst + criteria.floor)
     return gauge._replace(gain=xp.maximum(gauge.gain, gain))
 
 
@@ -117,3 +118,10 @@ def estimate(gauge: Gauge, relative: Array, criteria: Criteria) -> Array:
     """The relative error behind a relative residual, of which rounding may hide some more."""
     hidden = criteria.floor if criteria.rounded else 0
     return xp.maximum(per_residual(gauge) * (relative + hidden), criteria.eps)
+
+
+def fall_needed(gauge: Gauge, point: Accuracy, criteria: Criteria) -> Array:
+    """The share of its residual that the point must fall to before it can pass the default test."""
+    rtol, floor = criteria.relative_tolerance(point.worst), criteria.floor
+    needed = xp.clip(criteria.goal / per_residual(gauge), floor, xp.maximum(rtol, floor))
+    return needed / xp.maximum(point.worst, needed)

@@ -10,13 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxcaa import _xp as xp
+from jaxcaa._arrays import trees, xp
 from jaxcaa._stopping.error import Accuracy
-from jaxcaa._vectors import trees
 
 _FAIRLY_ACCURATE = 1e-4
 _IMBALANCE = 16
-# Each change costs the method its history.
+# Each change costs the method its window.
 _MOST_CHANGES = 8
 
 
@@ -38,7 +37,7 @@ def revise(
     A leaf that looks like noise around zero would drown all others, so it only gets its factor as a
     last resort, when the solve is `idle`. It may yet turn out to be a small leaf that oscillates.
     """
-    tiny, shares = trees.limits(point.units.dtype)[1], scales.factors * point.units
+    tiny, shares = trees.eps_and_tiny(point.units.dtype)[1], scales.factors * point.units
     counts = (idle | ~point.is_noise) & (point.units > trees.positive(0 * point.units))
     heaviest = xp.where(shares == shares.max(), point.by_leaf, 0.0).max()
     hidden = counts & (_IMBALANCE * shares < shares.max())

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxcaa import _xp as xp
+from jaxcaa._arrays import xp
 from jaxcaa._stopping.criteria import Criteria
 from jaxcaa._stopping.error import NOISE_ULPS
 
@@ -13,7 +13,7 @@ from jaxcaa._stopping.error import NOISE_ULPS
 _PATIENCE = 20
 # Above rounding level the evidence is weaker, and we wait twice as long. A relative residual
 # above this is never taken for noise.
-_LOUDEST_NOISE = 0.05
+_LARGEST_NOISE = 0.05
 # Noise keeps beating its records by a little. It takes these factors to set one.
 _LOWER, _FURTHER = 0.9, 1.2
 # Noise moves the point by a few residuals. A drift moves it by more than this many.
@@ -28,7 +28,7 @@ class Records(NamedTuple):
     lowest: Array  # since the highest
     farthest: Array  # from the present anchor
     newest: Any  # the count of evaluations at the last record
-    stumbles: Any  # points since the last record that did not lower the residual
+    rises: Any  # points since the last record that did not lower the residual
 
 
 def start(zero: Array, count: Any) -> Records:
@@ -41,27 +41,25 @@ def observe(records: Records, count: Array, norm: Array, drift: Array, anchored:
     is_peak = _LOWER * norm > records.highest
     is_low = is_peak | (norm < _LOWER * records.lowest)
     is_far = drift > xp.maximum(_FURTHER * records.farthest, _BEYOND_NOISE * norm)
-    stumbles = xp.where(norm >= records.last, records.stumbles + 1, records.stumbles)
+    rises = xp.where(norm >= records.last, records.rises + 1, records.rises)
     return Records(
         last=norm,
         highest=xp.where(is_peak, norm, records.highest),
         lowest=xp.where(is_low, norm, records.lowest),
         farthest=xp.where(anchored, 0.0, xp.where(is_far, drift, records.farthest)),
         newest=xp.where(is_low | is_far, count, records.newest),
-        stumbles=xp.where(is_low | is_far, 0, stumbles),
+        rises=xp.where(is_low | is_far, 0, rises),
     )
 
 
 def postponed(records: Records, is_moving: Array) -> Records:
-    """While plain steps still move the point with purpose, it may be idle but has not stalled."""
-    return records._replace(
-        stumbles=xp.where(is_moving, xp.minimum(records.stumbles, 1), records.stumbles)
-    )
+    """While plain steps still move the point steadily, it may be idle but has not stalled."""
+    return records._replace(rises=xp.where(is_moving, xp.minimum(records.rises, 1), records.rises))
 
 
 def is_idle(records: Records, count: Array) -> Array:
     """Half way to a stall."""
-    return (count - records.newest > _PATIENCE // 2) & (records.stumbles > 0)
+    return (count - records.newest > _PATIENCE // 2) & (records.rises > 0)
 
 
 def has_stalled(records: Records, count: Array, relative: Array, criteria: Criteria) -> Array:
@@ -72,4 +70,4 @@ def has_stalled(records: Records, count: Array, relative: Array, criteria: Crite
     longer = 2 * patience + xp.where(_FALL * records.lowest > records.highest, wave, 0)
     overdue = age > xp.where(relative <= NOISE_ULPS * criteria.eps, patience, longer)
     # While every step lowers the residual, it is no noise, however far above its record.
-    return overdue & (records.stumbles > age >> 4) & (relative <= _LOUDEST_NOISE)
+    return overdue & (records.rises > age >> 4) & (relative <= _LARGEST_NOISE)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcaa import _xp as xp
+from jaxcaa._arrays import xp
 
 _MESSAGES = {
     "CONVERGED": "Converged: the value passed the stopping test.",
@@ -107,6 +107,8 @@ class Status:
 
 for _code, _name in enumerate(_NAMES):
     setattr(Status, _name, Status(np.int32(_code)))
+# Never seen by the user.
+RUNNING = Status(np.int32(-1))
 
 
 def first_status(*cases: tuple[Any, Status], otherwise: Status) -> Any:

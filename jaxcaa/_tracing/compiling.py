@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from jaxcaa import _inputs
+from jaxcaa._arrays import control
 from jaxcaa._tracing.staging import Traced, is_staging
 
 T = TypeVar("T")
@@ -29,7 +29,7 @@ def run_compiled(function: Callable[..., T], *arguments: Any) -> T:
         return _run_once(function, arguments)
 
     rules = tuple(rule for each in contents for rule in each.batching_rules)
-    rules = rules if rules and _inputs.has_tracers(arguments) else ()
+    rules = rules if rules and control.has_tracers(arguments) else ()
     keys = tuple((i, leaf.program.key, leaf.outputs) for i, leaf in traced.items())
     entry = _entry((function, structure, keys, rules))
     if entry.run is None:
@@ -87,7 +87,7 @@ def _jitted(
 
 
 def _when_ready(array: Any) -> Any:
-    return _batch_when_ready(array) if _inputs.has_tracers(array) else jax.block_until_ready(array)
+    return _batch_when_ready(array) if control.has_tracers(array) else jax.block_until_ready(array)
 
 
 # Under `vmap` outside `jit`, only a batching rule gets to see the array that is being computed.

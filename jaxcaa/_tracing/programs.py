@@ -42,6 +42,7 @@ class Contents:
     batching_rules: list[Any] = dataclasses.field(default_factory=list)
     has_rules: bool = False
     has_numpy_arrays: bool = False
+    has_open_loop: bool = False
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -90,7 +91,8 @@ class Program:
 
         copy = _copy(self.expanded, detach)
         body, fixed = _constants_as_inputs(copy), (*getattr(copy, "consts", ()), *self.fixed)
-        return Program(body, self.key, Contents(), fixed, self.scalar_types, body)
+        contents = Contents(has_open_loop=self.contents.has_open_loop)
+        return Program(body, self.key, contents, fixed, self.scalar_types, body)
 
     def coupled_axes(self, numbers: Any) -> frozenset[Any]:
         """The named axes along which it exchanges what it computes from its arguments."""
@@ -251,6 +253,7 @@ def _describe(value: Any, contents: Contents) -> Any:
         contents.batching_rules += inner.batching_rules
         contents.has_rules |= inner.has_rules
         contents.has_numpy_arrays |= inner.has_numpy_arrays
+        contents.has_open_loop |= inner.has_open_loop
         return description
     if isinstance(value, tuple | list):
         return tuple([_describe(item, contents) for item in value])
@@ -272,6 +275,7 @@ def _describe_program(program: Any, contents: Contents) -> Hashable:
     lines: list[Any] = [tuple(v.aval for v in places), tuple(map(_describe_array, constants))]
     for equation in program.eqns:
         primitive, settings = equation.primitive, dict(equation.params)
+        contents.has_open_loop |= primitive.name == "while"
         if primitive.name in _CALLBACKS:
             contents.callbacks.append(settings.pop("callback"))
         elif primitive.name in _RULES:

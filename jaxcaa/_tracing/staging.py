@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcaa import _xla
+from jaxcaa._arrays import meshes
+from jaxcaa._arrays.trees import PyTree
 from jaxcaa._tracing import programs
 from jaxcaa._tracing.programs import Program
-from jaxcaa._vectors.trees import PyTree
 
 _STATEFUL_ADVICE = (
     "jaxcaa needs a function that is the same at every evaluation, so it must not change a "
@@ -89,12 +89,23 @@ def blank_aux(function: Callable[..., Any], x: PyTree) -> Any:
     if not isinstance(function, Traced):
         return None
     types = jax.tree.unflatten(function.outputs, function.program.output_types)[-1]
-    return _xla.vary_like(jax.tree.map(_xla.zeros_of_type, types), x)
+    return meshes.vary_like(jax.tree.map(meshes.zeros_of_type, types), x)
 
 
 def depends_on_arguments(function: Callable[..., Any]) -> bool:
     """Whether it was traced, and computes some result from its arguments."""
     return isinstance(function, Traced) and function.program.depends_on_arguments(function.numbers)
+
+
+def coupled_axes(*functions: Any) -> tuple[Any, ...]:
+    """The named axes along which some function exchanges what it computes from its arguments."""
+    found = (f.program.coupled_axes(f.numbers) for f in functions if isinstance(f, Traced))
+    return tuple(sorted(frozenset().union(*found), key=str))
+
+
+def has_open_loop(function: Callable[..., Any]) -> bool:
+    """Whether it was traced, and holds a loop of unknown length, as an iterative solver does."""
+    return isinstance(function, Traced) and function.program.contents.has_open_loop
 
 
 def copied_tracers(tree: PyTree) -> PyTree:

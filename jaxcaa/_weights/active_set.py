@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcaa._lanes import first_largest, while_in_lanes
+from jaxcaa._arrays.batching import while_in_lanes
+from jaxcaa._arrays.xp import first_largest
 from jaxcaa._weights import feasible
 from jaxcaa._weights.face import (
     FaceMinimum,

@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcaa._lanes import row_index
+from jaxcaa._arrays.indexing import entry
+from jaxcaa._arrays.xp import row_index
 from jaxcaa._weights import feasible
 from jaxcaa._weights.face import FaceMinimum, image_of, slopes_of, squared_length
-from jaxcaa._xla import entry
 
 
 def certified_gap(

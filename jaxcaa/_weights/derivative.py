@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcaa._lanes import first_largest
-from jaxcaa._vectors import trees
+from jaxcaa._arrays import trees
+from jaxcaa._arrays.xp import first_largest
 from jaxcaa._weights.face import (
     image_of,
     minimize_on_face,

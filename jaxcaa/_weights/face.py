@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcaa._lanes import first_largest, row_index
-from jaxcaa._xla import entry
+from jaxcaa._arrays.indexing import entry
+from jaxcaa._arrays.xp import first_largest, row_index
 
 
 class FaceMinimum(NamedTuple):

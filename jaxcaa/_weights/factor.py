@@ -7,8 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcaa._vectors import trees
-from jaxcaa._xla import entry
+from jaxcaa._arrays import trees
+from jaxcaa._arrays.indexing import entry
+from jaxcaa._arrays.stacks import along
+from jaxcaa._arrays.stacks import products as products_with
 
 
 def triangular_factor(stacks: list[Array]) -> Array:
@@ -20,11 +22,11 @@ def triangular_factor(stacks: list[Array]) -> Array:
     index, limits = jnp.arange(len(stacks[0])), jnp.finfo(trees.scalar_dtype(stacks))
 
     def orthogonalise(rest: list[Array], j: Array) -> tuple[list[Array], Array]:
-        products = trees.stacked_products(rest, [entry(stack, j) for stack in rest])
+        products = products_with(rest, [entry(stack, j) for stack in rest])
         pivot = entry(products, j)
         pivot = jnp.where(pivot > limits.tiny / limits.eps, pivot, jnp.inf)
         ratios = jnp.where(index > j, products / pivot, 0)
-        rest = [stack - trees.along_stack(ratios, stack) * entry(stack, j)[None] for stack in rest]
+        rest = [stack - along(ratios, stack) * entry(stack, j)[None] for stack in rest]
         return rest, jnp.where(index >= j, products / jnp.sqrt(pivot), 0)
 
     # Two steps at a time go to and fro between two buffers, with no copy.

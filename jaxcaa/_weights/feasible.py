@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcaa._lanes import row_index
+from jaxcaa._arrays.xp import row_index
 
 
 def masses(C: Array) -> Array:

@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcaa._lanes import first_largest, while_in_lanes
+from jaxcaa._arrays.batching import while_in_lanes
+from jaxcaa._arrays.xp import first_largest
 from jaxcaa._weights import feasible
 from jaxcaa._weights.face import image_of, slopes_of, squared_length
 

@@ -12,8 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcaa._arrays.indexing import entry, paste, with_entry
+from jaxcaa._arrays.meshes import vary_like
+from jaxcaa._arrays.passes import combine
 from jaxcaa._weights import feasible
-from jaxcaa._xla import combine, entry, paste, vary_like, with_entry
 
 # More pivots than these saved no evaluations.
 _MAX_PIVOTS = 6

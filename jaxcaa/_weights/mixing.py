@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcaa import _inputs, _xla
+from jaxcaa import _inputs
+from jaxcaa._arrays import batching, trees
 from jaxcaa._checks import require_instance, require_scalar
-from jaxcaa._vectors import trees
 from jaxcaa._weights.certificate import certified_gap
 from jaxcaa._weights.derivative import weights_on_face
 from jaxcaa._weights.face import minimize_freely
@@ -91,12 +91,14 @@ def weights_of_stacks(
 def _solve(
     stacks: list[Array], C: Array, solver: Solver, scale: Array
 ) -> tuple[MixingWeights, Any]:
-    columns = _xla.one_by_one(triangular_factor)(trees.scale(_newest_first(stacks), 1 / scale))
+    columns = batching.one_by_one(triangular_factor)(trees.scale(_newest_first(stacks), 1 / scale))
     m = len(columns)
     size = sum(stack.size for stack in stacks) / m
     coarseness = trees.coarsest_eps(stacks) / float(jnp.finfo(C.dtype).eps)
     ulps = (4 + m + math.sqrt(size) / 4) * coarseness
-    solve = _xla.in_lanes(functools.partial(_solve_factored, ulps=ulps), m * (m + 1), order_by=1)
+    solve = batching.in_lanes(
+        functools.partial(_solve_factored, ulps=ulps), m * (m + 1), order_by=1
+    )
     found, norm, gap = solve(columns, C, solver)
 
     valid = (C >= 1) & solver._in_range() & jnp.isfinite(scale)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import Chebyshev, Polynomial
 
-from jaxcaa import _xla
+from jaxcaa._arrays import batching
 from jaxcaa._checks import require_size
 from jaxcaa.bounds import _exchange
 from jaxcaa.bounds._arguments import checked
@@ -68,7 +68,7 @@ def optimal_polynomial(C: Real, rho: Real, k: int) -> OptimalPolynomial:
 def _solve(C: Array, rho: Array, k: int) -> _exchange.Optimum:
     require_size("k", k, 1, _MAX_DEGREE)
     solve = jax.vmap(
-        _xla.in_lanes(functools.partial(_exchange.solve, k=k), (k + 2) ** 2), out_axes=-1
+        batching.in_lanes(functools.partial(_exchange.solve, k=k), (k + 2) ** 2), out_axes=-1
     )
     optimum = solve(C.ravel(), rho.ravel())
     return jax.tree.map(lambda leaf: leaf.reshape(leaf.shape[:-1] + C.shape), optimum)

@@ -19,7 +19,8 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import Chebyshev, Polynomial, chebyshev
 
-from jaxcaa._lanes import first_largest, row_index, while_in_lanes
+from jaxcaa._arrays.batching import while_in_lanes
+from jaxcaa._arrays.xp import first_largest, row_index
 
 _CELLS_PER_DEGREE = 3
 _NEWTON_STEPS = 3

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from jaxcaa import Outcome, minimize
-from jaxcaa._methods.limits import Limits
+from jaxcaa._limits.limits import Limits
 from jaxcaa._minimize.differences import jacobian_product
 from tests.minimize.test_verification import MISRA, PRESSURE, VOLUME
 

@@ -8,7 +8,7 @@ import scipy.optimize
 
 import jaxcaa
 from jaxcaa import empty_history, minimize
-from jaxcaa._methods.evaluation import Advice
+from jaxcaa._methods.guidance import Prediction
 from jaxcaa._minimize import secant_pairs
 from jaxcaa._minimize.quasi_newton import _ascent
 
@@ -100,10 +100,10 @@ def test_entries_that_the_last_solve_left_near_zero_are_no_stall(dtype):
         np.testing.assert_allclose(x := sol.value, scale * answer, atol=2e-4)
 
 
-def test_advice_that_promises_little_descent_is_passed_over():
+def test_a_history_that_promises_little_descent_is_passed_over():
     pull, unused = jnp.ones(3), jnp.zeros((2, 3))
-    triangle = secant_pairs.empty_triangle(2, np.float32)._replace(gamma=np.float32(1))
+    triangle = secant_pairs.empty_triangle(2, jnp.zeros(()))._replace(gamma=np.float32(1))
     for inverse_hessian, expected in ((5.0, 5.0), (0.1, 1.0), (-5.0, 1.0)):
-        advice = Advice(True, None, lambda g, h=inverse_hessian: h * g, None, 1.0, None)
-        ascent = _ascent(secant_pairs.Pairs(unused, unused), triangle, pull, advice, lambda v: v)
+        history = Prediction(True, None, lambda g, h=inverse_hessian: h * g, None, 1.0)
+        ascent = _ascent(secant_pairs.Pairs(unused, unused), triangle, pull, history, lambda v: v)
         np.testing.assert_allclose(ascent, expected)

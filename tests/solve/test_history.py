@@ -12,7 +12,7 @@ from bench import sequences
 from bench.problems import contractions, drifting
 from bench.problems.sequences import SEQUENCES
 from jaxcaa import Status, empty_history, fixed_point
-from jaxcaa._history import logbook
+from jaxcaa._history import predicting
 from jaxcaa._history.history import sketched
 
 pytestmark = pytest.mark.usefixtures("lenient")
@@ -120,7 +120,7 @@ def test_the_worst_case_with_any_history():
 
 
 def test_plain_steps_go_on_while_a_trusted_history_gains_nothing(monkeypatch):
-    monkeypatch.setattr(logbook, "_LOSES", np.inf)
+    monkeypatch.setattr(predicting, "_IGNORED", np.inf)
     history = empty_history(np.zeros(N))._replace(moves=np.eye(N))
     # It takes back nearly all of every step.
     undo = np.array([-0.999999 * sketched(history, row) for row in np.eye(N)]).T

@@ -7,8 +7,8 @@ import pytest
 
 from bench.problems import contractions
 from jaxcaa import Status, fixed_point
+from jaxcaa._arrays.sketch import saved_sketch, sketch
 from jaxcaa._methods.adaptive import settings
-from jaxcaa._vectors.sketch import saved_sketch, sketch
 
 N = 5000
 RATES = np.linspace(0, 0.99, N)

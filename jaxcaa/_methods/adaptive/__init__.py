@@ -1,4 +1,4 @@
-"""The default method. `stepper.py` is its step. `state.py` lists the safeguards, one to a file."""
+"""The default method. `step.py` has its equations, and calls the rules in the other files."""
 
 from jaxcaa._methods.adaptive.settings import Adaptive
 

@@ -1,13 +1,15 @@
-"""The weights with which to mix a window, from its Gram matrix."""
+"""The weights with which to mix a window, from the Gram matrix `G` of its residuals.
+
+Under `sum(c) = 1` alone, `c^T G c` is least at `c = G^-1 1 / (1^T G^-1 1)`, where it equals
+`1 / (1^T G^-1 1)`. If that breaks the bound `|c|_1 <= C`, we go part of the way to it.
+"""
 
 from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxcaa import _xla
-from jaxcaa import _xp as xp
+from jaxcaa._arrays import batching, control, linalg, passes, xp
 from jaxcaa._methods.adaptive.window import EMPTY, Gram
-from jaxcaa._vectors import trees
 from jaxcaa._weights.gram import weights_from_gram
 
 # The Gram matrix's diagonal grows by this many eps, to outweigh its rounding errors.
@@ -16,7 +18,7 @@ _RIDGE_ULPS = 8
 # With much less, rounding would choose the weights when the window is longer than x.
 _RIDGE_AT_TEN = 3e-8
 
-_pivoted = _xla.one_by_one(weights_from_gram)
+_pivoted = batching.one_by_one(weights_from_gram)
 
 
 class Mixture(NamedTuple):
@@ -42,20 +44,20 @@ def best_mixture(
 ) -> Mixture:
     """Weights of small mixed residual, with `sum(c) = 1` and `|c|_1 <= C`.
 
-    `at_base` picks out the point to improve on, and `norm` is its residual. If the free minimum
-    breaks the bound, we go part of the way to it. That needs no pivots, and does as well while `C`
-    may grow. Under a cap `max_C` that binds, it does far worse, and we pivot after all.
+    `at_base` picks out the point to improve on, and `norm` is its residual. To go part of the
+    way needs no pivots, and does as well as they do while `C` may grow. Under a cap `max_C` that
+    binds, it does far worse, and we pivot after all.
     """
-    ops, scales = trees.backend(gram.scales), gram.scales
+    scales = gram.scales
     allowed = (gram.steps != EMPTY) & (scales > eps**2 * norm) & (eps**2 * scales < norm)
     inverse_sizes = xp.where(allowed, norm, 0) / xp.where(allowed, scales, 1)
     ages = (step - gram.steps).astype(norm.dtype)
     ridge = _RIDGE_ULPS * eps + _RIDGE_AT_TEN * (0.1 * ages) ** 4 + more_ridge
     steps = xp.where(allowed, gram.steps, EMPTY)
 
-    # The free minimum is proportional to G^-1 1, and its value is one over the sum of that.
-    free = ops.batch_last(_solve)(gram.products, steps, ridge, inverse_sizes) * inverse_sizes
-    total, total_size, free_base = ops.sums(free, abs(free), free * at_base)
+    solve = _solve if xp.is_numpy(scales) else batching.in_lanes(_solve)
+    free = solve(gram.products, steps, ridge, inverse_sizes) * inverse_sizes
+    total, total_size, free_base = passes.sums(free, abs(free), free * at_base)
     helps = total > 1
     least = 1 / xp.where(helps, total, 1)
     excess = xp.where(helps, total_size * least - 1, 0)
@@ -77,7 +79,7 @@ def best_mixture(
     def by_pivots() -> Mixture:
         sizes = 1 / xp.where(allowed, inverse_sizes, 1)
         whole = _matrix(gram.products, steps, ridge) * sizes[:, None] * sizes[None]
-        c, promised, _ = ops.in_jax(_pivoted, whole, allowed, C)
+        c, promised, _ = control.in_jax(_pivoted, whole, allowed, C)
         pivoted = found._replace(
             c=c,
             weight_norm=abs(c).sum(),
@@ -87,7 +89,7 @@ def best_mixture(
         return xp.select(at_cap & (promised < found.promised), pivoted, found)
 
     at_cap = tight & (C >= xp.like(C, max_C))
-    return ops.when(at_cap, by_pivots, lambda: found)
+    return control.when(at_cap, by_pivots, lambda: found)
 
 
 def _matrix(products: Array, steps: Array, ridge: Array) -> Array:
@@ -99,4 +101,4 @@ def _matrix(products: Array, steps: Array, ridge: Array) -> Array:
 
 
 def _solve(products: Array, steps: Array, ridge: Array, right: Array) -> Array:
-    return trees.backend(right).solve_positive(_matrix(products, steps, ridge), right)
+    return linalg.solve_positive(_matrix(products, steps, ridge), right)

@@ -1,48 +1,80 @@
-"""Stop taking plain steps once one raises the residual and reverses it.
+"""Damp the steps of a map that overshoots: one whose plain step raises the residual and reverses it.
 
-No contraction in the 2-norm does that, so what follows costs no guarantee. Every step is then a
-mix, and is damped.
+No contraction in the 2-norm does that, so nothing here costs the guarantee. Every step is then the
+mix `sum c_i (x_i + d r_i)`. The damping `d` starts at the value that would have cancelled the
+overshoot, and then follows the geometric mean of `|dx| / |dr|` over recent steps, up to 1. It
+multiplies the damping that the user chose.
+
+With whole residuals, each mix applies the present `d` to the whole window. With sketches, `d` goes
+into each image as it is stored, so a new `d` needs a new window, and only a large change is made.
 """
 
-from typing import Any, Self
+from typing import Any
 
 from jax import Array
 
-from jaxcaa import _xp as xp
-from jaxcaa._methods.adaptive import damping
-from jaxcaa._methods.adaptive.safeguard import Plan, Safeguard, Trial
-from jaxcaa._methods.adaptive.window import EMPTY, Gram
-from jaxcaa._methods.stepper import Outcome
-from jaxcaa._settings import settings
-from jaxcaa._vectors import trees
+from jaxcaa._arrays import trees, xp
+from jaxcaa._arrays.trees import PyTree
+from jaxcaa._methods.adaptive.window import EMPTY, Gram, LastStep
+from jaxcaa._methods.evaluation import Evaluation
 
 # After this many rejections in a row, plain steps resume. A saved state counts only to 15.
-_MOST_REJECTIONS = 5
+MOST_REJECTIONS = 5
+# The weight of the last step in the mean, and the multiple of that mean which is taken.
+_NEWEST_SHARE, _MULTIPLE = 0.15, 2.0
+# No measurement counts for more than this factor, as its step may have left the linear range.
+_LARGEST_FACTOR = 100.0
+# With sketches, the damping is lowered or raised only by more than these factors.
+_LOWERED, _RAISED = 4.0, 30.0
+# Within so many evaluations, an overshoot to a point worse than the start goes back to the start.
+_EARLY = 30
 # A residual that exceeds the least by the size of the first is taken to differ from the linear
 # model by this share. The share grows with that excess, up to so many times.
 _CURVATURE, _FARTHEST = 0.3, 10.0
 
 
-@settings
-class Overshoot(Safeguard):
-    @classmethod
-    def start(cls, method: Any, zero: Array) -> Self:
-        return cls()
-
-    def respond(self, trial: Trial) -> "Overshoot":
-        trial.overshoots &= trial.rejections < min(_MOST_REJECTIONS, trial.shortest_stay - 1)
-        # With no plain steps between them, rejected points are all that a mix can learn from.
-        trial.usable |= trial.overshoots & (trial.outcome != Outcome.REJECTED_NONFINITE.value)
-        return self
-
-    def revise(self, plan: Plan) -> None:
-        rose = plan.growth > 1
-        plan.overshoots = xp.where(rose, plan.cosine < 0, plan.overshoots)
-        plan.damping = damping.after_step(plan, overshot=rose & plan.overshoots)
+def after_step(step: LastStep, overshoots: Array, damping: Array) -> tuple[Array, Array]:
+    """Whether the map overshoots, and the damping with this step's `|r| / |dr|` in it."""
+    rose = step.growth > 1
+    overshoots = xp.where(rose, step.cosine < 0, overshoots)
+    if not xp.possibly(is_damped := overshoots | (damping < 1)):
+        return overshoots, damping
+    followed = _bounded(trees.reciprocal(step.change)) ** _NEWEST_SHARE
+    cancelling = _bounded(_MULTIPLE * trees.reciprocal(1 - step.growth * step.cosine))
+    damping = damping * xp.where(rose & overshoots, cancelling, followed)
+    return overshoots, xp.where(is_damped, xp.minimum(damping, 1.0), 1.0)
 
 
-def curvature_ridge(gram: Gram, first_norm: Array) -> Array:
+def after_move(overshoots: Array, damping: Array, length: Array) -> Array:
+    """The damping with a mix's `length` in it: `|dx| / |r|`, over the user's own damping."""
+    followed = damping * _bounded(_MULTIPLE * length / damping) ** _NEWEST_SHARE
+    return xp.where(overshoots | (damping < 1), followed, 1.0)
+
+
+def damped(found: Evaluation, damping: Array) -> PyTree:
+    """`x + damping * (F(x) - x)`."""
+    if not xp.possibly(damping != 1):
+        return found.fx
+    step = trees.each(trees.finite_part, trees.subtract(found.fx, found.x))
+    return trees.add(found.fx, trees.scale(step, damping - 1))
+
+
+def needs_new_window(damping: Array, window_damping: Array) -> Array:
+    return (_LOWERED * damping < window_damping) | (damping > _RAISED * window_damping)
+
+
+def is_worse_than_start(step: LastStep, count: Array, norm: Array, first_norm: Array) -> Array:
+    return (step.growth > 1) & (count < _EARLY) & (norm > first_norm)
+
+
+def curvature_ridge(gram: Gram, overshoots: Any, first_norm: Array) -> Any:
     """A ridge for each slot. Steps that overshoot land far out, where the map has other slopes."""
+    if not xp.possibly(overshoots):
+        return 0.0
     least = xp.where(gram.steps == EMPTY, first_norm, gram.scales).min()
     distances = xp.clip((gram.scales - least) * trees.reciprocal(first_norm), 0, _FARTHEST)
-    return (_CURVATURE * distances) ** 2
+    return xp.where(overshoots, (_CURVATURE * distances) ** 2, 0)
+
+
+def _bounded(factor: Array) -> Array:
+    return xp.clip(factor, 1 / _LARGEST_FACTOR, _LARGEST_FACTOR)

@@ -1,21 +1,24 @@
 """Skip a mix that leads to a fixed point which plain steps leave, and hasten their escape.
 
+On a linear map the weights are a polynomial that is 1 at 1, and vanishes at the eigenvalues of the
+modes that it removes. Its leading weight is negative if one of those is above 1. And the solution
+of a contraction lies on the side of `x` that the residual points to, not *backwards*.
+
 A mix also points backwards if the window is too short for the map, as with the slow waves of a
 decision process at a discount near 1. Such a mix removes little of the residual. To take it would
 undo the plain steps, and to flee from it would feed the waves, so it is only skipped.
 """
 
-from typing import Any, Self
+from typing import Any, NamedTuple
 
-import numpy as np
 from jax import Array
 
-from jaxcaa import _xp as xp
-from jaxcaa._methods.adaptive.safeguard import Plan, Safeguard, Trial
-from jaxcaa._settings import settings
+from jaxcaa._arrays import xp
+from jaxcaa._methods.adaptive.mixture import Mixture
+from jaxcaa._methods.adaptive.window import LastStep
 
 # To escape, we go this share of the way to the mix, backwards.
-ESCAPE_SHARE = 0.5
+_ESCAPE_SHARE = 0.5
 # After so many escapes, a mix shows a repelling point only if it would leave less than this share
 # of the squared residual, or if a step changes the residual by too small a share for waves.
 _TRUSTED_ESCAPES, _CONVINCING, _CALM = 6, 0.03, 1e-3
@@ -31,40 +34,48 @@ _WORTH_TAKING = 0.5
 _ESCAPES_TO_A_WINDOW = 8
 
 
-@settings
-class Repelling(Safeguard):
-    escapes: Any  # that were kept
+class Choice(NamedTuple):
+    """What to do with a mix, once its direction is known."""
 
-    @classmethod
-    def start(cls, method: Any, zero: Array) -> Self:
-        return cls(np.int32(0))
+    forwards: Array  # whether to take it if it points forwards
+    backwards: Array  # the share of the way to it to take if it points backwards
+    backwards_norm: Array  # of the weights in that case
+    horizon_if_skipped: Any  # the window then forgets the evaluations before this count
 
-    def respond(self, trial: Trial) -> "Repelling":
-        escaped = trial.kept & trial.proposal.is_escape
-        forgets = escaped & (self.escapes % _ESCAPES_TO_A_WINDOW == _ESCAPES_TO_A_WINDOW - 1)
-        trial.horizon = xp.where(forgets, trial.count, trial.horizon)
-        return Repelling(xp.where(escaped, self.escapes + 1, self.escapes))
 
-    def revise(self, plan: Plan) -> None:
-        mix = plan.mix
-        # On a linear map the weights are a polynomial that is 1 at 1, and vanishes at the
-        # eigenvalues of the modes that it removes. Its leading weight is negative if one is
-        # above 1.
-        attracts = (mix.free_base_weight > 0) | plan.overshoots
-        if plan.method.allow_repelling:
-            is_allowed = (mix.free_promised < _WORTH_TAKING) | plan.overshoots
-            plan.backwards = xp.like(plan.C, plan.forwards & is_allowed)
-            plan.backwards_norm = mix.weight_norm
-            plan.forwards &= attracts | is_allowed
-            return
+def allowing(mix: Mixture, wanted: Array, overshoots: Array) -> Choice:
+    """For a user who accepts any fixed point."""
+    is_allowed = (mix.free_promised < _WORTH_TAKING) | overshoots
+    forwards = wanted & ((mix.free_base_weight > 0) | is_allowed)
+    return Choice(forwards, xp.like(mix.promised, wanted & is_allowed), mix.weight_norm, 0)
 
-        repels = (mix.free_promised < _CONVINCING) | (self.escapes < _TRUSTED_ESCAPES)
-        repels |= plan.found.is_leaving | (plan.change < _CALM)
-        plan.horizon_if_skipped = xp.where(repels, plan.count + 1 - _KEPT_AFTER_SKIP, 0)
-        climbs = (plan.growth > 1) & ~plan.overshoots
-        plan.forwards &= ~climbs | (self.escapes < _MOST_ESCAPES) | plan.found.is_leaving
-        plan.backwards_norm = abs(1 - ESCAPE_SHARE * (mix.base_weight - 1))
-        plan.backwards_norm += ESCAPE_SHARE * (mix.weight_norm - abs(mix.base_weight))
-        escapes = plan.forwards & climbs & repels & (plan.backwards_norm <= plan.C)
-        plan.backwards = xp.where(escapes, -ESCAPE_SHARE, plan.backwards)
-        plan.forwards &= attracts
+
+def avoiding(
+    mix: Mixture,
+    wanted: Array,
+    overshoots: Array,
+    step: LastStep,
+    count: Array,
+    C: Array,
+    escapes: Array,
+    is_leaving: Any,
+) -> Choice:
+    """`is_leaving` says that some entry is moving away from a limit."""
+    repels = (mix.free_promised < _CONVINCING) | (escapes < _TRUSTED_ESCAPES)
+    repels |= is_leaving | (step.change < _CALM)
+    climbs = (step.growth > 1) & ~overshoots
+    wanted = wanted & (~climbs | (escapes < _MOST_ESCAPES) | is_leaving)
+    norm = abs(1 - _ESCAPE_SHARE * (mix.base_weight - 1))
+    norm += _ESCAPE_SHARE * (mix.weight_norm - abs(mix.base_weight))
+    return Choice(
+        wanted & ((mix.free_base_weight > 0) | overshoots),
+        xp.where(wanted & climbs & repels & (norm <= C), -_ESCAPE_SHARE, xp.like(C, 0)),
+        norm,
+        xp.where(repels, count + 1 - _KEPT_AFTER_SKIP, 0),
+    )
+
+
+def counted(escapes: Array, escaped: Array) -> tuple[Array, Array]:
+    """The new number of escapes, and whether to empty the window."""
+    escapes = xp.where(escaped, escapes + 1, escapes)
+    return escapes, escaped & (escapes % _ESCAPES_TO_A_WINDOW == 0)

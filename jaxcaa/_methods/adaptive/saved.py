@@ -3,13 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcaa._methods.adaptive.domain import Domain
-from jaxcaa._methods.adaptive.envelope import Envelope
-from jaxcaa._methods.adaptive.objective import Objective
-from jaxcaa._methods.adaptive.radius import Radius
-from jaxcaa._methods.adaptive.repelling import Repelling
-from jaxcaa._methods.adaptive.safeguard import Proposal
-from jaxcaa._methods.adaptive.state import Safeguards, State
+from jaxcaa._methods.adaptive.acceptance import Average, Envelope
+from jaxcaa._methods.adaptive.pacing import Pacing
+from jaxcaa._methods.adaptive.recovery import Setbacks, Turns
+from jaxcaa._methods.adaptive.state import Proposal, State
 from jaxcaa._methods.adaptive.window import EMPTY
 from jaxcaa._released.states import AdaptiveState, Flags, Guard
 
@@ -19,7 +16,7 @@ _UNDAMPED_WINDOW = 2
 
 
 def to_saved(count: Array, state: State) -> AdaptiveState:
-    guards, proposal = state.safeguards, state.proposal
+    proposal = state.proposal
     level = jnp.clip(jnp.round(-8 * jnp.log2(proposal.damping)), 0, 255).astype(jnp.int32)
     flags = Flags(
         tight=proposal.tight,
@@ -27,22 +24,22 @@ def to_saved(count: Array, state: State) -> AdaptiveState:
         rejections=state.rejections,
         rises=level % 16,
         dampings=level // 16,
-        escapes=guards.repelling.escapes,
+        escapes=state.escapes,
     )
     guard = Guard(
         residual_norm=state.base_norm,
         # Each leaf is an array of its own, so that the state can be donated.
-        first_norm=jnp.copy(guards.envelope.first_norm),
-        slowest_rate=jnp.copy(guards.envelope.slowest_rate),
-        plain_steps=jnp.copy(guards.envelope.plain_steps),
-        objective=guards.objective.value,
-        slack=guards.objective.slack,
+        first_norm=jnp.copy(state.envelope.first_norm),
+        slowest_rate=jnp.copy(state.envelope.slowest_rate),
+        plain_steps=jnp.copy(state.envelope.plain_steps),
+        objective=state.average.value,
+        slack=state.average.slack,
     )
     return AdaptiveState(
         step=count,
-        C=guards.radius.C,
-        num_accepted=guards.domain.num_accepted,
-        setbacks=guards.domain.setbacks,
+        C=state.C,
+        num_accepted=state.setbacks.num_accepted,
+        setbacks=state.setbacks.number,
         guard=guard,
         gram=state.gram,
         outcome=proposal.outcome,
@@ -53,17 +50,9 @@ def to_saved(count: Array, state: State) -> AdaptiveState:
     )
 
 
-def from_saved(saved: AdaptiveState, method: object) -> State:
-    """A safeguard that the layout has no room for starts afresh at every step."""
+def from_saved(saved: AdaptiveState) -> State:
     flags, guard = Flags.unpacked(saved.flags), saved.guard
     first_norm = jnp.where(jnp.isinf(guard.first_norm), 0, guard.first_norm)
-    safeguards = Safeguards.start(method, jnp.zeros_like(saved.C))._replace(
-        domain=Domain(saved.num_accepted, saved.setbacks),
-        envelope=Envelope(first_norm, guard.slowest_rate, guard.plain_steps),
-        objective=Objective(guard.objective, guard.slack),
-        repelling=Repelling(flags.escapes),
-        radius=Radius(saved.C),
-    )
     damping = 2 ** (-(16 * flags.dampings + flags.rises).astype(saved.C.dtype) / 8)
     tight, overshoots = flags.tight > 0, flags.overshoots & 1 > 0
     proposal = Proposal(
@@ -72,4 +61,18 @@ def from_saved(saved: AdaptiveState, method: object) -> State:
     # Up to 0.3 the images were stored with the damping in them, which would now count twice.
     is_stale = (flags.overshoots < _UNDAMPED_WINDOW) & (flags.dampings > 0)
     gram = saved.gram._replace(steps=jnp.where(is_stale, EMPTY, saved.gram.steps))
-    return State(saved.window, gram, proposal, guard.residual_norm, flags.rejections, safeguards)
+    return State(
+        saved.window,
+        gram,
+        proposal,
+        guard.residual_norm,
+        flags.rejections,
+        saved.C,
+        Envelope(first_norm, guard.slowest_rate, guard.plain_steps),
+        Average(guard.objective, guard.slack),
+        Setbacks(saved.setbacks, saved.num_accepted),
+        # Ask and tell has no stopping test and no history, so these two never change.
+        Turns(),
+        Pacing(0, saved.C),
+        flags.escapes,
+    )

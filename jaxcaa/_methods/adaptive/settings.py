@@ -8,15 +8,15 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcaa import _inputs, _xla
+from jaxcaa._arrays import stacks, trees
+from jaxcaa._arrays.control import has_tracers
+from jaxcaa._arrays.sketch import SKETCH_SIZE
+from jaxcaa._arrays.trees import PyTree
 from jaxcaa._checks import require, require_scalar, require_size
 from jaxcaa._methods.adaptive import saved
-from jaxcaa._methods.adaptive.stepper import AdaptiveStepper
-from jaxcaa._methods.method import BuiltInMethod
+from jaxcaa._methods.adaptive.step import AdaptiveStepper
+from jaxcaa._methods.method import BuiltInMethod, Workload
 from jaxcaa._settings import keyword, settings, static
-from jaxcaa._vectors import stacks, trees
-from jaxcaa._vectors.sketch import SKETCH_SIZE
-from jaxcaa._vectors.trees import PyTree
 from jaxcaa._weights.mixing import MAX_RESIDUALS
 
 # From this many unknowns on, the time goes into passes over x, and not into the weights.
@@ -27,17 +27,17 @@ class _Unset(int):
     """A memory that the user did not choose."""
 
 
-def default_memory(x: PyTree) -> int:
+def default_memory(x: PyTree, budget: int) -> int:
     """In `n` dimensions, points beyond the last `n + 1` teach little. A long x gains little too."""
     size = trees.size(x)
     if size < _MANY_UNKNOWNS:
-        return int(min(2 * size + 4, 20))
+        return max(2, int(min(2 * size + 4, 20 if trees.coarsest_eps(x) < 1e-10 else 8, budget)))
     return 8 if _is_cheap_and_long(x) else 10
 
 
 def _is_cheap_and_long(x: PyTree) -> bool:
-    """A map that JAX cannot trace is taken to be dear, and to want the fewest evaluations."""
-    return trees.size(x) >= _MANY_UNKNOWNS and trees.backend(x) is _xla
+    """A map that JAX cannot trace is taken to be expensive, and to want the fewest evaluations."""
+    return trees.size(x) >= _MANY_UNKNOWNS and trees.library(x) is jnp
 
 
 @settings
@@ -73,20 +73,20 @@ class Adaptive(BuiltInMethod):
             require_scalar(name, getattr(self, name), lambda C: C >= 1, "at least 1")
         require("(min_C, max_C)", (self.min_C, self.max_C), lambda C: C[0] <= C[1], "in order")
 
-    def _stepper(self, x0: PyTree, may_sketch: bool = False) -> AdaptiveStepper:
-        if x0 is None:
+    def _stepper(self, x0: PyTree, workload: Workload) -> AdaptiveStepper:
+        if workload.memory is None:
             return AdaptiveStepper(self, int(self.memory), 2, None)
-        memory = default_memory(x0) if isinstance(self.memory, _Unset) else self.memory
+        memory = workload.memory if isinstance(self.memory, _Unset) else self.memory
         size = trees.size(x0)
         period = 4 if _is_cheap_and_long(x0) and memory >= 8 else 2
-        sketches = may_sketch and _MANY_UNKNOWNS <= size < np.inf
+        sketches = workload.may_sketch and _MANY_UNKNOWNS <= size < np.inf
         return AdaptiveStepper(self, memory, period, SKETCH_SIZE if sketches else None)
 
     def _saved(self, count: Array, state: Any) -> Any:
         return saved.to_saved(count, state)
 
     def _restored(self, state: Any) -> tuple[Array, Any, PyTree]:
-        return state.step, saved.from_saved(state, self), stacks.read(state.window.images, 0)
+        return state.step, saved.from_saved(state), stacks.read(state.window.images, 0)
 
     def _in_range(self) -> Array:
         damping, min_C = jnp.asarray(self.damping), jnp.asarray(self.min_C, float)
@@ -95,7 +95,7 @@ class Adaptive(BuiltInMethod):
 
     def _simplified(self) -> "Adaptive":
         """A `max_C` of None is known to be no cap, so the code for a cap is never compiled."""
-        if self.max_C is None or _inputs.has_tracers(self.max_C) or np.asarray(self.max_C) < np.inf:
+        if self.max_C is None or has_tracers(self.max_C) or np.asarray(self.max_C) < np.inf:
             return self
         simpler = copy.copy(self)
         vars(simpler)["max_C"] = None

@@ -1,44 +1,52 @@
-"""What `Adaptive` carries from one step to the next."""
+"""What `Adaptive` carries from one step to the next. The *base* is the last point kept."""
 
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax import Array
 
-from jaxcaa._methods.adaptive.advice import Advised
-from jaxcaa._methods.adaptive.domain import Domain
-from jaxcaa._methods.adaptive.drift import Drift
-from jaxcaa._methods.adaptive.envelope import Envelope
-from jaxcaa._methods.adaptive.fallback import Fallback
-from jaxcaa._methods.adaptive.objective import Objective
-from jaxcaa._methods.adaptive.overshoot import Overshoot
-from jaxcaa._methods.adaptive.radius import Radius
-from jaxcaa._methods.adaptive.repelling import Repelling
-from jaxcaa._methods.adaptive.safeguard import Proposal
-from jaxcaa._methods.adaptive.window import Gram
+from jaxcaa._arrays import xp
+from jaxcaa._methods.adaptive.acceptance import Average, Envelope
+from jaxcaa._methods.adaptive.pacing import Pacing
+from jaxcaa._methods.adaptive.recovery import Setbacks, Turns
+from jaxcaa._methods.stepper import Outcome
+from jaxcaa._released.states import Gram, Window
+
+_PLAIN = np.int32(Outcome.PLAIN)
 
 
-class Safeguards(NamedTuple):
-    """In the order in which they act."""
+class Proposal(NamedTuple):
+    """The point that the method asked for last."""
 
-    domain: Domain
-    envelope: Envelope
-    fallback: Fallback
-    objective: Objective
-    overshoot: Overshoot
-    drift: Drift
-    advised: Advised
-    repelling: Repelling
-    radius: Radius
+    outcome: Any  # if it is kept
+    weight_norm: Array
+    promised: Array  # its mixed residual over the base's, squared; above 1 for an escape
+    tight: Any  # whether the bound on its weights was active
+    overshoots: Any  # plain steps do harm, so every step is a mix
+    damping: Array  # beyond the user's own
+    window_damping: Array | None  # what is in the window's images instead, if it holds sketches
+    is_smooth: Any = np.False_  # the step before it, as in `Report`
 
     @classmethod
-    def start(cls, method: Any, zero: Any) -> "Safeguards":
-        return cls._make(kind.start(method, zero) for kind in cls.__annotations__.values())
+    def plain(cls, overshoots: Any, damping: Array, window_damping: Array | None) -> "Proposal":
+        one = xp.like(damping, 1)
+        return cls(_PLAIN, one, one, np.False_, overshoots, damping, window_damping)
+
+    @property
+    def is_mix(self) -> Array:
+        return self.outcome == Outcome.ACCEPTED.value
 
 
 class State(NamedTuple):
-    window: Any
+    window: Window
     gram: Gram
     proposal: Proposal
-    base_norm: Array  # the residual at the last point kept; inf after a restart
-    rejections: Any  # in a row
-    safeguards: Safeguards
+    base_norm: Array  # of the residual; inf after a restart
+    rejections: Any  # of mixes, in a row
+    C: Array
+    envelope: Envelope
+    average: Average
+    setbacks: Setbacks
+    turns: Turns
+    pacing: Pacing
+    escapes: Any  # from repelling points

@@ -2,29 +2,29 @@
 
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxcaa import _xp as xp
+from jaxcaa._arrays import passes, stacks, trees, xp
+from jaxcaa._arrays.indexing import look_up
+from jaxcaa._arrays.trees import PyTree
+from jaxcaa._methods.evaluation import Evaluation
 from jaxcaa._released.states import Gram, Window
-from jaxcaa._vectors import stacks, trees
-from jaxcaa._vectors.trees import PyTree
-from jaxcaa._xla import look_up
 
 EMPTY = -1
 
 
 def empty_window(x0: PyTree, memory: int, sketch_size: int | None = None) -> Window:
-    library, dtype = trees.backend(x0).xp, trees.scalar_dtype(x0)
+    library, dtype = trees.library(x0), trees.scalar_dtype(x0)
     short = x0 if sketch_size is None else library.zeros(sketch_size, dtype)
     return Window(stacks.filled(x0, memory + 1), stacks.zeros(short, memory))
 
 
 def empty_gram(x0: PyTree, memory: int) -> Gram:
-    library, dtype = trees.backend(x0).xp, trees.scalar_dtype(x0)
+    library, dtype = trees.library(x0), trees.scalar_dtype(x0)
     steps = library.full(memory, EMPTY, np.int32)
     return Gram(library.zeros(memory, dtype), library.zeros((memory, memory), dtype), steps)
 
@@ -74,7 +74,7 @@ def last_rows(window: Window, step: Array, count: int) -> list[Array]:
     """The products of each of the last `count` residuals, up to `step`, with all of them."""
     residuals = trees.leaves(window.residuals)
     slots = [slot_of(step - age, len(residuals[0])) for age in reversed(range(count))]
-    by_leaf = [trees.backend(stack).products_within(stack, slots) for stack in residuals]
+    by_leaf = [passes.products_within(stack, slots) for stack in residuals]
     return [trees.total(rows, window.residuals) for rows in zip(*by_leaf, strict=True)]
 
 
@@ -96,3 +96,59 @@ def with_rows(gram: Gram, step: Array, rows: list[Array]) -> Gram:
     for age, row in enumerate(reversed(rows)):
         products = stacks.write(products, slot_of(step - age, len(row)), row)
     return Gram(gram.scales, products, gram.steps)
+
+
+def forget(gram: Gram, horizon: Array) -> Gram:
+    """Without the steps before `horizon`."""
+    if not xp.possibly(horizon > 0):
+        return gram
+    return Gram(gram.scales, gram.products, xp.where(gram.steps < horizon, EMPTY, gram.steps))
+
+
+class LastStep(NamedTuple):
+    """What the last step, from an *origin* to the newest point, says about the map."""
+
+    at_base: Array  # as weights: the last point kept, alone
+    at_origin: Array
+    was_plain: Array
+    growth: Array  # of the residual's norm, if the step was plain; else 0
+    cosine: Array  # between the residuals before and after it
+    change: Array  # the norm of their difference, over that of the first; 1 if it is unknown
+
+
+def last_step(
+    gram: Gram,
+    products: Array,
+    count: Array,
+    found: Evaluation,
+    base_norm: Array,
+    is_sketched: bool,
+    base: Array,
+    origin: Array,
+    may_mix: Array,
+    was_plain: Array,
+) -> tuple[LastStep, Array, Array]:
+    """From the newest residual's `products` with all in the window, and two slots.
+
+    Also returns whether a mix is possible, and the base's residual as the window measures it.
+    """
+    held, slots = gram.steps != EMPTY, xp.indices(gram.steps)
+    at_base, at_origin = (xp.like(base_norm, held & (slots == slot)) for slot in (base, origin))
+    has_base, origin_norm, cosine = passes.sums(
+        at_base, at_origin * gram.scales, at_origin * products
+    )
+    may_mix = may_mix & (has_base > 0)
+    norm = xp.where(may_mix, base_norm, 0.0)
+    if is_sketched:
+        # The window holds residuals at unit length, but a sketch may be far shorter.
+        lengths = xp.sqrt(xp.where(held, gram.products.diagonal(), 0))
+        picks = at_base, at_origin, xp.like(norm, gram.steps == count)
+        of_base, of_origin, of_last = passes.sums(*(at * lengths for at in picks))
+        norm, cosine = norm * of_base, cosine * trees.reciprocal(of_origin * of_last)
+
+    is_pair = (origin_norm > 0) & found.is_finite
+    growth = xp.where(is_pair, found.scaled_norm, 0.0) * trees.reciprocal(origin_norm)
+    cosine, was_plain = xp.where(is_pair, cosine, 0.0), was_plain & may_mix & is_pair
+    change = xp.sqrt(abs((growth - 1) ** 2 + 2 * growth * (1 - cosine)))
+    step = LastStep(at_base, at_origin, was_plain, xp.where(was_plain, growth, 0.0), cosine, change)
+    return step, may_mix, norm

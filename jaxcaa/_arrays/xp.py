@@ -1,0 +1,113 @@
+"""`jax.numpy` or `numpy`, whichever the arguments belong to, so that decisions are written once.
+
+The NumPy loop makes many of these calls on scalars for each evaluation, so the common ones have a
+shortcut for them. Results are never Python's own numbers, on which `~` and `1 / 0` differ.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+T = TypeVar("T")
+
+_SCALARS: dict[type, Any] = {bool: np.bool_, int: np.int32, float: np.float64}
+_SCALARS |= {kind: kind for kind in _SCALARS.values()}
+_NUMPY_TYPES = {np.ndarray, np.float32, *_SCALARS}
+# For two types of scalar, that of the result.
+_PROMOTED = {
+    (a, b): np.result_type(_SCALARS[a], _SCALARS[b]).type for a in _SCALARS for b in _SCALARS
+}
+
+
+def is_numpy(array: Any) -> bool:
+    return type(array) in _NUMPY_TYPES or not isinstance(array, jax.Array)
+
+
+def __getattr__(name: str) -> Callable[..., Any]:
+    if name.startswith("_") or not hasattr(jnp, name):
+        raise AttributeError(name)
+    globals()[name] = function = functools.partial(_call, name)
+    return function
+
+
+def _call(name: str, *arguments: Any) -> Any:
+    for argument in arguments:
+        if type(argument) not in _NUMPY_TYPES and isinstance(argument, jax.Array):
+            return getattr(jnp, name)(*arguments)
+    return getattr(np, name)(*arguments)
+
+
+def possibly(condition: Any) -> bool:
+    """False only if `condition` is known to be. It lets the NumPy loop skip the rare cases."""
+    return condition is not np.False_
+
+
+def where(condition: Any, first: Any, second: Any) -> Any:
+    if type(condition) is np.bool_ and (kind := _PROMOTED.get((type(first), type(second)))):
+        chosen = first if condition else second
+        return chosen if type(chosen) is kind else kind(chosen)
+    return _call("where", condition, first, second)
+
+
+def select(condition: Any, first: T, second: T) -> T:
+    """`where`, for one condition and two pytrees."""
+    if type(condition) is np.bool_ or type(condition) is np.ndarray:
+        return first if condition else second
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), first, second)
+
+
+def maximum(first: Any, second: Any) -> Any:
+    if kind := _PROMOTED.get((type(first), type(second))):
+        chosen = first if first >= second or first != first else second
+        return chosen if type(chosen) is kind else kind(chosen)
+    return _call("maximum", first, second)
+
+
+def minimum(first: Any, second: Any) -> Any:
+    if kind := _PROMOTED.get((type(first), type(second))):
+        chosen = first if first <= second or first != first else second
+        return chosen if type(chosen) is kind else kind(chosen)
+    return _call("minimum", first, second)
+
+
+def clip(value: Any, low: Any, high: Any) -> Any:
+    return minimum(maximum(value, low), high)
+
+
+def isfinite(value: Any) -> Any:
+    if type(value) in _SCALARS:
+        return np.True_ if math.isfinite(value) else np.False_
+    return _call("isfinite", value)
+
+
+def largest(values: Any) -> Any:
+    """Of a scalar, or of one number for each leaf."""
+    return values.max() if values.ndim else values
+
+
+def like(other: Any, value: Any) -> Any:
+    """`value`, in the dtype and the library of `other`."""
+    if type(other) is np.float64:
+        return np.float64(value)
+    return other.dtype.type(value) if is_numpy(other) else jnp.asarray(value, other.dtype)
+
+
+def indices(vector: Any) -> Any:
+    return (np if is_numpy(vector) else jnp).arange(len(vector), dtype=np.int32)
+
+
+def first_largest(values: jax.Array) -> jax.Array:
+    """A mask of the first largest entry along the first axis."""
+    # Two plain reductions vectorise across the other axes; argmax does not.
+    index = row_index(values).astype(values.dtype)
+    return index == jnp.min(jnp.where(values == jnp.max(values, 0), index, len(values)), 0)
+
+
+def row_index(array: jax.Array) -> jax.Array:
+    """The index along the first axis, shaped to broadcast against `array`."""
+    return jax.lax.broadcasted_iota(jnp.int32, (len(array),) + (1,) * (array.ndim - 1), 0)

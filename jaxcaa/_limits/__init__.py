@@ -1,0 +1,1 @@
+"""Keep a solve inside entrywise limits, and inside the domain of its objective."""

@@ -1,0 +1,96 @@
+"""Keep a mix inside the limits, without changing any sum that the map conserves.
+
+To clip single entries would change such a sum, and so the fixed point. Every combination of the
+images keeps it, so we choose other weights: for each entry that would come too near a limit, its
+distance from a safe value joins the residual that they minimise. Whatever excess is left goes by
+one common factor.
+"""
+
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from jaxcaa._arrays import control, passes, stacks, trees, xp
+from jaxcaa._arrays.trees import PyTree
+from jaxcaa._limits.limits import Limits, negligible
+from jaxcaa._methods.adaptive.mixture import best_mixture
+from jaxcaa._methods.adaptive.window import EMPTY, Gram
+from jaxcaa._methods.evaluation import Evaluation
+from jaxcaa._methods.guidance import Mixing, Prediction
+
+# A mix leaves at least this share of an entry's distance to its limit; near the solution, less.
+# Multiplicative updates never leave a limit once they are on it, and are slow to from near it.
+_LEFT = 0.3
+# An entry that would go further aims for this share of the way that it may go.
+_AIM = 0.97
+# To miss that aim by the whole way counts as so many times the present residual.
+_PENALTY = 2.0
+# New weights may bring other entries too near, so they are chosen up to so many times.
+_MOST_ROUNDS = 3
+
+
+class _Round(NamedTuple):
+    point: PyTree
+    factors: PyTree  # for each penalised entry, one over the move that it may make; else 0
+    goes_on: Any
+
+
+def inside(
+    mixing: Mixing, found: Evaluation, prediction: Prediction | None, limits: Limits, point: PyTree
+) -> PyTree:
+    image, least = mixing.image, negligible(mixing.image)
+    # The shorter the step, the surer it is which limits are active.
+    step, size = (trees.each(trees.finite_part, a) for a in (trees.subtract(image, found.x), image))
+    left = xp.minimum(trees.largest(step) * trees.reciprocal(trees.largest(size)), _LEFT)
+    inner = limits.narrowed(image, left)
+    if prediction is not None:
+        # A history keeps only the sums that it has seen conserved, so it may clip single entries.
+        move = prediction.keeping_sums(trees.change(inner.clip(point), point))
+        point = xp.select(mixing.is_predicted, trees.add(point, move), point)
+
+    def choose_again(count: Array, last: _Round) -> _Round:
+        point = _penalised_mix(mixing, last.factors)
+        factors = inner.by_part(_with_new_factors, image, point, least, last.factors)
+        has_more = trees.largest(trees.subtract(factors, last.factors)) > 0
+        return xp.select(
+            last.goes_on, _Round(point, factors, has_more & (count + 1 < _MOST_ROUNDS)), last
+        )
+
+    factors = inner.by_part(_with_new_factors, image, point, least, trees.wide_zeros(image))
+    first = _Round(point, factors, (mixing.share > 0) & (trees.largest(factors) > 0))
+    last = control.while_loop(lambda last: last.goes_on, choose_again, first)
+    return inner.shorten(last.point, image)
+
+
+def _with_new_factors(
+    low: Array, high: Array, image: Array, point: Array, least: Array, old: Array
+) -> Array:
+    edge = xp.clip(point, low, high)
+    is_new = (abs(trees.finite_part(trees.change(point, edge))) > least) & (old == 0)
+    room = abs(trees.finite_part(trees.change(edge, image))) + least
+    return xp.where(is_new, xp.where(point < edge, -1, 1) / xp.where(is_new, room, 1), old)
+
+
+def _penalised_mix(mixing: Mixing, factors: PyTree) -> PyTree:
+    gram, images, image, at_base = mixing[:4]
+
+    def misses(stack: Array, centre: Array, factors: Array) -> Array:
+        offsets = trees.finite_part(trees.subtract(stack, centre[None]))
+        parts = zip(trees.real_parts(offsets), trees.real_parts(factors[None]), strict=True)
+        rows = (xp.where(factor == 0, 0, offset * factor - _AIM) for offset, factor in parts)
+        return trees.total(map(passes.gram, rows), centre)
+
+    by_leaf = map(misses, *map(trees.leaves, (images, image, factors)))
+    penalty, held = _PENALTY**2 * trees.total(by_leaf, image), gram.steps != EMPTY
+    penalty = xp.where(held[:, None] & held[None], trees.finite_part(penalty), 0)
+    # Extend each residual by its misses, and bring it back to unit length.
+    sizes = xp.where(held, gram.scales, 0) * trees.reciprocal((gram.scales * at_base).sum())
+    lengths = xp.sqrt(sizes**2 + penalty.diagonal())
+    inverse = xp.where(lengths > 0, trees.reciprocal(lengths), 0)
+    products = gram.products * (sizes * inverse)[:, None] * (sizes * inverse)[None]
+    extended = Gram(lengths, products + penalty * inverse[:, None] * inverse[None], gram.steps)
+    norm = (lengths * at_base).sum()
+    mix = best_mixture(
+        extended, mixing.step, at_base, norm, mixing.C, trees.coarsest_eps(image), None
+    )
+    return trees.extrapolated(image, stacks.offset_of_mix(images, mix.c, image))

@@ -1,0 +1,63 @@
+"""Notice entries that are leaving a limit, though they are still too near it to show.
+
+A multiplicative update has spurious fixed points on its limits. Beside one, an entry may be 1e-20
+and grow by a steady factor at each step, so that the residual is tiny and the answer far away.
+"""
+
+from jax import Array
+
+from jaxcaa._arrays import leafwise, trees, xp
+from jaxcaa._arrays.trees import PyTree
+from jaxcaa._limits.limits import Limits, negligible
+
+# An entry is near a limit within this share of its leaf's largest entry.
+_NEAR = 0.01
+# Its growth counts from this rate on, or from so many eps.
+_SLOWEST, _SLOWEST_ULPS = 1e-6, 200
+# A rate is steady if it changes by less than this share. An entry that is fed by the errors of its
+# neighbours also grows, but not steadily.
+_STEADY = 0.1
+
+
+def unknown_rates(x: PyTree) -> PyTree:
+    """For the first evaluation, at which any growth must be taken for steady."""
+    return trees.each(lambda leaf: xp.full_like(leaf, -1 - 1j if leaf.dtype.kind == "c" else -1), x)
+
+
+def growth_rates(limits: Limits, x: PyTree, fx: PyTree) -> PyTree:
+    """Of the distance from a near limit, in the step from `x` to `fx`; 0 unless that grows."""
+
+    def rates(low: Array, high: Array, x: Array, fx: Array, largest: Array) -> Array:
+        x, fx = trees.finite_part(x), trees.finite_part(fx)
+        gap, step = xp.where(fx > x, x - low, high - x), abs(fx - x)
+        eps, tiny = trees.eps_and_tiny(x.dtype)
+        is_near = (gap > tiny / eps) & (gap < _NEAR * largest)
+        grows = is_near & (step > max(_SLOWEST, _SLOWEST_ULPS * eps) * gap)
+        return xp.where(grows, step, 0) / xp.where(grows, xp.maximum(gap, eps * step), 1)
+
+    return limits.by_part(rates, x, fx, leafwise.leaf_peaks(x))
+
+
+def steady(limits: Limits, rates: PyTree, before: PyTree) -> PyTree:
+    """Those of the `rates` that are much as they were at the last evaluation; else 0."""
+
+    def if_steady(low: Array, high: Array, rate: Array, last: Array) -> Array:
+        return xp.where((last < 0) | (abs(rate - last) < _STEADY * rate), rate, 0)
+
+    return limits.by_part(if_steady, rates, before)
+
+
+def helped(limits: Limits, rates: PyTree, x: PyTree, image: PyTree, mix: PyTree) -> PyTree:
+    """Keep a leaving entry of `mix` from falling back, and lift it to where rounding lets it be
+    seen. No entry changes by more than rounding. `image` is the plain step from `x`."""
+
+    def lift(low: Array, high: Array, rate: Array, *points: Array) -> Array:
+        x, image, mix, least = points
+        lifted = xp.where(
+            image > x,
+            xp.maximum(mix, xp.maximum(image, low + least)),
+            xp.minimum(mix, xp.minimum(image, high - least)),
+        )
+        return xp.where((rate > 0) & (abs(trees.change(lifted, mix)) <= least), lifted, mix)
+
+    return limits.by_part(lift, rates, x, image, mix, negligible(image))

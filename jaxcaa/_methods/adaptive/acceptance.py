@@ -1,0 +1,90 @@
+"""Whether to keep a mix, and how far to trust the next one.
+
+A mix that removes slow error often stirs up fast error, which the next step removes. So its
+residual may exceed the last, but must lie inside the *envelope*
+
+    |r| <= |r_0| min(rho^k, 10 / k),
+
+where `k` counts the plain steps so far, and `rho` is the slowest rate among them. docs/methods.md
+proves the worst case from this. An objective, if the user gave one, must not exceed its recent
+average. The bound `C` on the weights adapts as a trust radius does.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxcaa._arrays import trees, xp
+
+# Where plain steps barely lower the residual, the envelope still falls as this over their count.
+_PATIENCE = 10.0
+# An escape from a repelling point is meant to raise the residual.
+_ESCAPE_GROWTH = 4.0
+# The objective's rounding error, in eps, and the weight of its last value in the average.
+_OBJECTIVE_ULPS, _NEWEST_SHARE = 8, 0.2
+# C starts here and never shrinks below. It grows and shrinks by the factor.
+SMALLEST_C, _C_FACTOR = 10.0, 8.0
+# The share of the promised drop in the residual that earns a larger C.
+_GOOD_SHARE = 0.6
+
+
+class Envelope(NamedTuple):
+    first_norm: Array  # of the residual at the start, or at the last restart
+    slowest_rate: Array
+    plain_steps: Array
+
+    def excludes(self, norm: Array, base_norm: Array, promised: Array, eps: float) -> Array:
+        steps = xp.maximum(self.plain_steps, 1.0)
+        # Unlike `**`, this vectorises over a batch.
+        decay = xp.exp(steps * xp.log(xp.maximum(self.slowest_rate, eps**2)))
+        limit = xp.maximum(self.first_norm * xp.minimum(decay, _PATIENCE / steps), base_norm)
+        limit = xp.where(promised > 1, _ESCAPE_GROWTH * base_norm, limit)
+        # A stride that takes an entry away from its limit promises no bound on the residual.
+        return (norm > limit) & (promised < np.inf)
+
+    def after(self, norm: Array, base_norm: Array, is_plain: Array) -> "Envelope":
+        """`norm` is finite, and `is_plain` says that a plain step was kept."""
+        is_first = base_norm == np.inf
+        rate = xp.where(is_plain, xp.minimum(norm * trees.reciprocal(base_norm), 1.0), 0.0)
+        return Envelope(
+            xp.where(is_first, norm, self.first_norm),
+            xp.where(is_first, 0.0, xp.maximum(self.slowest_rate, rate)),
+            xp.where(is_first, 0.0, self.plain_steps + xp.like(norm, is_plain)),
+        )
+
+
+def objective_limit(last: Array, eps: Any) -> Array:
+    """Near the solution, changes of the objective are all rounding error."""
+    return last + _OBJECTIVE_ULPS * eps * abs(last)
+
+
+class Average(NamedTuple):
+    """Of the objective, as its value at the last point kept and the average's height above that."""
+
+    value: Array
+    slack: Array
+
+    def excludes(self, value: Array | None, eps: float) -> Any:
+        return np.False_ if value is None else value > objective_limit(self.value, eps) + self.slack
+
+    def after(self, value: Array | None, kept: Array, follows_plain_step: Array) -> "Average":
+        if value is None:
+            return self
+        known = xp.isfinite(value) & xp.isfinite(self.value)
+        drop = xp.where(known, self.value, 0.0) - xp.where(known, value, 0.0)
+        # A plain step cannot raise the objective, so if it seems to, that measures the noise.
+        noise = xp.where(follows_plain_step, -2 * drop, 0.0)
+        slack = xp.maximum((1 - _NEWEST_SHARE) * xp.maximum(self.slack + drop, 0.0), noise)
+        return xp.select(kept, Average(xp.where(xp.isfinite(value), value, np.inf), slack), self)
+
+
+def next_bound(
+    C: Array, kept: Array, achieved: Array, promised: Array, weight_norm: Array, tight: Array
+) -> Array:
+    """`C` after a point whose residual was the share `achieved` of the last."""
+    good = 1 - achieved > _GOOD_SHARE * (1 - xp.sqrt(abs(promised)))
+    # A stride promises only that the residual stays as it is.
+    good |= (promised == 1) & (achieved < 1.01)
+    shrunk = xp.maximum(xp.minimum(C, weight_norm) / _C_FACTOR, SMALLEST_C)
+    return xp.where(kept, xp.where(tight & good, C * _C_FACTOR, C), shrunk)

@@ -1,0 +1,324 @@
+"""One step of `Adaptive`: judge the last evaluation, store it, and propose the next point.
+
+With residuals `r_i = F(x_i) - x_i` over a window of recent points, the *mix* is
+
+    x = sum_i c_i (x_i + d r_i),   where c minimises |sum_i c_i r_i|
+                                   subject to sum_i c_i = 1 and |c|_1 <= C.
+
+The damping `d` is 1 unless the map overshoots. This is Anderson's method with the
+constraint of Barré, Taylor and d'Aspremont (arXiv:2010.15482). Plain steps `x = F(x)` come
+between the mixes. Each safeguard is a pure function, which `_judge` or `_propose` calls.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxcaa._arrays import control, leafwise, passes, stacks, trees, xp
+from jaxcaa._arrays.trees import PyTree
+from jaxcaa._methods.adaptive import acceptance, overshoot, pacing, repelling, strides, window
+from jaxcaa._methods.adaptive.acceptance import Average, Envelope
+from jaxcaa._methods.adaptive.mixture import best_mixture
+from jaxcaa._methods.adaptive.recovery import Setbacks, Turns
+from jaxcaa._methods.adaptive.state import Proposal, State
+from jaxcaa._methods.evaluation import Evaluation
+from jaxcaa._methods.guidance import Mixing, Prediction, Region
+from jaxcaa._methods.stepper import Outcome, Report, Stepper, first_outcome, is_kept
+
+# A plain step that raises the residual by this factor is examined at once: the next may overflow.
+_SHARP_RISE = 2
+# Near a limit the map bends most. After a rejection there, only so many last steps are kept.
+_KEPT_NEAR_LIMITS = 5
+# Noise would change by about its own size in a step, so a smaller share shows a signal.
+_SMOOTH = 0.3
+
+
+class _Position(NamedTuple):
+    """Where the method stands, once it has judged an evaluation."""
+
+    base: Array  # the slot of the last point kept
+    origin: Array  # and of the point that the last step went from
+    may_mix: Array
+    was_plain: Array  # that step, and it was kept
+    is_at_base: Array  # the evaluation was kept
+    is_predicted: Any  # the mix gets a history's move
+
+
+class AdaptiveStepper(Stepper):
+    def __init__(self, method: Any, memory: int, period: int, sketch_size: int | None) -> None:
+        self.method, self.memory = method, memory
+        self.period, self.sketch_size = period, sketch_size
+
+    def start(self, x0: PyTree) -> State:
+        zero, none = trees.zero(x0), np.int32(0)
+        return State(
+            window.empty_window(x0, self.memory, self.sketch_size),
+            window.empty_gram(x0, self.memory),
+            Proposal.plain(np.False_, zero + 1, None if self.sketch_size is None else zero + 1),
+            base_norm=zero + np.inf,
+            rejections=none,
+            C=self._within_range(zero + acceptance.SMALLEST_C),
+            envelope=Envelope(zero, zero, zero),
+            average=Average(zero + np.inf, zero),
+            setbacks=Setbacks(),
+            turns=Turns(),
+            pacing=pacing.Pacing(none, zero + np.inf),
+            escapes=none,
+        )
+
+    def step(
+        self,
+        state: State,
+        count: Array,
+        found: Evaluation,
+        prediction: Prediction | None = None,
+        region: Region | None = None,
+    ) -> tuple[PyTree, State, Report]:
+        judged, position, is_due, report = self._judge(state, count, found, prediction, region)
+
+        def mix(position: _Position, plain: Proposal) -> tuple[PyTree, window.Gram, Proposal]:
+            return self._propose(judged, plain, count, found, position, prediction, region)
+
+        def plain_step(position: _Position, plain: Proposal) -> Any:
+            return stacks.read(judged.window.images, position.base), judged.gram, plain
+
+        x, gram, proposal = control.when(is_due, mix, plain_step, position, judged.proposal)
+        return x, State(judged.window, gram, proposal, *judged[3:]), report
+
+    def _judge(
+        self,
+        state: State,
+        count: Array,
+        found: Evaluation,
+        prediction: Prediction | None,
+        region: Region | None,
+    ) -> tuple[State, _Position, Array, Report]:
+        """The state with this evaluation in it, and whether a mix is due."""
+        last, norm, base_norm = state.proposal, found.scaled_norm, state.base_norm
+        is_mix, first_norm = last.is_mix, state.envelope.first_norm
+        outcome = self._outcome(state, found, is_mix)
+        kept = is_kept(outcome)
+        was_plain, rejected = kept & ~is_mix, is_mix & ~kept
+        rejections = xp.where(rejected, state.rejections + 1, 0)
+
+        # Whether to start over from x0.
+        setbacks, damping, failed = state.setbacks.after(count, is_mix, kept, last.damping)
+        starts_over, may_mix, turns = ~is_mix & ~kept, setbacks.allow_mixing, state.turns
+        if found.passed is not None:
+            turns, begins = turns.after(
+                count, last.overshoots & ~starts_over, base_norm, first_norm
+            )
+            starts_over, may_mix = starts_over | begins, may_mix & (count >= turns.until)
+            damping = xp.where(begins, 1.0, damping)
+        restarts = starts_over | (kept & found.jumped)
+
+        # Whether every step is a mix. The base must stay in the window for all the rejections.
+        most_misses = window.shortest_stay(self.memory) - 1
+        overshoots = last.overshoots & ~starts_over
+        overshoots &= rejections < min(overshoot.MOST_REJECTIONS, most_misses)
+        is_eager, learns, is_predicted, paced = overshoots, overshoots, np.False_, state.pacing
+        if prediction is not None:
+            least = xp.where(kept, norm, base_norm)
+            # The history describes the map as the user damps it, and no other.
+            is_given = prediction.is_given & (least < paced.resumes_below)
+            is_given &= last.window_damping is None or last.window_damping == 1
+            missed = is_given & (~kept | (outcome == Outcome.SKIPPED.value))
+            paced, pauses = paced.after(missed, is_mix & (least < base_norm), least, most_misses)
+            is_predicted, learns = is_given & ~pauses, learns | is_given
+            is_eager |= is_predicted & pacing.may_skip_plain_step(count, least, first_norm)
+
+        # What the window holds. Without plain steps, rejected points are all that it can learn from.
+        usable = kept | (learns & (outcome != Outcome.REJECTED_NONFINITE.value))
+        escapes, forgets = repelling.counted(state.escapes, kept & (last.promised > 1))
+        horizon = xp.where(restarts, count + 1, xp.where(forgets, count, 0))
+        if region is not None and region.has_limits:
+            is_stale = rejected & ~last.overshoots & ~restarts
+            horizon = xp.where(is_stale, count - _KEPT_NEAR_LIMITS, horizon)
+        in_images, window_damping = xp.like(norm, self.method.damping), last.window_damping
+        if window_damping is not None:
+            in_images *= window_damping
+            window_damping = xp.where(restarts, damping, window_damping)
+        slot, image = window.slot_of(count, self.memory), overshoot.damped(found, in_images)
+
+        C = state.C
+        if xp.possibly(~was_plain):
+            achieved = norm * trees.reciprocal(base_norm)
+            C = acceptance.next_bound(
+                C, kept, achieved, last.promised, last.weight_norm, last.tight
+            )
+            C = self._within_range(C)
+        judged = State(
+            window.write(state.window, slot, image, found.sketch, norm),
+            window.enter(state.gram, count, slot, norm, usable, horizon),
+            Proposal.plain(overshoots, damping, window_damping),
+            xp.where(restarts, np.inf, xp.where(kept, norm, base_norm)),
+            rejections,
+            C,
+            state.envelope.after(xp.where(found.is_finite, norm, 0.0), base_norm, was_plain),
+            state.average.after(found.objective, kept, ~is_mix & (base_norm != np.inf)),
+            setbacks,
+            turns,
+            paced,
+            escapes,
+        )
+
+        is_turn = (count % self.period == self.period - 1) | is_eager
+        is_turn |= was_plain & (norm > _SHARP_RISE * base_norm)
+        position = _Position(
+            xp.where(starts_over, self.memory, window.slot_of(count - rejections, self.memory)),
+            window.slot_of(count - 1 - xp.where(is_mix, 0, state.rejections), self.memory),
+            is_turn & may_mix & (was_plain | is_eager),
+            was_plain,
+            kept,
+            is_predicted,
+        )
+        report = Report(outcome, failed, state.C, last.weight_norm, is_mix, last.is_smooth)
+        # A damped plain step is formed as a mix is.
+        return judged, position, is_turn | (damping < 1), report
+
+    def _outcome(self, state: State, found: Evaluation, is_mix: Array) -> Array:
+        last, base_norm = state.proposal, state.base_norm
+        if found.objective is None and not xp.possibly(is_mix | ~found.is_finite):
+            return last.outcome
+        our_fault, eps = state.setbacks.may_be_our_fault(is_mix), trees.coarsest_eps(found.x)
+        # An entry that becomes -inf while the residual grows has overflowed.
+        overflows = (base_norm > 2 * state.envelope.first_norm) & (base_norm < np.inf)
+        is_outside = ~found.is_finite & (our_fault | overflows | ~found.jumped)
+        if found.objective is not None:
+            # A start outside the objective's domain is the user's business: plain steps may enter.
+            is_outside |= ~xp.isfinite(found.objective) & our_fault
+        is_large = state.envelope.excludes(found.scaled_norm, base_norm, last.promised, eps)
+        return first_outcome(
+            (is_outside, Outcome.REJECTED_NONFINITE),
+            (is_mix & is_large, Outcome.REJECTED_RESIDUAL),
+            (is_mix & state.average.excludes(found.objective, eps), Outcome.REJECTED_OBJECTIVE),
+            otherwise=last.outcome,
+        )
+
+    def _propose(
+        self,
+        state: State,
+        plain: Proposal,
+        count: Array,
+        found: Evaluation,
+        position: _Position,
+        prediction: Prediction | None,
+        region: Region | None,
+    ) -> tuple[PyTree, window.Gram, Proposal]:
+        """The next point: the mix, or the step `plain` in its place."""
+        method, C, eps = self.method, state.C, trees.coarsest_eps(found.x)
+        first_norm, is_sketched = state.envelope.first_norm, plain.window_damping is not None
+
+        # The weights. The last `period` evaluations are not yet in the Gram matrix.
+        rows = window.last_rows(state.window, count, self.period)
+        gram = window.with_rows(state.gram, count, rows)
+        step, may_mix, norm = window.last_step(
+            gram, rows[-1], count, found, state.base_norm, is_sketched, *position[:4]
+        )
+        # A window that is longer than x solves a linear map exactly, which a ridge would spoil.
+        is_curved = plain.overshoots if self.memory <= trees.unknowns(found.x) else np.False_
+        ridge = overshoot.curvature_ridge(gram, is_curved, first_norm)
+        mix = best_mixture(gram, count, step.at_base, norm, C, eps, method.max_C, ridge)
+        wanted = may_mix & (mix.promised < 1)
+
+        # The safeguards.
+        overshoots, damping = overshoot.after_step(step, plain.overshoots, plain.damping)
+        mix, is_stride = strides.in_place_of(mix, step, count, C, method.max_C, eps, region)
+        wanted, is_predicted = wanted | is_stride, position.is_predicted & may_mix
+        if prediction is not None:
+            wanted, damping = wanted | is_predicted, xp.where(is_predicted, 1.0, damping)
+        if method.allow_repelling:
+            choice = repelling.allowing(mix, wanted, overshoots)
+        else:
+            rate = None if region is None else region.leaving_rate
+            is_leaving = np.False_ if rate is None else rate > 0
+            choice = repelling.avoiding(
+                mix, wanted, overshoots, step, count, C, state.escapes, is_leaving
+            )
+
+        # The mix, as an offset from the plain step.
+        users_damping, images = xp.like(C, method.damping), state.window.images
+
+        def damped(vector: PyTree, combine: Callable[[Array, Array], Array]) -> PyTree:
+            """Add the damping that stored images lack. `combine` is how `vector` came from them."""
+            if is_sketched or not xp.possibly(damping != 1):
+                return vector
+            factors = users_damping * (damping - 1) * gram.scales
+            moves = trees.each(lambda stack: combine(factors, stack), state.window.residuals)
+            unscaled = leafwise.scaled(moves, None if found.scales is None else 1 / found.scales)
+            return trees.extrapolated(vector, unscaled)
+
+        image = stacks.read(images, position.base)
+        offset = stacks.offset_of_mix(images, mix.c, image)
+        offset = damped(offset, lambda f, stack: passes.combine(f * (mix.c - step.at_base), stack))
+        image = damped(image, lambda f, stack: passes.combine(f * step.at_base, stack))
+        if prediction is not None:
+            offset = trees.add(offset, prediction.for_mix(mix.c * xp.like(C, is_predicted)))
+
+        # How much of it to take.
+        along, length = _in_residuals(offset, image, found)
+        step_length = users_damping * (plain.window_damping if is_sketched else damping)
+        backwards = position.is_at_base & (along <= -step_length)
+        share = xp.where(backwards, choice.backwards, xp.like(C, choice.forwards))
+        x, taken = trees.extrapolated(image, trees.scale(offset, share)), share != 0
+        if region is not None:
+            images = trees.each(lambda stack: stack[:-1], images)
+            images = damped(images, lambda f, stack: stacks.along(f, stack) * stack)
+            mixing = Mixing(gram, images, image, step.at_base, share, count, C, is_predicted)
+            x = region.confine(mixing, x)
+
+        followed = overshoot.after_move(overshoots, damping, length / users_damping)
+        proposal = Proposal(
+            first_outcome((taken, Outcome.ACCEPTED), (wanted, Outcome.SKIPPED)),
+            xp.where(taken, xp.where(backwards, choice.backwards_norm, mix.weight_norm), 1.0),
+            xp.where(share < 0, (1 - share) ** 2, xp.where(taken, mix.promised, 1.0)),
+            taken & mix.tight,
+            overshoots,
+            xp.where(share > 0, followed, damping),
+            plain.window_damping,
+            step.was_plain & (step.change < _SMOOTH * damping),
+        )
+        horizon = xp.where(wanted & ~taken, choice.horizon_if_skipped, 0)
+        if plain.window_damping is not None:
+            renews = position.is_at_base & overshoot.needs_new_window(damping, plain.window_damping)
+            is_worse = overshoot.is_worse_than_start(step, count, found.scaled_norm, first_norm)
+            if xp.possibly(renews):
+                x0 = stacks.read(state.window.images, self.memory)
+                shorter = overshoot.damped(found, users_damping * damping)
+                x = xp.select(renews, xp.select(overshoots & is_worse, x0, shorter), x)
+            proposal = xp.select(renews, Proposal.plain(overshoots, damping, damping), proposal)
+            horizon = xp.where(renews, count + 1, horizon)
+        return x, window.forget(gram, horizon), proposal
+
+    def _within_range(self, C: Array) -> Array:
+        C, cap = xp.maximum(C, xp.like(C, self.method.min_C)), self.method.max_C
+        return C if cap is None else xp.minimum(C, xp.like(C, cap))
+
+    def is_guarded(self, state: State) -> Any:
+        return state.setbacks.may_be_our_fault(state.proposal.is_mix)
+
+    def rescale(self, state: State, condition: Array, norm: Array) -> State:
+        zero = xp.like(norm, 0)
+        return state._replace(
+            gram=state.gram._replace(steps=xp.where(condition, window.EMPTY, state.gram.steps)),
+            base_norm=xp.where(condition, norm, state.base_norm),
+            envelope=xp.select(condition, Envelope(norm, zero, zero), state.envelope),
+        )
+
+    def restart(self, state: State, condition: Array, x: PyTree) -> State:
+        return xp.select(condition, self.start(x)._replace(window=state.window), state)
+
+
+def _in_residuals(offset: PyTree, image: PyTree, found: Evaluation) -> tuple[Array, Array]:
+    """The part of `offset` along the residual, and the whole move's length; both in residuals."""
+
+    def in_units(vector: PyTree) -> PyTree:
+        vector = trees.scale(leafwise.scaled(vector, found.scales), per_residual)
+        return trees.each(trees.finite_part, vector)
+
+    per_residual = trees.reciprocal(found.scaled_norm)
+    move = in_units(trees.add(offset, trees.subtract(image, found.x)))
+    along, squared_length = trees.inners((in_units(offset), in_units(found.residual)), (move, move))
+    return along, xp.sqrt(squared_length)

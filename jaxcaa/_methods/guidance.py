@@ -1,0 +1,41 @@
+"""What a history, or limits on `x`, tell a method that can make use of it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from jaxcaa._arrays.trees import PyTree
+from jaxcaa._released.states import Gram
+
+
+class Prediction(NamedTuple):
+    """A history's estimate of the way to the solution. Unless `is_given`, every move is zero."""
+
+    is_given: Array
+    for_mix: Callable[[Array], PyTree]  # the move to add to the mix that has these weights
+    for_residual: Callable[[PyTree], PyTree]  # the move to add for any other residual
+    keeping_sums: Callable[[PyTree], PyTree]  # a move, less its change of any conserved sum
+    explained: Array  # the share of the last move that the history predicted
+
+
+class Mixing(NamedTuple):
+    """How a mix was formed, so that other weights can be chosen for it."""
+
+    gram: Gram
+    images: PyTree  # of the window
+    image: PyTree  # the plain step that the mix replaces
+    at_base: Array  # the weights of that step
+    share: Array  # of the way from there to the mix that is taken
+    step: Array  # the count of earlier evaluations
+    C: Array
+    is_predicted: Any  # it includes a history's move
+
+
+class Region(NamedTuple):
+    """Where the next point may lie."""
+
+    confine: Callable[[Mixing, PyTree], PyTree]
+    has_limits: bool
+    leaving_rate: Array | None  # the fastest steady growth of an entry near its limit, or 0
+    relative_residual: Array | None

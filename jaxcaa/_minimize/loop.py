@@ -1,0 +1,140 @@
+"""The loop of `minimize`: a gradient method, and then Newton's check of its result.
+
+It calls `f` in one place, as `f` may hold a solve of its own, which takes seconds to compile. So
+the check does not call `f`, but names the next point, as a method does.
+"""
+
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from jaxcaa._arrays import batching, control, trees, xp
+from jaxcaa._arrays.trees import PyTree
+from jaxcaa._history.predicting import WithHistory
+from jaxcaa._limits.confined import confined
+from jaxcaa._methods.evaluation import Evaluation
+from jaxcaa._methods.stepper import Stepper
+from jaxcaa._minimize import stop as stops
+from jaxcaa._minimize import verification
+from jaxcaa._minimize.descent import Descent, Sample, blank_sample
+from jaxcaa._minimize.gradient_step import GradientStep, Point
+from jaxcaa._minimize.quasi_newton import QuasiNewton
+from jaxcaa._minimize.shrinking_step import ShrinkingStep
+from jaxcaa._solve import recording
+from jaxcaa._solve.options import Options
+from jaxcaa._solve.progress import ProgressPrinter
+from jaxcaa._solve.solution import Solution, solution_of
+from jaxcaa._stopping.criteria import Criteria
+from jaxcaa._stopping.evidence import Result
+from jaxcaa._stopping.status import RUNNING, Status
+
+# After a residual that looks small, a quasi-Newton method's next steps may yet find a flat
+# direction. So this many points in a row must pass.
+_CONFIRMATIONS = 3
+
+
+class _Run(NamedTuple):
+    x: PyTree  # the point to evaluate next
+    state: Any  # the stepper's
+    stop: stops.Stop
+    best: Point
+    anchor: PyTree  # an earlier point, for the estimate of the error
+    first: Sample | None  # the start, if a tolerance refers to its residual
+    check: verification.Check | None
+
+    @property
+    def result(self) -> Result:
+        found = self.stop.result
+        return found if self.check is None else Result(*self.check.progress[:3], found.best)
+
+
+def minimized(
+    problem: GradientStep,
+    start: Point,
+    x0: PyTree,
+    valid: Any,
+    options: Options,
+    descent: Criteria,
+    least_error: Any = 0.0,
+) -> tuple[Solution, Any]:
+    """From `start.x`. Also says whether the gradient method used up its share of the budget.
+
+    `descent` holds that share, and `x0` is the user's own start, which suggests each entry's units.
+    """
+    stepper, criteria, show = _stepper(problem, x0, options), options.criteria, ProgressPrinter()
+    confirmations = _CONFIRMATIONS if options.method is None else 1
+
+    def is_cut_short(result: Result) -> Array:
+        return (result.status == Status.MAX_EVALS.code) & (
+            result.num_evals < xp.like(result.num_evals, criteria.max_evals)
+        )
+
+    def step(count: Array, run: _Run) -> _Run:
+        point, descends = problem.at(run.x), run.stop.result.status == RUNNING.code
+        found = problem.evaluation(point, _step_size(run.state)).measured(is_running=descends)
+        x, state, report = stepper.step(run.state, count, found)
+        first, first_norm = problem.first_residual(run.first, count, found)
+        stop, is_best, is_anchor = stops.check(
+            run.stop, run.anchor, found, report, first_norm, confirmations, descent
+        )
+        best, check = control.replace_if(is_best, point, run.best), run.check
+        if check is not None:
+            status, spent, error, _ = stop.result
+            is_candidate = (status == Status.CONVERGED.code) | (status == Status.STALLED.code)
+            is_candidate |= is_cut_short(stop.result)
+            handed = verification.begin(status, is_candidate, spent, xp.maximum(error, least_error))
+            check = check._replace(progress=xp.select(descends, handed, check.progress))
+            # Under `vmap`, all members begin their checks together.
+            is_due = ~batching.any_member(status == RUNNING.code)
+            check, best = verification.advance(
+                problem, check, best, point, is_due, stop.best_step_size, x0, criteria
+            )
+            x = control.replace_if(is_due, check.question.x, x)
+        anchor = control.replace_if(is_anchor, run.x, run.anchor)
+        run = _Run(x, state, stop, best, anchor, first, check)
+        if options.progress:
+            show(run.result, stop.seen.first_norm)
+        return run
+
+    stop, zeros = stops.start(x0, valid), trees.each(xp.zeros_like, x0)
+    check = verification.start(problem, start, stop.result) if criteria.estimates_error else None
+    first = blank_sample(x0) if check is None and problem.is_constrained else None
+    run = _Run(start.x, stepper.start(start.x), stop, start, zeros, first, check)
+    run = control.while_loop(lambda run: run.result.status == RUNNING.code, step, run)
+
+    best, result, step_size = run.best, run.result, run.stop.best_step_size
+    extras = stepper.results(run.state, best.x, Descent(best.value, best.gradient, step_size))
+    if run.check is not None:
+        norm = trees.norm(problem.residual(best, step_size))
+        norm = xp.where(result.num_evals > run.stop.result.num_evals, norm, result.best.norm)
+        result = result._replace(best=result.best._replace(norm=norm))
+        extras["trace"] = recording.extend_to(extras.get("trace"), result.num_evals, norm)
+    solution = solution_of(best.x, best.aux, result, step_size=step_size, **extras)
+    return solution, is_cut_short(run.stop.result)
+
+
+def _stepper(problem: GradientStep, x0: PyTree, options: Options) -> Stepper:
+    stepper: Stepper
+    if options.method is None:
+        stepper = QuasiNewton(problem, 20 if trees.size(x0) < 2048 else 10)
+    else:
+        inner = options.method._stepper(x0, options.workload._replace(may_sketch=False))
+        stepper = ShrinkingStep(problem, confined(inner, problem.limits))
+    if options.history is not None:
+        stepper = _WithInverseHessian(stepper, options.history, None)
+    return recording.recorded(stepper, options.trace_length)
+
+
+def _step_size(state: Any) -> Array:
+    """Of the method inside any wrappers."""
+    return state.step_size if hasattr(state, "step_size") else _step_size(state[0])
+
+
+class _WithInverseHessian(WithHistory):
+    """It learns from gradients, which unlike residuals do not change with the step size."""
+
+    def image_and_residual(self, found: Evaluation) -> tuple[PyTree, PyTree]:
+        return found.x, trees.scale(found.residual, 1 / found.aux.step_size)
+
+    def step_size(self, aux: Descent) -> Array:
+        return aux.step_size

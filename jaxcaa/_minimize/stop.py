@@ -1,0 +1,107 @@
+"""When the gradient method of `minimize` ends. Its best point is that of least objective."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxcaa._arrays import trees, xp
+from jaxcaa._arrays.trees import PyTree
+from jaxcaa._methods.evaluation import Evaluation
+from jaxcaa._methods.stepper import is_kept
+from jaxcaa._minimize.descent import DescentReport
+from jaxcaa._stopping import error, evidence, stalls
+from jaxcaa._stopping.criteria import Criteria
+from jaxcaa._stopping.evidence import Evidence, Result
+
+
+class Stop(NamedTuple):
+    result: Result
+    seen: Evidence
+    passes: Any  # points in a row that have passed the default test
+    step_size: Array  # of the last evaluation
+    best_step_size: Array
+
+
+def start(x0: PyTree, valid: Any) -> Stop:
+    seen, result = evidence.start(x0, valid)
+    return Stop(result, seen, np.int32(0), trees.zero(x0) + 1, trees.zero(x0) + 1)
+
+
+def check(
+    before: Stop,
+    anchor: PyTree,
+    found: Evaluation,
+    report: DescentReport,
+    first_norm: Array | None,
+    confirmations: int,
+    criteria: Criteria,
+) -> tuple[Stop, Array, Array]:
+    """The new state, and whether the point is the best, and the anchor.
+
+    `first_norm` is the start's residual under the present step, where that is not in proportion.
+    """
+    usable, count = is_kept(report.outcome) & found.is_finite, before.result.num_evals + 1
+    step_size, passes = found.aux.step_size, before.passes
+    seen, best = _rescaled(before.seen, before.result.best, step_size / before.step_size)
+    seen, reading = evidence.observe(seen, count, found, usable, anchor, np.False_, criteria)
+    seen = seen if first_norm is None else seen._replace(first_norm=first_norm)
+    gauge = error.informed(seen.gauge, report.errors, reading.point, criteria)
+
+    is_exact, is_resolved = reading.norm == 0, usable & reading.is_resolved
+    in_domain = np.True_ if found.objective is None else xp.isfinite(found.objective)
+    eligible = is_resolved & (report.eligible & in_domain | is_exact)
+    if criteria.estimates_error:
+        passed = evidence.is_accurate(seen, gauge, reading, criteria)
+        passes = xp.where(usable, xp.where(passed, passes + 1, 0), passes)
+        converged = eligible & ((passes >= confirmations) | passed & is_exact)
+    else:
+        converged = eligible & (reading.norm <= evidence.tolerance(seen, reading, criteria))
+
+    records = seen.records
+    if report.is_lowest is None:
+        improves, relative = eligible & (reading.merit < best.merit), reading.point.worst_signal
+        is_moving = report.is_smooth & (best.relative > error.NOISE_ULPS * criteria.eps)
+        records = stalls.postponed(records, is_moving)
+    else:
+        # An objective that no longer falls shows a stall, however large the residual.
+        improves, relative = is_resolved & report.is_lowest, xp.like(reading.norm, 0)
+        records = records._replace(newest=xp.where(report.fell, count, records.newest))
+    # The start stands in until some point is eligible.
+    is_best = found.is_running & (improves | converged | (count == 1))
+    here = reading.as_best(found, xp.where(improves | converged, reading.merit, np.inf))
+    stalled = eligible & ~converged & stalls.has_stalled(records, count, relative, criteria)
+    best, by_estimate = xp.select(is_best, here, best), criteria.estimates_error
+    result = evidence.conclude(
+        count, reading, best, gauge, converged, stalled, report.failed, by_estimate, criteria
+    )
+    after = Stop(
+        xp.select(found.is_running, result, before.result),
+        seen._replace(records=records),
+        passes,
+        step_size,
+        xp.where(is_best, step_size, before.best_step_size),
+    )
+    return after, is_best, usable & reading.point.is_anchor
+
+
+def _rescaled(seen: Evidence, best: evidence.Best, ratio: Array) -> tuple[Evidence, evidence.Best]:
+    """Residuals are in proportion to the step size, so earlier ones change by its `ratio`.
+
+    The gain changes inversely, so that a shorter step does not make the error seem smaller.
+    """
+    gauge, records = seen.gauge, seen.records
+    best = best._replace(
+        merit=ratio * best.merit, relative=ratio * best.relative, signal=ratio * best.signal
+    )
+    return Evidence(
+        ratio * seen.first_norm,
+        ratio * seen.first_relative,
+        seen.resolution,
+        error.Gauge(gauge.gain / ratio, gauge.peaks, ratio * gauge.anchor_residuals),
+        records._replace(
+            last=ratio * records.last,
+            highest=ratio * records.highest,
+            lowest=ratio * records.lowest,
+        ),
+    ), best

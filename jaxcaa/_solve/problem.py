@@ -1,0 +1,107 @@
+"""A fixed-point problem, and the stepper that the user's options make for it."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxcaa._arrays import trees, xp
+from jaxcaa._arrays.trees import PyTree
+from jaxcaa._history.predicting import WithHistory
+from jaxcaa._limits.confined import confined
+from jaxcaa._limits.limits import Limits, admitted
+from jaxcaa._methods.evaluation import Evaluation
+from jaxcaa._solve.loop import iterate
+from jaxcaa._solve.options import Options
+from jaxcaa._solve.recording import recorded
+from jaxcaa._solve.solution import Solution
+from jaxcaa._tracing import staging
+
+
+class Map(NamedTuple):
+    fn: Callable[[PyTree], tuple[PyTree, Any]]  # the image and the auxiliary output
+    objective: Callable[[PyTree], Array] | None = None
+    stop: Callable[[PyTree, PyTree, Any], Array] | None = None
+    limits: Limits | None = None
+
+    @property
+    def has_objective(self) -> bool:
+        return self.objective is not None
+
+    def unclipped(self, x: PyTree, step_size: Any) -> tuple[PyTree, Any]:
+        return self.fn(x)
+
+    def solve(self, x0: PyTree, options: Options) -> Solution:
+        blank_aux, axes = staging.blank_aux(self.fn, x0), staging.coupled_axes(*self)
+        return solve_map(self, x0, options, blank_aux, np.True_, axes)
+
+
+def solve_map(
+    problem: Map, x0: PyTree, options: Options, blank_aux: Any, valid: Any, axes: tuple[Any, ...]
+) -> Solution:
+    """The map exchanges values between the members of a `vmap` or `pmap` along these `axes`."""
+    if axes:
+        return _solve_jointly(problem, x0, options, blank_aux, valid, axes)
+    x0, is_inside = admitted(x0, problem.limits)
+    stepper = method = options.method._stepper(x0, options.workload)
+    stepper = confined(stepper, problem.limits, problem.objective)
+    if options.history is not None:
+        stepper = WithHistory(stepper, options.history, method)
+    stepper = recorded(stepper, options.trace_length)
+
+    def apply(x: PyTree) -> tuple[PyTree, Any]:
+        fx, aux = problem.fn(x)
+        return fx if problem.limits is None else problem.limits.clip(fx), aux
+
+    def evaluate(x: PyTree, state: Any) -> Evaluation:
+        if problem.objective is None:
+            objective, (fx, aux) = None, apply(x)
+        else:
+            # The map may raise where the objective is not finite, so it gets the start instead.
+            objective = problem.objective(x)
+            is_ruled_out = ~xp.isfinite(objective) & stepper.is_guarded(state)
+            fx, aux = apply(xp.select(is_ruled_out, x0, x))
+            fx = trees.each(lambda leaf: xp.where(is_ruled_out, np.nan, leaf), fx)
+        passed = None if problem.stop is None else problem.stop(x, fx, aux)
+        return Evaluation(x, fx, aux, objective, passed)
+
+    valid = valid & is_inside & options.in_range(x0)
+    return iterate(evaluate, stepper, x0, blank_aux, valid, options)
+
+
+def _solve_jointly(
+    problem: Map, x0: PyTree, options: Options, blank_aux: Any, valid: Any, axes: tuple[Any, ...]
+) -> Solution:
+    """Left alone, each member would mix with its own weights and stop at its own time, and so
+    change the others' maps. Instead, every member steps all the points, and evaluates its own."""
+    (fn, objective, stop, limits), axis = problem, axes[0]
+    if options.history is not None:
+        raise ValueError(
+            f"A history belongs to one member along the axis {axis!r}, but this map exchanges "
+            "values between them. Solve for the whole batch in one call."
+        )
+
+    def gathered(tree: PyTree) -> PyTree:
+        return jax.lax.all_gather(jax.tree.map(jax.numpy.asarray, tree), axis)
+
+    def own(tree: PyTree) -> PyTree:
+        return jax.tree.map(lambda stack: stack[jax.lax.axis_index(axis)], tree)
+
+    def for_all(points: PyTree) -> tuple[PyTree, Any]:
+        fx, aux = fn(own(points))
+        return gathered(fx), aux
+
+    whole = Map(
+        for_all,
+        None if objective is None else lambda x: gathered(objective(own(x))).sum(),
+        None if stop is None else lambda x, fx, aux: gathered(stop(own(x), own(fx), aux)).all(),
+        None if limits is None else gathered(limits.whole(x0)),
+    )
+    # All must decide alike, so the first member's settings hold.
+    options, x0 = jax.tree.map(lambda leaf: gathered(leaf)[0], options), gathered(x0)
+    options = options.for_points_like(x0, options.workload.may_sketch)
+    solution = solve_map(whole, x0, options, blank_aux, gathered(valid).all(), axes[1:])
+    return dataclasses.replace(solution, value=own(solution.value))

@@ -1,0 +1,141 @@
+"""What the evaluations so far show, and the tests on it that `fixed_point` and `minimize` share."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxcaa._arrays import leafwise, trees, xp
+from jaxcaa._arrays.trees import PyTree
+from jaxcaa._methods.evaluation import Evaluation
+from jaxcaa._stopping import error, stalls
+from jaxcaa._stopping.criteria import Criteria
+from jaxcaa._stopping.status import RUNNING, Status, first_status
+
+
+class Evidence(NamedTuple):
+    first_norm: Array  # inf until a residual is finite
+    first_relative: Array
+    resolution: Array  # the largest rounding error beside which a small residual means anything
+    gauge: error.Gauge
+    records: stalls.Records
+
+
+class Best(NamedTuple):
+    """Of the best point so far."""
+
+    norm: Array  # of the residual
+    merit: Array  # what it is best in: the same, with the leaves scaled
+    relative: Array  # as `Accuracy.worst`
+    signal: Array  # as `Accuracy.worst_signal`
+    is_rounding: Any
+
+
+class Result(NamedTuple):
+    status: Any
+    num_evals: Any
+    error: Array  # of the best point
+    best: Best
+
+
+class Reading(NamedTuple):
+    """Of one evaluation."""
+
+    usable: Array  # it was kept, and is finite
+    norm: Array  # of the residual, or 0 unless it is usable
+    merit: Array
+    level: Array  # the norm of the point's rounding errors
+    is_resolved: Array  # far enough out, x + 1 rounds to x, and a small residual says nothing
+    point: error.Accuracy
+
+    def as_best(self, found: Evaluation, merit: Array) -> Best:
+        point = self.point
+        return Best(found.norm, merit, point.worst, point.worst_signal, point.is_rounding)
+
+
+def start(x0: PyTree, valid: Any) -> tuple[Evidence, Result]:
+    zero, count = trees.zero(x0), np.int32(0)
+    unknown, status = zero + np.inf, xp.where(valid, RUNNING.code, Status.INVALID_ARGUMENT.code)
+    return (
+        Evidence(
+            unknown, unknown, zero, error.start(leafwise.zeros(x0)), stalls.start(zero, count)
+        ),
+        Result(status, count, unknown, Best(unknown, unknown, unknown, unknown, np.False_)),
+    )
+
+
+def observe(
+    seen: Evidence,
+    count: Array,
+    found: Evaluation,
+    usable: Array,
+    anchor: PyTree,
+    is_leaving: Any,
+    criteria: Criteria,
+) -> tuple[Evidence, Reading]:
+    """Take in the evaluation number `count`, at the cost of several passes over `x`."""
+    sizes = error.measure(found, usable, anchor)
+    # Only finite numbers go into the arithmetic, or JAX's debugging tools would blame it.
+    norm, merit = xp.where(usable, found.norm, 0.0), xp.where(usable, found.scaled_norm, 0.0)
+    level, is_first = criteria.rounding_level(sizes.point_norm), seen.first_norm == np.inf
+    gauge, point = error.observe(seen.gauge, sizes, is_leaving, criteria)
+    moves = sizes.move_norm if found.scales is None else found.scales * sizes.move_norm
+    # Moves of a few ulps go on for ever along a direction that the map leaves free.
+    drift = xp.where(point.worst > criteria.floor, leafwise.joint_norm(moves), 0.0)
+    after = Evidence(
+        xp.where(is_first, norm, seen.first_norm),
+        xp.where(is_first, point.worst, seen.first_relative),
+        xp.maximum(xp.where(is_first, 2 * level, seen.resolution), norm / 2),
+        gauge,
+        stalls.observe(seen.records, count, merit, drift, point.is_anchor),
+    )
+    seen = xp.select(usable, after, seen)
+    return seen, Reading(usable, norm, merit, level, level <= seen.resolution, point)
+
+
+def tolerance(seen: Evidence, reading: Reading, criteria: Criteria) -> Array:
+    """On the residual's norm."""
+    first_norm = xp.where(seen.first_norm == np.inf, 0.0, seen.first_norm)
+    relative = criteria.relative_tolerance(first_norm) * first_norm
+    if criteria.atol is None:
+        return xp.maximum(relative, reading.level)
+    return relative + xp.like(relative, criteria.atol)
+
+
+def is_accurate(seen: Evidence, gauge: error.Gauge, reading: Reading, criteria: Criteria) -> Array:
+    """The default test."""
+    relative, rtol = reading.point.worst, criteria.relative_tolerance(reading.norm)
+    estimate, floor = error.estimate(gauge, relative, criteria), criteria.rounded * criteria.floor
+    # The gain is a lower bound. A residual that is small, and has fallen, leaves a margin.
+    fallen = (reading.norm <= tolerance(seen, reading, criteria)) | (seen.first_relative <= rtol)
+    # The norm may hide a small leaf that has not moved at all.
+    fallen &= relative <= xp.maximum(seen.first_relative / 4, criteria.floor)
+    passed = (estimate <= criteria.goal) & (relative <= rtol) & fallen
+    return passed | (relative <= floor) & (estimate <= criteria.error_limit)
+
+
+def conclude(
+    count: Array,
+    reading: Reading,
+    best: Best,
+    gauge: error.Gauge,
+    converged: Array,
+    stalled: Array,
+    failed: Array,
+    by_estimate: bool,
+    criteria: Criteria,
+) -> Result:
+    """Under the default test, a stall counts as converged if the best point is accurate enough."""
+    estimate = error.estimate(gauge, xp.where(stalled, best.signal, best.relative), criteria)
+    if by_estimate:
+        limit = xp.where(best.is_rounding, xp.like(estimate, criteria.error_limit), criteria.goal)
+        converged |= stalled & (estimate <= limit)
+    status = first_status(
+        (converged, Status.CONVERGED),
+        (failed, Status.NONFINITE),
+        (reading.usable & ~reading.is_resolved, Status.DIVERGED),
+        (stalled, Status.STALLED),
+        (count >= xp.like(count, criteria.max_evals), Status.MAX_EVALS),
+        otherwise=RUNNING,
+    )
+    return Result(status, count, xp.where(xp.isfinite(best.norm), estimate, np.inf), best)

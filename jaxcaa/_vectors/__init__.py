@@ -1,1 +1,0 @@
-"""Passes over long vectors, for JAX and for NumPy."""
