@@ -139,7 +139,7 @@ def in_lanes(
 
     def rule(batchable: Callable[..., Any], size: int, batch: Any) -> Any:
         def at_once(batch: Any) -> Any:
-            result = batchable(*jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), batch))
+            result = batchable(*jax.tree.map(_with_batch_last, batch))
             return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), result)
 
         def by_groups(batch: Any) -> Any:
@@ -153,6 +153,17 @@ def in_lanes(
         return jax.lax.platform_dependent(batch, cpu=by_groups, default=at_once)
 
     return _with_rule(with_broadcasting, rule)
+
+
+def _with_batch_last(leaf: Array) -> Array:
+    """Flattened on the way, or a CPU would keep the order in memory and read across it."""
+    leaf = jnp.moveaxis(leaf, 0, -1)
+    if leaf.ndim == 1 or not may_reshape(leaf):
+        return leaf
+    return jax.lax.platform_dependent(
+        cpu=lambda: jax.lax.optimization_barrier(leaf.ravel()).reshape(leaf.shape),
+        default=lambda: leaf,
+    )
 
 
 def _with_rule(function: Callable[..., Any], rule: Callable[..., Any]) -> Callable[..., Any]:

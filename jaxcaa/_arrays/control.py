@@ -91,11 +91,11 @@ def computed_once(values: T) -> T:
     return lax.optimization_barrier(values) if has_tracers(values) else values
 
 
-def stored_once(array: Array) -> Array:
-    """Else a CPU stores a copy for each shape in which it is read. A GPU need store none."""
-    if xp.is_numpy(array):
-        return array
-    return lax.platform_dependent(array, cpu=computed_once, default=lambda array: array)
+def stored_once(values: T) -> T:
+    """The same for a CPU alone, where a kernel costs less than it does on a GPU."""
+    if xp.is_numpy(values[0] if isinstance(values, tuple) else values):
+        return values
+    return lax.platform_dependent(values, cpu=computed_once, default=lambda values: values)
 
 
 def in_jax(function: Callable[..., T], *arguments: Any) -> T:

@@ -26,6 +26,10 @@ def is_long(array: Array) -> bool:
     return jax.export.is_symbolic_dim(array.size) or array.size >= _LONG
 
 
+def _is_tiny(array: Array) -> bool:
+    return not is_long(array) and array.size <= _FEW // 4
+
+
 def magnitudes(*arrays: Array, normed: int) -> tuple[list[Array], list[Array]]:
     """The largest entry of each array, and the 2-norms of the first `normed`, free of overflow.
 
@@ -127,6 +131,13 @@ def sums(*arrays: Array) -> list[Array]:
     return jax.lax.platform_dependent(cpu=on_cpu, default=together)
 
 
+def column_sums(*arrays: Array) -> list[Array]:
+    """The sum of each array along its first axis, which is short."""
+    if xp.is_numpy(arrays[0]) or not may_reshape(arrays):
+        return [array.sum(0) for array in arrays]
+    return _reduce_each(arrays, [False] * len(arrays), 0)
+
+
 def _reduce_each(arrays: Sequence[Array], by_maximum: list[bool], axis: Any = None) -> list[Array]:
     """A reduction with several results is one kernel, and stores none of its operands."""
     if not may_reshape(arrays):
@@ -145,6 +156,9 @@ def products(stack: Array, vector: Array) -> Array:
     """The real inner product of each stacked vector with `vector`."""
     if xp.is_numpy(stack):
         return (stack.reshape(len(stack), vector.size) @ vector.conj().ravel()).real
+    if _is_tiny(vector) and vector.size and may_reshape(stack):
+        columns = (stack * vector.conj()[None]).real.reshape(len(stack), -1).T
+        return functools.reduce(operator.add, columns)
     return _contracted(stack, vector, vector.ndim)
 
 
@@ -196,6 +210,8 @@ def combine(weights: Any, stack: Array) -> Array:
     if xp.is_numpy(stack):
         rows = stack.reshape(len(stack), stack[0].size)
         return (weights.astype(stack.dtype) @ rows).reshape(stack.shape[1:])
+    if _is_tiny(stack[0]):
+        return functools.reduce(operator.add, map(operator.mul, weights.astype(stack.dtype), stack))
     if stack.ndim > 2 and may_reshape(stack):
         # As a product with a matrix it needs no library.
         return combine(weights, stack.reshape(len(stack), stack[0].size)).reshape(stack.shape[1:])
@@ -211,7 +227,7 @@ def mix(weights: Array, stack: Array, origin: Array) -> Array:
     def offsets(weights: Array, vectors: Array, origin: Array) -> Array:
         return jnp.where(weights == 0, 0, vectors.astype(origin.dtype) - origin)
 
-    if is_long(origin) or origin.size <= _FEW // 4:
+    if is_long(origin) or _is_tiny(origin):
         # Spelled out, it is one pass, and the offsets are never stored.
         terms = (weights[i] * offsets(weights[i], stack[i], origin) for i in range(len(stack)))
         return functools.reduce(operator.add, terms)

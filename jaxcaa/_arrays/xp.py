@@ -79,6 +79,13 @@ def clip(value: Any, low: Any, high: Any) -> Any:
     return minimum(maximum(value, low), high)
 
 
+def power(base: Any, exponent: Any) -> Any:
+    """Of a positive `base`. Unlike `**`, this vectorises over a batch."""
+    if is_numpy(base) and is_numpy(exponent):
+        return base**exponent
+    return jnp.exp(exponent * jnp.log(base))
+
+
 def isfinite(value: Any) -> Any:
     if type(value) in _SCALARS:
         return np.True_ if math.isfinite(value) else np.False_

@@ -69,7 +69,10 @@ def with_product(
     search: Search, basis: PyTree, image: PyTree, is_due: Any, local: LocalModel, sizes: PyTree
 ) -> tuple[Search, PyTree]:
     """`image` is the Hessian times `next_vector`, and `basis` a stack for the residuals."""
-    is_probe, slot = search.products < PROBES, xp.clip(search.products - PROBES, 0, most_products(sizes) - 1)
+    is_probe, slot = (
+        search.products < PROBES,
+        xp.clip(search.products - PROBES, 0, most_products(sizes) - 1),
+    )
     basis = stacks.write(basis, slot, unit(search.residual)[0])
     search = control.update_if(is_due & is_probe, lambda s: _probed(s, image, local, sizes), search)
     search = control.update_if(

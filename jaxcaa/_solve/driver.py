@@ -12,6 +12,7 @@ from jaxcaa._arrays import control, meshes, packing, trees
 from jaxcaa._arrays.trees import PyTree
 from jaxcaa._history import history as histories
 from jaxcaa._methods import custom
+from jaxcaa._methods.method import Workload
 from jaxcaa._solve import implicit, recording
 from jaxcaa._solve.options import Adjoint, Options
 from jaxcaa._solve.solution import Solution
@@ -55,7 +56,9 @@ def solve_in_jax(
         problem, x = _trace(build, packing.pack(x0, may_be_sharded))
         if not may_be_sharded and (may_be_sharded := meshes.on_mesh(problem)):
             problem, x = _trace(build, packing.pack(x0, may_be_sharded))
-        traced = _fitted(options, problem, staging.trace, x, not may_be_sharded)
+        traced = _fitted(
+            options, problem, staging.trace, x, Workload(may_sketch=not may_be_sharded)
+        )
     except _NEEDS_VALUES as error:
         error.args = (f"{error.args[0]}\n\n{advice}".rstrip(), *error.args[1:])
         raise
@@ -86,12 +89,12 @@ def _trace(build: Builder, x0: PyTree) -> tuple[implicit.Problem, PyTree]:
     return problem, x0
 
 
-def _fitted(options: Options, problem: Any, bind: Binder, x: PyTree, may_sketch: bool) -> Options:
+def _fitted(options: Options, problem: Any, bind: Binder, x: PyTree, workload: Workload) -> Options:
     """To the packed `x`."""
     method = custom.bound(options.method, bind, x, problem.has_objective)
     history = histories.packed_like(options.history, x)
     options = dataclasses.replace(options, method=method, history=history)
-    return options.for_points_like(x, may_sketch)
+    return options.for_points_like(x, workload)
 
 
 def _for_the_user(solution: Solution) -> Solution:
@@ -115,7 +118,7 @@ def _step_by_step(build: Builder, x0: PyTree, options: Options) -> Solution:
 
     if staging.is_staging():
         raise _MetTracer
-    return staging.as_jax(_in_numpy(build, bind, jax.tree.map(np.asarray, x0), options))
+    return staging.as_jax(_in_numpy(build, bind, jax.tree.map(np.asarray, x0), options, False))
 
 
 def solve_in_numpy(build: Builder, x0: PyTree, options: Options) -> Solution:
@@ -135,13 +138,16 @@ def solve_in_numpy(build: Builder, x0: PyTree, options: Options) -> Solution:
 
     if control.has_tracers(options) or staging.is_staging():
         raise _inputs.traced_by_mistake()
-    return _in_numpy(build, bind, x0, options)
+    return _in_numpy(build, bind, x0, options, True)
 
 
-def _in_numpy(build: Builder, bind: Binder, x0: PyTree, options: Options) -> Solution:
+def _in_numpy(
+    build: Builder, bind: Binder, x0: PyTree, options: Options, is_expensive: bool
+) -> Solution:
     history = jax.tree.map(np.asarray, options.history)
     problem = build(bind, x := packing.pack(x0))
-    options = _fitted(dataclasses.replace(options, history=history), problem, bind, x, True)
+    workload = Workload(may_sketch=True, is_expensive=is_expensive)
+    options = _fitted(dataclasses.replace(options, history=history), problem, bind, x, workload)
     # Our own arithmetic may meet inf and NaN, and deals with them.
     with np.errstate(all="ignore"):
         return _for_the_user(problem.solve(x, options))

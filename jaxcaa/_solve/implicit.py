@@ -57,7 +57,7 @@ def _in_groups(solve: Callable[..., Any], functions: Any, x: PyTree, *more: Any)
     if more[0].progress or staging.has_effects((functions, more)):
         return solve(functions, x, *more)
     size, memory = trees.size(x), more[0].workload.memory
-    numbers = (2 * memory + 8) * size + 3 * memory**2 + _SCALARS
+    numbers = (2 * memory + 8) * size + 6 * memory**2 + _SCALARS
     return batching.in_groups(solve, numbers * trees.scalar_dtype(x).itemsize, functions, x, *more)
 
 

@@ -83,10 +83,11 @@ class Options:
         promises = self.criteria.estimates_error and not has_own_stop and not adjoint.truncate
         return dataclasses.replace(self, exact_products=promises and precision.is_left_open())
 
-    def for_points_like(self, x: PyTree, may_sketch: bool) -> "Options":
-        budget = self.criteria.max_evals
-        memory = default_memory(x, MOST_EVALS if has_tracers(budget) else int(budget))
-        return dataclasses.replace(self, workload=Workload(memory, may_sketch))
+    def for_points_like(self, x: PyTree, workload: Workload) -> "Options":
+        """With the `workload`, and a window that suits it and that the budget can fill."""
+        budget = MOST_EVALS if has_tracers(self.criteria.max_evals) else self.criteria.max_evals
+        memory = max(min(default_memory(x, workload.is_expensive), int(budget)), 2)
+        return dataclasses.replace(self, workload=workload._replace(memory=memory))
 
     def in_range(self, x: PyTree) -> Any:
         """Settings that NumPy gets are concrete, and were checked when they were made."""
@@ -102,7 +103,7 @@ def for_derivative(adjoint: Adjoint, forward: Options, x: PyTree) -> Options:
         method = forward.method if isinstance(forward.method, Adaptive) else _DEFAULT_METHOD
         method = dataclasses.replace(method, max_C=float("inf"), allow_repelling=True)
     options = Options.of(packing.unpack(x), method, adjoint.rtol, None, adjoint.max_evals)
-    return options.for_points_like(x, forward.workload.may_sketch)
+    return options.for_points_like(x, forward.workload)
 
 
 def _require_limits(method: Method | None, rtol: Any, atol: Any, max_evals: Any) -> None:

@@ -102,6 +102,6 @@ def _solve_jointly(
     )
     # All must decide alike, so the first member's settings hold.
     options, x0 = jax.tree.map(lambda leaf: gathered(leaf)[0], options), gathered(x0)
-    options = options.for_points_like(x0, options.workload.may_sketch)
+    options = options.for_points_like(x0, options.workload)
     solution = solve_map(whole, x0, options, blank_aux, gathered(valid).all(), axes[1:])
     return dataclasses.replace(solution, value=own(solution.value))

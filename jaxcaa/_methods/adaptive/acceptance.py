@@ -36,8 +36,7 @@ class Envelope(NamedTuple):
 
     def excludes(self, norm: Array, base_norm: Array, promised: Array, eps: float) -> Array:
         steps = xp.maximum(self.plain_steps, 1.0)
-        # Unlike `**`, this vectorises over a batch.
-        decay = xp.exp(steps * xp.log(xp.maximum(self.slowest_rate, eps**2)))
+        decay = xp.power(xp.maximum(self.slowest_rate, eps**2), steps)
         limit = xp.maximum(self.first_norm * xp.minimum(decay, _PATIENCE / steps), base_norm)
         limit = xp.where(promised > 1, _ESCAPE_GROWTH * base_norm, limit)
         # A stride that takes an entry away from its limit promises no bound on the residual.

@@ -4,6 +4,7 @@ Under `sum(c) = 1` alone, `c^T G c` is least at `c = G^-1 1 / (1^T G^-1 1)`, whe
 `1 / (1^T G^-1 1)`. If that breaks the bound `|c|_1 <= C`, we go part of the way to it.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 from jax import Array
@@ -48,36 +49,17 @@ def best_mixture(
     way needs no pivots, and does as well as they do while `C` may grow. Under a cap `max_C` that
     binds, it does far worse, and we pivot after all.
     """
-    scales = gram.scales
-    allowed = (gram.steps != EMPTY) & (scales > eps**2 * norm) & (eps**2 * scales < norm)
-    inverse_sizes = xp.where(allowed, norm, 0) / xp.where(allowed, scales, 1)
     ages = (step - gram.steps).astype(norm.dtype)
-    ridge = _RIDGE_ULPS * eps + _RIDGE_AT_TEN * (0.1 * ages) ** 4 + more_ridge
-    steps = xp.where(allowed, gram.steps, EMPTY)
-
-    solve = _solve if xp.is_numpy(scales) else batching.in_lanes(_solve)
-    free = solve(gram.products, steps, ridge, inverse_sizes) * inverse_sizes
-    total, total_size, free_base = passes.sums(free, abs(free), free * at_base)
-    helps = total > 1
-    least = 1 / xp.where(helps, total, 1)
-    excess = xp.where(helps, total_size * least - 1, 0)
-    tight = excess > C - 1
-    share = xp.where(tight, C - 1, helps.astype(C.dtype)) / xp.where(tight, excess, 1)
-    base_weight = 1 - share + share * least * free_base
-    found = Mixture(
-        c=(1 - share) * at_base + share * least * xp.where(helps, free, 0),
-        weight_norm=abs(base_weight) + share * least * (total_size - abs(free_base)),
-        base_weight=base_weight,
-        promised=1 - share * (2 - share) * (1 - least),
-        tight=tight,
-        free_base_weight=free_base * least,
-        free_promised=least,
-    )
+    ridge = _RIDGE_ULPS * eps + _RIDGE_AT_TEN * (0.01 * ages * ages) ** 2 + more_ridge
+    solve = functools.partial(_part_of_the_way, eps=eps)
+    solve = solve if xp.is_numpy(norm) else batching.in_lanes(solve)
+    found = solve(gram, ridge, at_base, norm, C)
     if max_C is None:
         return found
 
     def by_pivots() -> Mixture:
-        sizes = 1 / xp.where(allowed, inverse_sizes, 1)
+        steps, inverse_sizes = _usable(gram, norm, eps)
+        sizes = 1 / xp.where(allowed := steps != EMPTY, inverse_sizes, 1)
         whole = _matrix(gram.products, steps, ridge) * sizes[:, None] * sizes[None]
         c, promised, _ = control.in_jax(_pivoted, whole, allowed, C)
         pivoted = found._replace(
@@ -88,8 +70,41 @@ def best_mixture(
         )
         return xp.select(at_cap & (promised < found.promised), pivoted, found)
 
-    at_cap = tight & (C >= xp.like(C, max_C))
+    at_cap = found.tight & (C >= xp.like(C, max_C))
     return control.when(at_cap, by_pivots, lambda: found)
+
+
+def _part_of_the_way(
+    gram: Gram, ridge: Array, at_base: Array, norm: Array, C: Array, eps: float
+) -> Mixture:
+    """A batch may lie along trailing axes."""
+    steps, inverse_sizes = _usable(gram, norm, eps)
+    steps, inverse_sizes = control.stored_once((steps, inverse_sizes))
+    matrix = _matrix(gram.products, steps, ridge)
+    free = linalg.solve_positive(matrix, inverse_sizes) * inverse_sizes
+    total, total_size, free_base = passes.column_sums(free, abs(free), free * at_base)
+    helps = total > 1
+    least = 1 / xp.where(helps, total, 1)
+    excess = xp.where(helps, total_size * least - 1, 0)
+    tight = excess > C - 1
+    share = xp.where(tight, C - 1, xp.like(C, helps)) / xp.where(tight, excess, 1)
+    base_weight = 1 - share + share * least * free_base
+    return Mixture(
+        c=(1 - share) * at_base + share * least * xp.where(helps, free, 0),
+        weight_norm=abs(base_weight) + share * least * (total_size - abs(free_base)),
+        base_weight=base_weight,
+        promised=1 - share * (2 - share) * (1 - least),
+        tight=tight,
+        free_base_weight=free_base * least,
+        free_promised=least,
+    )
+
+
+def _usable(gram: Gram, norm: Array, eps: float) -> tuple[Array, Array]:
+    """The steps without residuals that are out of all proportion; and `norm` over each residual."""
+    allowed = (gram.steps != EMPTY) & (gram.scales > eps**2 * norm) & (eps**2 * gram.scales < norm)
+    inverse_sizes = xp.where(allowed, norm, 0) / xp.where(allowed, gram.scales, 1)
+    return xp.where(allowed, gram.steps, EMPTY), inverse_sizes
 
 
 def _matrix(products: Array, steps: Array, ridge: Array) -> Array:
@@ -98,7 +113,3 @@ def _matrix(products: Array, steps: Array, ridge: Array) -> Array:
     matrix = xp.where(row >= column, products, products.swapaxes(0, 1))
     matrix = xp.where(row == column, matrix * (1 + ridge[None]), matrix)
     return xp.where(xp.minimum(row, column) == EMPTY, 0.0, matrix)
-
-
-def _solve(products: Array, steps: Array, ridge: Array, right: Array) -> Array:
-    return linalg.solve_positive(_matrix(products, steps, ridge), right)

@@ -39,7 +39,7 @@ def after_step(step: LastStep, overshoots: Array, damping: Array) -> tuple[Array
     overshoots = xp.where(rose, step.cosine < 0, overshoots)
     if not xp.possibly(is_damped := overshoots | (damping < 1)):
         return overshoots, damping
-    followed = _bounded(trees.reciprocal(step.change)) ** _NEWEST_SHARE
+    followed = xp.power(_bounded(trees.reciprocal(step.change)), _NEWEST_SHARE)
     cancelling = _bounded(_MULTIPLE * trees.reciprocal(1 - step.growth * step.cosine))
     damping = damping * xp.where(rose & overshoots, cancelling, followed)
     return overshoots, xp.where(is_damped, xp.minimum(damping, 1.0), 1.0)
@@ -47,7 +47,7 @@ def after_step(step: LastStep, overshoots: Array, damping: Array) -> tuple[Array
 
 def after_move(overshoots: Array, damping: Array, length: Array) -> Array:
     """The damping with a mix's `length` in it: `|dx| / |r|`, over the user's own damping."""
-    followed = damping * _bounded(_MULTIPLE * length / damping) ** _NEWEST_SHARE
+    followed = damping * xp.power(_bounded(_MULTIPLE * length / damping), _NEWEST_SHARE)
     return xp.where(overshoots | (damping < 1), followed, 1.0)
 
 

@@ -50,7 +50,7 @@ class Setbacks(NamedTuple):
         is_hopeless = (count == 0) | (count > _SOON) | (retries > _MOST_RETRIES)
         return (
             Setbacks(xp.where(lost, number, self.number), num_accepted),
-            xp.where(lost, _SHORTER ** -xp.like(damping, retries), damping),
+            xp.where(lost, xp.power(_SHORTER, -xp.like(damping, retries)), damping),
             lost & is_maps_fault & is_hopeless,
         )
 

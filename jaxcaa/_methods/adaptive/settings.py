@@ -21,23 +21,27 @@ from jaxcaa._weights.mixing import MAX_RESIDUALS
 
 # From this many unknowns on, the time goes into passes over x, and not into the weights.
 _MANY_UNKNOWNS = 2048
+# A window is made longer than 10 only while its images take less than this.
+_WINDOW_BYTES = 2**27
 
 
 class _Unset(int):
     """A memory that the user did not choose."""
 
 
-def default_memory(x: PyTree, budget: int) -> int:
-    """In `n` dimensions, points beyond the last `n + 1` teach little. A long x gains little too."""
+def default_memory(x: PyTree, is_expensive: bool) -> int:
+    """In `n` dimensions, points beyond the last `n + 1` teach little.
+
+    A long window saves evaluations and costs time at every step, so it suits an expensive map.
+    Below float64, rounding soon makes the older residuals dependent, and it saves few.
+    """
     size = trees.size(x)
-    if size < _MANY_UNKNOWNS:
-        return max(2, int(min(2 * size + 4, 20 if trees.coarsest_eps(x) < 1e-10 else 8, budget)))
-    return 8 if _is_cheap_and_long(x) else 10
-
-
-def _is_cheap_and_long(x: PyTree) -> bool:
-    """A map that JAX cannot trace is taken to be expensive, and to want the fewest evaluations."""
-    return trees.size(x) >= _MANY_UNKNOWNS and trees.library(x) is jnp
+    if is_expensive:
+        fitting = _WINDOW_BYTES // max(sum(leaf.nbytes for leaf in trees.leaves(x)), 1)
+        return int(min(2 * size + 4, np.clip(fitting, 10, 40)))
+    if size >= _MANY_UNKNOWNS:
+        return 8
+    return min(2 * size + 4, 20) if trees.coarsest_eps(x) < 1e-10 else min(size + 3, 8)
 
 
 @settings
@@ -78,7 +82,7 @@ class Adaptive(BuiltInMethod):
             return AdaptiveStepper(self, int(self.memory), 2, None)
         memory = workload.memory if isinstance(self.memory, _Unset) else self.memory
         size = trees.size(x0)
-        period = 4 if _is_cheap_and_long(x0) and memory >= 8 else 2
+        period = 4 if size >= _MANY_UNKNOWNS and memory >= 8 and not workload.is_expensive else 2
         sketches = workload.may_sketch and _MANY_UNKNOWNS <= size < np.inf
         return AdaptiveStepper(self, memory, period, SKETCH_SIZE if sketches else None)
 

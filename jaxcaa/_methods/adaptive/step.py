@@ -98,7 +98,7 @@ class AdaptiveStepper(Stepper):
         """The state with this evaluation in it, and whether a mix is due."""
         last, norm, base_norm = state.proposal, found.scaled_norm, state.base_norm
         is_mix, first_norm = last.is_mix, state.envelope.first_norm
-        outcome = self._outcome(state, found, is_mix)
+        outcome = control.stored_once(self._outcome(state, found, is_mix))
         kept = is_kept(outcome)
         was_plain, rejected = kept & ~is_mix, is_mix & ~kept
         rejections = xp.where(rejected, state.rejections + 1, 0)
@@ -226,6 +226,7 @@ class AdaptiveStepper(Stepper):
         # The safeguards.
         overshoots, damping = overshoot.after_step(step, plain.overshoots, plain.damping)
         mix, is_stride = strides.in_place_of(mix, step, count, C, method.max_C, eps, region)
+        mix = control.stored_once(mix)
         wanted, is_predicted = wanted | is_stride, position.is_predicted & may_mix
         if prediction is not None:
             wanted, damping = wanted | is_predicted, xp.where(is_predicted, 1.0, damping)
@@ -262,6 +263,7 @@ class AdaptiveStepper(Stepper):
         step_length = users_damping * (plain.window_damping if is_sketched else damping)
         backwards = position.is_at_base & (along <= -step_length)
         share = xp.where(backwards, choice.backwards, xp.like(C, choice.forwards))
+        share = control.stored_once(share)
         x, taken = trees.extrapolated(image, trees.scale(offset, share)), share != 0
         if region is not None:
             images = trees.each(lambda stack: stack[:-1], images)
