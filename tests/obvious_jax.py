@@ -13,6 +13,9 @@ def when(needed, work, otherwise, *numbers):
     return jax.lax.cond(needed, work, otherwise, *numbers)
 
 
+spare_unless = when
+
+
 def replace_if(condition, new, old):
     return jax.tree.map(lambda new, old: jnp.where(condition, new, old), new, old)
 
@@ -37,10 +40,10 @@ look_up = entry
 
 
 def with_entry(array, index, value):
-    return array.at[index].set(value.astype(array.dtype))
+    return array.at[index].set(jnp.asarray(value, array.dtype))
 
 
-overwrite = with_entry
+overwrite = replaced = with_entry
 
 
 def paste(matrix, block, column):

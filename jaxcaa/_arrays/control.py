@@ -65,9 +65,11 @@ def update_if(condition: Any, update: Callable[[T], T], state: T) -> T:
     return when(condition, lambda s: xp.select(condition, update(s), s), lambda s: s, state)
 
 
-def branches_are_slow() -> Array:
-    """Whether a little work costs less than the branch that would skip it, as on a GPU."""
-    return lax.platform_dependent(cpu=lambda: False, default=lambda: True)
+def spare_unless(needed: Array, work: Callable[[], T], otherwise: Callable[[], T]) -> T:
+    """`when`, for work that costs a GPU less than a branch does."""
+    always = lax.platform_dependent(cpu=lambda: False, default=lambda: True)
+    sides = (lambda side=side: vary_like(as_arrays(side()), needed) for side in (work, otherwise))
+    return lax.cond(max_in_batch(needed) | always, *sides)
 
 
 def replace_if(condition: Any, new: T, old: T) -> T:

@@ -34,6 +34,13 @@ def with_entry(array: Array, index: Array | int, value: Array, axis: int = 0) ->
     )
 
 
+def replaced(vector: Array, index: Array, value: Array) -> Array:
+    """`with_entry` for a short vector, as a choice that is fused with what computes the value."""
+    if xp.is_numpy(vector):
+        return overwrite(vector.copy(), index, value)
+    return jnp.where(xp.indices(vector) == index, value, vector)
+
+
 def overwrite(stack: Array, slot: Array, vector: Array) -> Array:
     """`with_entry` in place. `vmap` alone would make it a scatter, which reads the stack first."""
     if isinstance(stack, np.ndarray):

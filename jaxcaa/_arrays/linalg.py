@@ -2,11 +2,13 @@
 
 import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.linalg import lapack
 
 from jaxcaa._arrays import xp
 from jaxcaa._arrays.batching import one_by_one
@@ -15,20 +17,42 @@ from jaxcaa._arrays.meshes import vary_like
 from jaxcaa._arrays.passes import combine
 
 
+def restricted(matrix: Array, used: Array, factors: Array) -> Array:
+    """With zeros in the unused rows and columns, and the diagonal times `factors`."""
+    if isinstance(matrix, np.ndarray):
+        matrix = matrix.copy()
+        matrix.ravel()[:: len(matrix) + 1] *= factors
+        if not used.all():
+            matrix[~used] = matrix[:, ~used] = 0
+        return matrix
+    index = xp.row_index(used)
+    matrix = jnp.where(index[:, None] == index[None], matrix * factors[None], matrix)
+    return jnp.where(used[:, None] & used[None], matrix, 0)
+
+
 def solve_positive(matrix: Array, right: Array) -> Array:
     """Solve a positive definite system. An unknown whose pivot is lost in rounding becomes 0.
 
     In JAX, a batch may lie along trailing axes.
     """
     if xp.is_numpy(matrix):
-        try:
-            return xp.asarray(np.linalg.solve(matrix + np.diag(matrix.diagonal() == 0), right))
-        except np.linalg.LinAlgError:
-            return xp.zeros_like(right)
+        return _solve_in_numpy(matrix, right)
     on_cpu = row_by_row if right.ndim == 1 else gauss_jordan
     # Unrolled, several steps fuse into one launch.
     unrolled = functools.partial(gauss_jordan, unroll=True)
     return jax.lax.platform_dependent(matrix, right, cpu=on_cpu, default=unrolled)
+
+
+def _solve_in_numpy(matrix: Any, right: Any) -> Any:
+    matrix = matrix.copy()
+    diagonal = matrix.ravel()[:: len(matrix) + 1]
+    diagonal += diagonal == 0
+    # Rounding may leave it just short of definite, and Cholesky's method then fails.
+    for solve in (lapack.dposv, lapack.dgesv):
+        *_, solution, failure = solve(matrix.T, right)
+        if not failure:
+            return solution
+    return np.zeros_like(right)
 
 
 def row_by_row(matrix: Array, right: Array) -> Array:

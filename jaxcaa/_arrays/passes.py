@@ -126,7 +126,11 @@ def sums(*arrays: Array) -> list[Array]:
     def each_alone() -> list[Array]:
         return list(map(jnp.sum, arrays))
 
-    on_cpu = by_slices if is_long(arrays[0]) and len(arrays) > 1 else each_alone
+    def stacked() -> list[Array]:
+        """Fewer kernels to compile."""
+        return list(jnp.stack([array.ravel() for array in arrays]).sum(1))
+
+    on_cpu = each_alone if len(arrays) == 1 else by_slices if is_long(arrays[0]) else stacked
     together = functools.partial(_reduce_each, arrays, [False] * len(arrays))
     return jax.lax.platform_dependent(cpu=on_cpu, default=together)
 
@@ -237,8 +241,9 @@ def mix(weights: Array, stack: Array, origin: Array) -> Array:
 
 def _mix_in_numpy(weights: Any, stack: Any, origin: Any) -> Any:
     (used,), total = weights.nonzero(), np.empty(origin.size, origin.dtype)
+    weights = weights[used]
     vectors, centre = stack.reshape(len(stack), origin.size), origin.ravel()
     for start in range(0, origin.size, _CHUNK):
         part = slice(start, start + _CHUNK)
-        total[part] = weights[used] @ (vectors[used, part] - centre[part])
+        total[part] = weights @ (vectors[used, part] - centre[part])
     return total.reshape(origin.shape)

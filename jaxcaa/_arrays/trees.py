@@ -105,8 +105,8 @@ def change(new: PyTree, old: PyTree) -> PyTree:
     """`new - old`, in which an entry that stays infinite is 0, and an overflow is NaN."""
 
     def leaf_change(new: Array, old: Array) -> Array:
-        if _is_surely_finite(old) and _is_surely_finite(new):
-            return widen(new) - widen(old)
+        if type(new) is np.ndarray and _is_surely_finite(difference := widen(new) - widen(old)):
+            return difference
         stays, overflows = new == old, xp.isinf(new) if new.dtype.kind == "c" else new == np.inf
         old = xp.where(overflows, new, old)
         return xp.where(stays, 0, widen(new)) - xp.where(stays, 0, widen(old))
@@ -153,6 +153,8 @@ def positive(size: Any) -> Any:
 
 def reciprocal(size: Any) -> Any:
     """`1 / size`, finite and not zero, of a size that may be either."""
+    if type(size) is np.float64 and 1e-300 < size < 1e300:
+        return 1 / size
     return positive(1 / positive(size))
 
 
@@ -193,8 +195,10 @@ def inner(first: PyTree, second: PyTree) -> Array:
     return inners((first, second))[0]
 
 
-def inners(*pairs: tuple[PyTree, PyTree]) -> list[Array]:
+def inners(*pairs: tuple[PyTree, PyTree]) -> list[Any]:
     """Several inner products, in one pass."""
+    if type(pairs[0][0]) is np.ndarray:
+        return [np.float64(np.vdot(widen(a), widen(b)).real) for a, b in pairs]
     terms = [leaves(each(real_product, *pair)) for pair in pairs]
     by_leaf = [passes.sums(*same) for same in zip(*terms, strict=True)]
     return [total((sums[i] for sums in by_leaf), pair[0]) for i, pair in enumerate(pairs)]

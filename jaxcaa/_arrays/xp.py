@@ -20,8 +20,11 @@ _SCALARS |= {kind: kind for kind in _SCALARS.values()}
 _NUMPY_TYPES = {np.ndarray, np.float32, *_SCALARS}
 # For two types of scalar, that of the result.
 _PROMOTED = {
-    (a, b): np.result_type(_SCALARS[a], _SCALARS[b]).type for a in _SCALARS for b in _SCALARS
+    a: {b: np.result_type(_SCALARS[a], _SCALARS[b]).type for b in _SCALARS} for a in _SCALARS
 }
+_TRUE, _FALSE, _FLOAT, _ARRAY = np.True_, np.False_, np.float64, np.ndarray
+# To look a constant up takes less time than to convert it.
+_converted = functools.lru_cache(maxsize=64)(lambda kind, value: kind(value))
 
 
 def is_numpy(array: Any) -> bool:
@@ -44,34 +47,52 @@ def _call(name: str, *arguments: Any) -> Any:
 
 def possibly(condition: Any) -> bool:
     """False only if `condition` is known to be. It lets the NumPy loop skip the rare cases."""
-    return condition is not np.False_
+    return condition is not _FALSE
 
 
 def where(condition: Any, first: Any, second: Any) -> Any:
-    if type(condition) is np.bool_ and (kind := _PROMOTED.get((type(first), type(second)))):
-        chosen = first if condition else second
-        return chosen if type(chosen) is kind else kind(chosen)
+    if condition is _TRUE:
+        return (
+            first if type(first) is _FLOAT and type(second) in _SCALARS else _chosen(first, second)
+        )
+    if condition is _FALSE:
+        return (
+            second if type(second) is _FLOAT and type(first) in _SCALARS else _chosen(second, first)
+        )
+    if type(condition) is _ARRAY and type(first) in _NUMPY_TYPES and type(second) in _NUMPY_TYPES:
+        return np.where(condition, first, second)
     return _call("where", condition, first, second)
+
+
+def _chosen(value: Any, other: Any) -> Any:
+    """`value`, in the type that `where` would give it."""
+    try:
+        kind = _PROMOTED[type(value)][type(other)]
+    except KeyError:
+        return _call("where", True, value, other)
+    return value if type(value) is kind else _converted(kind, value)
 
 
 def select(condition: Any, first: T, second: T) -> T:
     """`where`, for one condition and two pytrees."""
-    if type(condition) is np.bool_ or type(condition) is np.ndarray:
+    if condition is _TRUE or condition is _FALSE or type(condition) is _ARRAY:
         return first if condition else second
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), first, second)
 
 
 def maximum(first: Any, second: Any) -> Any:
-    if kind := _PROMOTED.get((type(first), type(second))):
-        chosen = first if first >= second or first != first else second
-        return chosen if type(chosen) is kind else kind(chosen)
+    if type(first) in _SCALARS and type(second) in _SCALARS:
+        if first >= second or first != first:
+            return first if type(first) is _FLOAT else _chosen(first, second)
+        return second if type(second) is _FLOAT else _chosen(second, first)
     return _call("maximum", first, second)
 
 
 def minimum(first: Any, second: Any) -> Any:
-    if kind := _PROMOTED.get((type(first), type(second))):
-        chosen = first if first <= second or first != first else second
-        return chosen if type(chosen) is kind else kind(chosen)
+    if type(first) in _SCALARS and type(second) in _SCALARS:
+        if first <= second or first != first:
+            return first if type(first) is _FLOAT else _chosen(first, second)
+        return second if type(second) is _FLOAT else _chosen(second, first)
     return _call("minimum", first, second)
 
 
@@ -88,7 +109,7 @@ def power(base: Any, exponent: Any) -> Any:
 
 def isfinite(value: Any) -> Any:
     if type(value) in _SCALARS:
-        return np.True_ if math.isfinite(value) else np.False_
+        return _TRUE if math.isfinite(value) else _FALSE
     return _call("isfinite", value)
 
 
@@ -99,8 +120,10 @@ def largest(values: Any) -> Any:
 
 def like(other: Any, value: Any) -> Any:
     """`value`, in the dtype and the library of `other`."""
-    if type(other) is np.float64:
-        return np.float64(value)
+    if type(other) is _FLOAT and type(value) in (_FLOAT, _ARRAY):
+        return value if type(value) is _FLOAT else value.astype(_FLOAT)
+    if type(other) in _SCALARS and type(value) in _SCALARS:
+        return _converted(type(other), value)
     return other.dtype.type(value) if is_numpy(other) else jnp.asarray(value, other.dtype)
 
 

@@ -30,16 +30,20 @@ class Outcome(enum.IntEnum):
     """A point where the map or the objective was not finite."""
 
 
-def first_outcome(*cases: tuple[Array, Outcome], otherwise: Any = Outcome.PLAIN) -> Any:
+CODES = {outcome: np.int32(outcome) for outcome in Outcome}
+
+
+def first_outcome(*cases: tuple[Array, Outcome], otherwise: Any = CODES[Outcome.PLAIN]) -> Any:
     """The outcome of the first case that holds."""
-    outcome = np.int32(otherwise) if isinstance(otherwise, Outcome) else otherwise
+    outcome = otherwise
     for holds, name in reversed(cases):
-        outcome = xp.where(holds, np.int32(name), outcome)
+        if xp.possibly(holds):
+            outcome = xp.where(holds, CODES[name], outcome)
     return outcome
 
 
 def is_kept(outcome: Array) -> Array:
-    return outcome < Outcome.REJECTED_RESIDUAL.value
+    return outcome < CODES[Outcome.REJECTED_RESIDUAL]
 
 
 class Report(NamedTuple):
@@ -59,7 +63,7 @@ class Report(NamedTuple):
 class Stepper:
     """A method, set up for one `x`. The same code runs on JAX's arrays and on NumPy's."""
 
-    # Evaluations from one extrapolation to the next. Those between need little attention.
+    # Evaluations from one extrapolation to the next: a power of two.
     period: int = 1
     # The length to which residuals may be cut down, if any.
     sketch_size: int | None = None
@@ -71,6 +75,10 @@ class Stepper:
     def step(self, state: Any, count: Array, found: Evaluation) -> tuple[PyTree, Any, Any]:
         """The next point, the new state and a `Report`, after `count` earlier evaluations."""
         raise NotImplementedError
+
+    def ends_cycle(self, count: Array) -> Array:
+        """Whether an extrapolation follows this evaluation. The others need little attention."""
+        return (count + 1) & (self.period - 1) == 0
 
     def is_guarded(self, state: Any) -> Any:
         """Whether the next point will be rejected if its objective is not finite."""

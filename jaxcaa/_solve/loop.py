@@ -36,7 +36,7 @@ def iterate(
         x, state, monitor = run
         found = evaluate(x, state).measured(stepper.sketch_size, monitor.scales, monitor.is_running)
         x, state, report = stepper.step(state, count, found)
-        ends_cycle = count % period == period - 1
+        ends_cycle = stepper.ends_cycle(count)
         monitor, rescales = monitors.observe(monitor, ends_cycle, found, report, criteria)
         if monitor.scales is not None:
             state = stepper.rescale(state, rescales, monitor.numbers.result.best.merit)

@@ -1,5 +1,6 @@
 """The user's limits on a solve, and the accuracy that the dtypes of `x` allow."""
 
+import functools
 from typing import Any
 
 import jax
@@ -38,22 +39,22 @@ class Criteria:
             valid &= True if tolerance is None else jnp.asarray(tolerance) >= 0
         return valid
 
-    @property
+    @functools.cached_property
     def estimates_error(self) -> bool:
         return self.rtol is None and self.atol is None
 
-    @property
+    @functools.cached_property
     def goal(self) -> float:
         """The relative error at which the default test stops."""
         return goal_for(self.eps)
 
-    @property
+    @functools.cached_property
     def error_limit(self) -> float:
         """The error that counts as converged where rounding allows no better."""
         # In 16 bits, the spacing of the numbers is itself near 1%.
         return max(0.01, 8 * self.eps)
 
-    @property
+    @functools.cached_property
     def floor(self) -> float:
         """A relative residual that is all rounding error."""
         return _by_precision(self.eps, 4, 4, 1) * self.eps
@@ -64,8 +65,11 @@ class Criteria:
 
     def rounding_level(self, norms: Array) -> Array:
         """From each leaf's norm: `2 eps` of it, but half that in 16 bits."""
-        shares = np.squeeze([eps if eps > 1e-5 else 2 * eps for eps in self.spacings])
-        return leafwise.joint_norm(xp.like(norms, shares) * norms)
+        return leafwise.joint_norm(xp.like(norms, self._rounding_shares) * norms)
+
+    @functools.cached_property
+    def _rounding_shares(self) -> Any:
+        return np.squeeze([eps if eps > 1e-5 else 2 * eps for eps in self.spacings])[()]
 
 
 def goal_for(eps: float) -> float:

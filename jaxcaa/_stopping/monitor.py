@@ -3,6 +3,7 @@
 A *check* takes several passes over `x`. Between checks, only the residual's norm is watched.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -65,23 +66,17 @@ def observe(
 ) -> tuple[Monitor, Any]:
     """Check the point if that `is_due`, or the solve may end. Also say if the scales are new."""
 
-    def check(numbers: Numbers) -> tuple[Numbers, _Actions]:
-        return _check(numbers, monitor.anchor, found, report, criteria)
-
-    def watch(numbers: Numbers) -> tuple[Numbers, _Actions]:
-        return _watch(numbers, found, report, criteria)
-
-    def either(numbers: Numbers) -> tuple[Numbers, _Actions]:
-        # Under `vmap`, one member's check must not change the steps of another.
-        return xp.select(is_due, check(numbers), watch(numbers))
-
+    check = functools.partial(_check, monitor.numbers, monitor.anchor, found, report, criteria)
+    watch = functools.partial(_watch, monitor.numbers, found, report, criteria)
     if monitor.numbers.watched is None:
-        numbers, actions = check(monitor.numbers)
+        numbers, actions = check()
     elif xp.is_numpy(is_due := is_due | _may_end(monitor.numbers, found, report, criteria)):
-        numbers, actions = (check if is_due else watch)(monitor.numbers)
+        numbers, actions = check() if is_due else watch()
     else:
-        needed = is_due | control.branches_are_slow()
-        numbers, actions = control.when(needed, either, watch, monitor.numbers)
+        # Under `vmap`, one member's check must not change the steps of another.
+        numbers, actions = control.spare_unless(
+            is_due, lambda: xp.select(is_due, check(), watch()), watch
+        )
     best = control.replace_if(actions.is_best, (found.x, found.aux), monitor.best)
     anchor = control.replace_if(actions.is_anchor, found.x, monitor.anchor)
     return Monitor(numbers, best, anchor), actions.rescales

@@ -115,7 +115,8 @@ def first_status(*cases: tuple[Any, Status], otherwise: Status) -> Any:
     """The code of the first case that holds."""
     code = otherwise.code
     for holds, status in reversed(cases):
-        code = xp.where(holds, status.code, code)
+        if xp.possibly(holds):
+            code = xp.where(holds, status.code, code)
     return code
 
 

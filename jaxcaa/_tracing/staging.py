@@ -127,4 +127,4 @@ def has_effects(tree: PyTree) -> bool:
 
 def is_staging() -> bool:
     """Whether we are inside `jit` or a loop of JAX, where even a constant becomes a tracer."""
-    return isinstance(jax.lax.neg(np.int32(0)), jax.core.Tracer)
+    return isinstance(jax.lax.stop_gradient(np.float32(0)), jax.core.Tracer)

@@ -111,5 +111,4 @@ def _matrix(products: Array, steps: Array, ridge: Array) -> Array:
     """Of two residuals, the newer one's row holds their product."""
     row, column = steps[:, None], steps[None]
     matrix = xp.where(row >= column, products, products.swapaxes(0, 1))
-    matrix = xp.where(row == column, matrix * (1 + ridge[None]), matrix)
-    return xp.where(xp.minimum(row, column) == EMPTY, 0.0, matrix)
+    return linalg.restricted(matrix, steps != EMPTY, 1 + ridge)

@@ -47,8 +47,10 @@ def after_step(step: LastStep, overshoots: Array, damping: Array) -> tuple[Array
 
 def after_move(overshoots: Array, damping: Array, length: Array) -> Array:
     """The damping with a mix's `length` in it: `|dx| / |r|`, over the user's own damping."""
+    if not xp.possibly(is_damped := overshoots | (damping < 1)):
+        return damping
     followed = damping * xp.power(_bounded(_MULTIPLE * length / damping), _NEWEST_SHARE)
-    return xp.where(overshoots | (damping < 1), followed, 1.0)
+    return xp.where(is_damped, followed, 1.0)
 
 
 def damped(found: Evaluation, damping: Array) -> PyTree:

@@ -60,6 +60,8 @@ def from_saved(saved: AdaptiveState) -> State:
     )
     # Up to 0.3 the images were stored with the damping in them, which would now count twice.
     is_stale = (flags.overshoots < _UNDAMPED_WINDOW) & (flags.dampings > 0)
+    # Earlier releases reset the count at a restart, which left the old steps in the future.
+    is_stale = is_stale | (saved.gram.steps > saved.step)
     gram = saved.gram._replace(steps=jnp.where(is_stale, EMPTY, saved.gram.steps))
     return State(
         saved.window,

@@ -41,7 +41,7 @@ def default_memory(x: PyTree, is_expensive: bool) -> int:
         return int(min(2 * size + 4, np.clip(fitting, 10, 40)))
     if size >= _MANY_UNKNOWNS:
         return 8
-    return min(2 * size + 4, 20) if trees.coarsest_eps(x) < 1e-10 else min(size + 3, 8)
+    return min(2 * size + 4, 20) if trees.coarsest_eps(x) < 1e-10 else min(size + 3, 10)
 
 
 @settings

@@ -9,10 +9,10 @@ from jaxcaa._arrays import xp
 from jaxcaa._methods.adaptive.acceptance import Average, Envelope
 from jaxcaa._methods.adaptive.pacing import Pacing
 from jaxcaa._methods.adaptive.recovery import Setbacks, Turns
-from jaxcaa._methods.stepper import Outcome
+from jaxcaa._methods.stepper import CODES, Outcome
 from jaxcaa._released.states import Gram, Window
 
-_PLAIN = np.int32(Outcome.PLAIN)
+_PLAIN, _ACCEPTED = CODES[Outcome.PLAIN], CODES[Outcome.ACCEPTED]
 
 
 class Proposal(NamedTuple):
@@ -34,7 +34,7 @@ class Proposal(NamedTuple):
 
     @property
     def is_mix(self) -> Array:
-        return self.outcome == Outcome.ACCEPTED.value
+        return self.outcome == _ACCEPTED
 
 
 class State(NamedTuple):

@@ -38,8 +38,9 @@ _SMOOTH = 0.3
 class _Position(NamedTuple):
     """Where the method stands, once it has judged an evaluation."""
 
-    base: Array  # the slot of the last point kept
-    origin: Array  # and of the point that the last step went from
+    slot: Array  # of the point to go on from
+    base: Array  # its count, or a negative number for x0
+    origin: Array  # the count of the point that the last step went from
     may_mix: Array
     was_plain: Array  # that step, and it was kept
     is_at_base: Array  # the evaluation was kept
@@ -82,7 +83,7 @@ class AdaptiveStepper(Stepper):
             return self._propose(judged, plain, count, found, position, prediction, region)
 
         def plain_step(position: _Position, plain: Proposal) -> Any:
-            return stacks.read(judged.window.images, position.base), judged.gram, plain
+            return stacks.read(judged.window.images, position.slot), judged.gram, plain
 
         x, gram, proposal = control.when(is_due, mix, plain_step, position, judged.proposal)
         return x, State(judged.window, gram, proposal, *judged[3:]), report
@@ -164,11 +165,12 @@ class AdaptiveStepper(Stepper):
             escapes,
         )
 
-        is_turn = (count % self.period == self.period - 1) | is_eager
+        is_turn = self.ends_cycle(count) | is_eager
         is_turn |= was_plain & (norm > _SHARP_RISE * base_norm)
         position = _Position(
-            xp.where(starts_over, self.memory, window.slot_of(count - rejections, self.memory)),
-            window.slot_of(count - 1 - xp.where(is_mix, 0, state.rejections), self.memory),
+            xp.where(starts_over, self.memory, window.slot_of(count, self.memory, rejections)),
+            xp.where(starts_over, -1, count - rejections),
+            count - 1 - xp.where(is_mix, 0, state.rejections),
             is_turn & may_mix & (was_plain | is_eager),
             was_plain,
             kept,
@@ -215,7 +217,7 @@ class AdaptiveStepper(Stepper):
         rows = window.last_rows(state.window, count, self.period)
         gram = window.with_rows(state.gram, count, rows)
         step, may_mix, norm = window.last_step(
-            gram, rows[-1], count, found, state.base_norm, is_sketched, *position[:4]
+            gram, rows[-1], count, found, state.base_norm, is_sketched, *position[1:5]
         )
         # A window that is longer than x solves a linear map exactly, which a ridge would spoil.
         is_curved = plain.overshoots if self.memory <= trees.unknowns(found.x) else np.False_
@@ -226,7 +228,6 @@ class AdaptiveStepper(Stepper):
         # The safeguards.
         overshoots, damping = overshoot.after_step(step, plain.overshoots, plain.damping)
         mix, is_stride = strides.in_place_of(mix, step, count, C, method.max_C, eps, region)
-        mix = control.stored_once(mix)
         wanted, is_predicted = wanted | is_stride, position.is_predicted & may_mix
         if prediction is not None:
             wanted, damping = wanted | is_predicted, xp.where(is_predicted, 1.0, damping)
@@ -251,7 +252,7 @@ class AdaptiveStepper(Stepper):
             unscaled = leafwise.scaled(moves, None if found.scales is None else 1 / found.scales)
             return trees.extrapolated(vector, unscaled)
 
-        image = stacks.read(images, position.base)
+        image = stacks.read(images, position.slot)
         offset = stacks.offset_of_mix(images, mix.c, image)
         offset = damped(offset, lambda f, stack: passes.combine(f * (mix.c - step.at_base), stack))
         image = damped(image, lambda f, stack: passes.combine(f * step.at_base, stack))

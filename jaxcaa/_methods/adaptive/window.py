@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxcaa._arrays import passes, stacks, trees, xp
-from jaxcaa._arrays.indexing import look_up
+from jaxcaa._arrays.indexing import look_up, replaced
 from jaxcaa._arrays.trees import PyTree
 from jaxcaa._methods.evaluation import Evaluation
 from jaxcaa._released.states import Gram, Window
@@ -29,13 +29,17 @@ def empty_gram(x0: PyTree, memory: int) -> Gram:
     return Gram(library.zeros(memory, dtype), library.zeros((memory, memory), dtype), steps)
 
 
-def slot_of(step: Array, memory: int) -> Array:
-    """It depends on the step alone, so a whole batch writes to the same one, in place."""
+def slot_of(step: Array, memory: int, age: Any = 0) -> Array:
+    """Of the evaluation `age` steps before `step`.
+
+    It depends on the step alone, so a whole batch writes to the same one, in place.
+    """
     schedule = _schedule(memory)
     if isinstance(step, np.integer):
-        return schedule[abs(step) % len(schedule)]
-    place = jax.lax.rem(abs(step), np.int32(len(schedule)))
-    return look_up(schedule, place)
+        return schedule[(step - age) % len(schedule)]
+    # A longer table saves a division for each age, and so a kernel.
+    table = schedule[np.arange(-memory, len(schedule)) % len(schedule)]
+    return look_up(table, jax.lax.rem(step, np.int32(len(schedule))) + (memory - age))
 
 
 def shortest_stay(memory: int) -> int:
@@ -73,28 +77,24 @@ def write(window: Window, slot: Array, image: PyTree, residual: PyTree, scale: A
 def last_rows(window: Window, step: Array, count: int) -> list[Array]:
     """The products of each of the last `count` residuals, up to `step`, with all of them."""
     residuals = trees.leaves(window.residuals)
-    slots = [slot_of(step - age, len(residuals[0])) for age in reversed(range(count))]
-    by_leaf = [passes.products_within(stack, slots) for stack in residuals]
-    return [trees.total(rows, window.residuals) for rows in zip(*by_leaf, strict=True)]
+    slots = [slot_of(step, len(residuals[0]), age) for age in reversed(range(count))]
+    by_array = (passes.products_within(stack, slots) for stack in residuals)
+    return [trees.total(rows, window.residuals) for rows in zip(*by_array, strict=True)]
 
 
 def enter(
-    gram: Gram, step: Array, slot: Array, scale: Array, usable: Array, horizon: Any = 0
+    gram: Gram, step: Array, slot: Array, scale: Array, usable: Array, horizon: Any = np.int32(0)
 ) -> Gram:
-    """Also forget all steps before `horizon`, and any that a restart has left in the future."""
-    here = xp.indices(gram.steps) == slot
-    steps = xp.where(here, xp.where(usable, step, EMPTY), gram.steps)
-    return Gram(
-        xp.where(here, xp.where(usable & xp.isfinite(scale), scale, 0.0), gram.scales),
-        gram.products,
-        xp.where((steps < horizon) | (steps > step), EMPTY, steps),
-    )
+    """Also forget all steps before `horizon`."""
+    scales = replaced(gram.scales, slot, xp.where(usable & xp.isfinite(scale), scale, 0.0))
+    steps = replaced(gram.steps, slot, xp.where(usable, step, EMPTY))
+    return forget(Gram(scales, gram.products, steps), horizon)
 
 
 def with_rows(gram: Gram, step: Array, rows: list[Array]) -> Gram:
     products = gram.products
     for age, row in enumerate(reversed(rows)):
-        products = stacks.write(products, slot_of(step - age, len(row)), row)
+        products = stacks.write(products, slot_of(step, len(row), age), row)
     return Gram(gram.scales, products, gram.steps)
 
 
@@ -128,12 +128,12 @@ def last_step(
     may_mix: Array,
     was_plain: Array,
 ) -> tuple[LastStep, Array, Array]:
-    """From the newest residual's `products` with all in the window, and two slots.
+    """From the newest residual's `products` with all in the window, and two counts.
 
     Also returns whether a mix is possible, and the base's residual as the window measures it.
     """
-    held, slots = gram.steps != EMPTY, xp.indices(gram.steps)
-    at_base, at_origin = (xp.like(base_norm, held & (slots == slot)) for slot in (base, origin))
+    held = gram.steps != EMPTY
+    at_base, at_origin = (xp.like(base_norm, held & (gram.steps == i)) for i in (base, origin))
     has_base, origin_norm, cosine = passes.sums(
         at_base, at_origin * gram.scales, at_origin * products
     )
