@@ -59,6 +59,8 @@ def magnitudes(*arrays: Array, normed: int) -> tuple[list[Array], list[Array]]:
             norms.append(jnp.sqrt(total) / scale)
         return totals[:count], norms
 
+    if not is_long(arrays[0]) and arrays[0].size <= _FEW:
+        return in_one_pass()
     return jax.lax.platform_dependent(cpu=in_two_passes, default=in_one_pass)
 
 
@@ -126,11 +128,7 @@ def sums(*arrays: Array) -> list[Array]:
     def each_alone() -> list[Array]:
         return list(map(jnp.sum, arrays))
 
-    def stacked() -> list[Array]:
-        """Fewer kernels to compile."""
-        return list(jnp.stack([array.ravel() for array in arrays]).sum(1))
-
-    on_cpu = each_alone if len(arrays) == 1 else by_slices if is_long(arrays[0]) else stacked
+    on_cpu = by_slices if is_long(arrays[0]) and len(arrays) > 1 else each_alone
     together = functools.partial(_reduce_each, arrays, [False] * len(arrays))
     return jax.lax.platform_dependent(cpu=on_cpu, default=together)
 
