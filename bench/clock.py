@@ -13,7 +13,7 @@ from bench.problems.classic import PROBLEMS
 SOLVERS = libraries.run_jaxcaa, functools.partial(libraries.run_jaxopt, **libraries.JAXOPT_BEST)
 
 
-def problem_table(in_brief: bool) -> str:
+def problem_table() -> str:
     rows, ratios, compile_ratios = [], {}, []
     for name, make in PROBLEMS.items():
         fn, x0 = make()
@@ -37,10 +37,7 @@ def problem_table(in_brief: bool) -> str:
             ]
         )
         report.progress(str(rows[-1]))
-    if in_brief:
-        rows.clear()
-    else:
-        draw(ratios)
+    draw(ratios)
     mean, best = report.geometric_mean, max(ratios, key=ratios.__getitem__)
     others = mean(ratio for name, ratio in ratios.items() if name != best)
     rows += [
@@ -52,7 +49,7 @@ def problem_table(in_brief: bool) -> str:
             "",
             f"{mean(compile_ratios):.2f}x",
         ],
-        [f"without our best, {best}", "", "", f"{others:.2f}x", "", ""],
+        [f"excluding {best}", "", "", f"{others:.2f}x", "", ""],
     ]
     header = ["jaxcaa / jaxopt / plain", "evaluations", "ms", "speed-up on jaxopt", "on plain"]
     return report.table([*header, "compile, s"], rows)
@@ -71,9 +68,7 @@ def draw(ratios: dict[str, float]) -> None:
 
 def main() -> None:
     with jax.enable_x64(True):
-        is_oldest = report.ON_OLDEST_JAX
-        table = problem_table(is_oldest)
-        report.publish("clock on the oldest JAX" if is_oldest else "clock", table, peers=["jaxopt"])
+        report.publish("clock", problem_table(), peers=["jaxopt"])
 
 
 if __name__ == "__main__":

@@ -87,7 +87,7 @@ def cases() -> Iterator[tuple[str, Case]]:
 
     yield "`fixed_point`", Case(solve, (N,), target=(26, 2))
     yield "jaxopt", Case(by_jaxopt, (N,), history=None)
-    yield "`fixed_point`, vmapped", Case(jax.vmap(solve), BATCH, history=20, target=(30, 2))
+    yield "`fixed_point`, vmapped", Case(jax.vmap(solve), BATCH, history=10, target=(30, 2))
     yield "jaxopt, vmapped", Case(jax.vmap(by_jaxopt), BATCH, history=None)
     yield (
         "`accelerate(adam)`",
@@ -118,13 +118,13 @@ def cases() -> Iterator[tuple[str, Case]]:
 
 
 def share_of_mixes(size: int, period: int) -> float:
-    """Of the evaluations in real solves, those that are followed by the dear branch."""
+    """Of the evaluations in real solves, those that are followed by the costly branch."""
     rates = jnp.linspace(0, 1, size)[None] * (1 - jnp.geomspace(1e-3, 0.5, 64))[:, None]
     sol = jax.vmap(functools.partial(solve, trace=True, max_evals=2000))(rates)
     # It ends every period, and any other that leads to more than a plain step.
     outcomes, ran = np.asarray(sol.trace.outcome), np.asarray(sol.trace.outcome) > 0
-    dear = (np.arange(1999) % period == period - 1) | (outcomes[:, 1:] > jaxcaa.Outcome.PLAIN)
-    return float(np.sum(dear & ran[:, :-1]) / ran.sum())
+    costly = (np.arange(1999) % period == period - 1) | (outcomes[:, 1:] > jaxcaa.Outcome.PLAIN)
+    return float(np.sum(costly & ran[:, :-1]) / ran.sum())
 
 
 def measure(name: str, case: Case, dtype: str, share: float) -> tuple[list[Any], list[str]]:

@@ -67,10 +67,10 @@ def _arrays(kind: str) -> list[tuple[int, int]]:
 class Program:
     """Costs are arrays of launches, waits and bytes moved."""
 
-    def __init__(self, text: str, dear_share: float = 0.5, innermost: bool = False) -> None:
-        """`dear_share` is how often a branch takes its costlier side. With `innermost`, a loop
-        round other loops of unknown length is not taken for the main one."""
-        self.innermost = innermost
+    def __init__(self, text: str, costly_share: float = 0.5, idle_inside: bool = False) -> None:
+        """`costly_share` is how often a branch takes its costlier side. With `idle_inside`, a loop
+        of unknown length inside the main one makes no trip."""
+        self.idle_inside = idle_inside
         bodies = re.findall(r"^(ENTRY )?%(\S+) [^\n]*\{\n(.*?)^\}", text, re.S | re.M)
         self.bodies = {
             name: [Instruction(*parts) for parts in _INSTRUCTION.findall(body)]
@@ -78,8 +78,8 @@ class Program:
         }
         self.entry = next(name for is_entry, name, _ in bodies if is_entry)
         self.types = {i.name: i.type for body in self.bodies.values() for i in body}
-        self.dear_share, self.has_callback = (
-            dear_share,
+        self.costly_share, self.has_callback = (
+            costly_share,
             "callback" in "".join(re.findall(r'custom_call_target="(.*?)"', text)),
         )
 
@@ -89,7 +89,9 @@ class Program:
 
     def per_trip(self) -> np.ndarray:
         """One trip of the loop of unknown length that moves the most bytes."""
-        return max(map(self._loop, self._open_loops()), key=lambda cost: cost[2])
+        loops = self._open_loops()
+        loops = set(loops) & set(self.bodies[self.entry]) if self.idle_inside else loops
+        return max(map(self._loop, loops), key=lambda cost: cost[2])
 
     def copies(self, entries: int) -> list[str]:
         """Kernels in a loop that write an array of that many entries or more, and not in place."""
@@ -105,12 +107,7 @@ class Program:
 
     def _open_loops(self) -> list[Instruction]:
         loops = [i for body in self.bodies.values() for i in body if i.operation == "while"]
-        loops = [loop for loop in loops if "known_trip_count" not in loop.rest]
-        if self.innermost:
-            return [
-                loop for loop in loops if not set(loops) & set(self.bodies[loop.callee("body")])
-            ]
-        return loops
+        return [loop for loop in loops if "known_trip_count" not in loop.rest]
 
     def _kernels(self, name: str) -> list[Instruction]:
         found = []
@@ -134,12 +131,14 @@ class Program:
     def _cost(self, name: str) -> np.ndarray:
         total = np.zeros(3)
         for step in self.bodies[name]:
-            if step.operation == "while":
+            if self.idle_inside and step in self._open_loops():
+                total += self._cost(step.callee("condition")) + np.array([0, 1, 0])
+            elif step.operation == "while":
                 # The last test of a loop of unknown length is one more wait.
                 total += self._loop(step) + np.array([0, "known_trip_count" not in step.rest, 0])
             elif step.operation == "conditional":
-                *cheap, dear = sorted(map(self._cost, step.branches()), key=lambda cost: cost[0])
-                total += self.dear_share * dear + (1 - self.dear_share) * np.mean(cheap, 0)
+                *cheap, costly = sorted(map(self._cost, step.branches()), key=lambda cost: cost[0])
+                total += self.costly_share * costly + (1 - self.costly_share) * np.mean(cheap, 0)
                 total += (0, 1, 0)
             elif step.operation == "call":
                 total += self._cost(step.callee("to_apply"))

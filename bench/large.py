@@ -59,8 +59,8 @@ def main() -> None:
     header = ["jaxcaa / jaxopt / plain", "unknowns", "evaluations", "ms"]
     header += ["jaxopt's history, period", "speed-up on jaxopt", "on plain"]
     means = (f"**{report.geometric_mean(column):.2f}x**" for column in ratios)
-    summary = [["**geometric mean**", "", "", "", "", *means]]
-    report.publish_by_jax("large", header, rows, summary, ["jaxopt"])
+    summary = ["**geometric mean**", "", "", "", "", *means]
+    report.publish("large", report.table(header, [*rows, summary]), peers=["jaxopt"])
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ from bench import report
 
 
 def evaluation_row(n: int, evaluations: int) -> list[str]:
-    rates, x0 = np.linspace(0, 0.99999, n), np.zeros(n)
+    rates, x0 = 1 - np.geomspace(1e-7, 1, n), np.zeros(n)
 
     def fn(x: np.ndarray) -> np.ndarray:
         return rates * x + 1

@@ -12,7 +12,6 @@ import jax
 import numpy as np
 
 DOCS = Path(__file__).parent.parent / "docs"
-ON_OLDEST_JAX = jax.__version__.startswith("0.10.")
 _LONGEST_TURN = 1.0
 
 
@@ -78,20 +77,6 @@ def publish(name: str, *blocks: str, peers: Sequence[str] = (), verb: str = "Mea
     opening, closing = f"<!-- {name} -->", f"<!-- /{name} -->"
     before, rest = page.read_text().split(opening)
     page.write_text(f"{before}{opening}\n\n{text}\n\n{closing}{rest.split(closing)[1]}")
-
-
-def publish_by_jax(
-    name: str,
-    header: Sequence[str],
-    rows: Iterable[Sequence[Any]],
-    summary: Iterable[Sequence[Any]],
-    peers: Sequence[str] = (),
-) -> None:
-    """The whole table for the newest JAX, and for the oldest only its summary."""
-    if ON_OLDEST_JAX:
-        publish(f"{name} on the oldest JAX", table(header, summary), peers=peers)
-    else:
-        publish(name, table(header, [*rows, *summary]), peers=peers)
 
 
 def _hardware() -> str:

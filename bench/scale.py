@@ -92,7 +92,7 @@ def main() -> None:
         "peak vectors",
     ]
     report.publish(
-        "scale on the oldest JAX" if report.ON_OLDEST_JAX else "scale",
+        "scale",
         report.table(header, costs),
         f"A pass is the time to read or write `x` once at this machine's {speed / 1e9:.0f} GB/s.",
         report.table(

@@ -26,6 +26,12 @@ def precision(request):
     return request.param
 
 
+@pytest.fixture(autouse=True)
+def one_device(monkeypatch):
+    """As most users have. With several, a solve under `jit` must allow for sharding."""
+    monkeypatch.setattr(jax, "device_count", lambda: 1)
+
+
 @pytest.fixture
 def dtype(precision):
     """Runs a test in both precisions, float32 with x64 off as users have it."""

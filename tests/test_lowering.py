@@ -52,7 +52,7 @@ ENTRY_POINTS = SOLVERS | {
 @pytest.mark.parametrize("name", ENTRY_POINTS)
 def test_lowers_for_accelerators(x64, lenient, name):
     # x64 is on, so that a float64 could slip in.
-    function, example = jax.jit(ENTRY_POINTS[name]), jax.ShapeDtypeStruct((8, 4), jnp.float32)
+    function, example = jax.jit(ENTRY_POINTS[name]), jax.ShapeDtypeStruct((12, 9), jnp.float32)
     module = jax.export.export(function, platforms=["cuda", "tpu"])(example).mlir_module()
     lines = [line for line in module.splitlines() if not line.startswith("#loc")]
     # A history alone is factorised, by the device's own library.

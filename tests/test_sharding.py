@@ -1,3 +1,4 @@
+import contextlib
 import math
 import re
 import socket
@@ -17,6 +18,11 @@ from tests.entry_points import SOLVERS, solve, train, with_history
 pytestmark = pytest.mark.slow
 RATES = np.linspace(0.1, 0.95, 64 * 32, dtype="float32").reshape(64, 32)
 each_axis_type = pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit], ids=str)
+
+
+@pytest.fixture
+def one_device():
+    """Here, all four show."""
 
 
 def exchanged_sizes(executable):
@@ -151,3 +157,29 @@ def test_a_long_solve_gathers_nothing_without_a_current_mesh(how):
     jitted = jax.jit(run, in_shardings=rows) if how == "in_shardings" else jax.jit(run)
     rates = jax.device_put(RATES, rows) if how == "argument" else RATES
     assert max(exchanged_sizes(jitted.lower(rates).compile())) <= 10
+
+
+@pytest.mark.parametrize("how", ["Auto", "Explicit", "in_shardings", "closure"])
+def test_small_leaves_are_packed_and_sharded_ones_never_gathered(how):
+    mesh = jax.make_mesh((4,), ("rows",), (getattr(AxisType, how, AxisType.Auto),))
+    rates = [RATES, RATES[::-1], *(RATES[i, : 3 + i] for i in range(20))]
+    shardings = [NamedSharding(mesh, jax.P("rows") if a.ndim > 1 else jax.P()) for a in rates]
+    placed = jax.device_put(rates, shardings)
+
+    def run(rates):
+        fn = lambda x: jax.tree.map(lambda leaf, rate: rate * leaf + 1, x, rates)
+        zeros = (lambda a: np.zeros(a.shape)) if how == "closure" else jnp.zeros_like
+        return jaxcaa.fixed_point(fn, jax.tree.map(zeros, rates)).value
+
+    if how == "closure":
+        found = run(placed)
+    else:
+        with contextlib.nullcontext() if how == "in_shardings" else jax.set_mesh(mesh):
+            options = {"in_shardings": (shardings,)} if how == "in_shardings" else {}
+            lowered = jax.jit(run, **options).lower(rates if options else placed)
+            found = (executable := lowered.compile())(placed)
+        assert max(exchanged_sizes(executable)) <= 10
+        assert lowered.as_text().count("stablehlo.dot_general") < 30
+    assert found[0].sharding.is_equivalent_to(shardings[0], 2)
+    for leaf, rate in zip(found, rates, strict=True):
+        np.testing.assert_allclose(leaf, 1 / (1 - rate), 1e-3)

@@ -32,12 +32,13 @@ _NOISE_LEAF, _NOISE_LEAF_ULPS = 100, 16
 
 
 class Sizes(NamedTuple):
-    """The largest entries of each leaf, and its norm."""
+    """The largest entries and the norms of each leaf."""
 
     point: Array
     move: Array  # from the anchor
     residual: Array
     point_norm: Array
+    move_norm: Array
 
 
 class Gauge(NamedTuple):
@@ -61,7 +62,7 @@ class Accuracy(NamedTuple):
 def measure(found: Evaluation, usable: Array, anchor: PyTree) -> Sizes:
     point = trees.each(trees.finite_part, found.x)
     move = trees.subtract(point, trees.each(trees.finite_part, anchor))
-    peaks, norms = leafwise.magnitudes(point, move, found.residual, normed=1)
+    peaks, norms = leafwise.magnitudes(point, move, found.residual, normed=2)
     return Sizes(peaks[0], peaks[1], xp.where(usable, peaks[2], 0.0), *norms)
 
 

@@ -79,16 +79,15 @@ def observe(
     norm, merit = xp.where(usable, found.norm, 0.0), xp.where(usable, found.scaled_norm, 0.0)
     level, is_first = criteria.rounding_level(sizes.point_norm), seen.first_norm == np.inf
     gauge, point = error.observe(seen.gauge, sizes, is_leaving, criteria)
-    scales = 1 if found.scales is None else found.scales
+    moves = sizes.move_norm if found.scales is None else found.scales * sizes.move_norm
     # Moves of a few ulps go on for ever along a direction that the map leaves free.
-    drift = xp.where(point.worst > criteria.floor, xp.largest(scales * sizes.move), 0.0)
-    step = xp.largest(scales * sizes.residual)
+    drift = xp.where(point.worst > criteria.floor, leafwise.joint_norm(moves), 0.0)
     after = Evidence(
         xp.where(is_first, norm, seen.first_norm),
         xp.where(is_first, point.worst, seen.first_relative),
         xp.maximum(xp.where(is_first, 2 * level, seen.resolution), norm / 2),
         gauge,
-        stalls.observe(seen.records, count, merit, drift, step, point.is_anchor),
+        stalls.observe(seen.records, count, merit, drift, point.is_anchor),
     )
     seen = xp.select(usable, after, seen)
     return seen, Reading(usable, norm, merit, level, level <= seen.resolution, point)

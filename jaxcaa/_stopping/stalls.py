@@ -36,16 +36,11 @@ def start(zero: Array, count: Any) -> Records:
     return Records(unknown, zero, unknown, zero, count, np.int32(0))
 
 
-def observe(
-    records: Records, count: Array, norm: Array, drift: Array, step: Array, anchored: Array
-) -> Records:
-    """`drift` and `step` are the largest entries of the move from the anchor, and of the residual.
-
-    `anchored` says that this point replaces the anchor.
-    """
+def observe(records: Records, count: Array, norm: Array, drift: Array, anchored: Array) -> Records:
+    """`drift` is the distance from the anchor, and `anchored` says that this point replaces it."""
     is_peak = _LOWER * norm > records.highest
     is_low = is_peak | (norm < _LOWER * records.lowest)
-    is_far = drift > xp.maximum(_FURTHER * records.farthest, _BEYOND_NOISE * step)
+    is_far = drift > xp.maximum(_FURTHER * records.farthest, _BEYOND_NOISE * norm)
     rises = xp.where(norm >= records.last, records.rises + 1, records.rises)
     return Records(
         last=norm,

@@ -44,6 +44,7 @@ def test_damping_and_the_cap(dtype, close):
     rates = jnp.linspace(-8, 0.9, 30)
     method = jaxcaa.Adaptive(damping=0.2, max_C=6.0)
     sol = jaxcaa.fixed_point(lambda x: rates * x + 1, 0 * rates, method=method, trace=True)
+    assert sol.converged
     close(sol.value, 1 / (1 - rates))
     close(sol.trace.residual_norm[1], np.linalg.norm(0.8 + 0.2 * rates))
     close(np.nanmax(sol.trace.weight_norm), 6)
@@ -74,7 +75,7 @@ def test_recovers_when_a_kept_extrapolation_leads_out_of_the_domain(dtype, close
     def trapped(x):
         return jnp.where(x >= 1, fn(x), jnp.where(jnp.round(x * 1e3) % 4 == 0, jnp.nan, fn(x)))
 
-    sol = jaxcaa.fixed_point(trapped, 3.0, trace=True)
+    sol = jaxcaa.fixed_point(trapped, 3.0, method=jaxcaa.Adaptive(memory=6), trace=True)
     assert sol.converged
     close(sol.value, 1)
     outcomes = np.asarray(sol.trace.outcome)
@@ -86,6 +87,7 @@ def test_large_problems_keep_their_evaluation_count_in_float32():
     def count(n):
         rates = jnp.linspace(0, 0.99, n)
         sol = jaxcaa.fixed_point(lambda x, a: a * x + 1, 0 * rates, (rates,), rtol=1e-4)
+        assert sol.converged
         return int(sol.num_evals)
 
     assert count(1_000_000) <= 1.3 * count(1000)

@@ -7,6 +7,7 @@ import pytest
 
 import jaxcaa
 from jaxcaa import Adaptive, Status, fixed_point
+from jaxcaa._methods.adaptive.step import AdaptiveStepper
 
 
 class HeavyBall(jaxcaa.Method):
@@ -46,10 +47,32 @@ def test_it_can_be_swept_differentiated_and_minimise():
     assert sol.value == pytest.approx(3, 1e-3)
 
 
+@pytest.mark.parametrize(
+    ("shape", "kind", "options", "memory"),
+    [
+        (1, "float32", {}, 4),
+        (100, "float32", {}, 10),
+        (100, "float64", {}, 20),
+        (100, "float64", {"max_evals": 7}, 7),
+        (5000, "float64", {}, 8),
+        (100, "float32", {"jit": False}, 40),
+        (2**20, "float64", {"jit": False}, 16),
+        (100, "float64", {"jit": False, "max_evals": 7, "method": Adaptive(30)}, 30),
+    ],
+)
+def test_the_window_suits_the_work(x64, monkeypatch, shape, kind, options, memory):
+    def report(self, x0):
+        raise InterruptedError(self.memory)
+
+    monkeypatch.setattr(AdaptiveStepper, "start", report)
+    with pytest.raises(InterruptedError, match=f"^{memory}(?![0-9])"):
+        fixed_point(lambda x: x**7, np.zeros(shape, kind), **options)
+
+
 def test_a_memory_that_is_left_out_suits_the_problem():
     rates = np.linspace(0, 0.999, 100)
     count = lambda m: fixed_point(lambda x: rates * x + 1, 0 * rates, method=m, jit=False).num_evals
-    assert count(None) == count(Adaptive()) == count(Adaptive(20)) != count(Adaptive(10))
-    assert count(Adaptive(damping=0.9)) == count(Adaptive(20, damping=0.9))
+    assert count(None) == count(Adaptive()) == count(Adaptive(40)) != count(Adaptive(10))
+    assert count(Adaptive(damping=0.9)) == count(Adaptive(40, damping=0.9))
     assert Adaptive().memory == len(Adaptive().init(jnp.zeros(100)).window.residuals) == 10
     assert jax.tree.structure(Adaptive()) != jax.tree.structure(Adaptive(10))

@@ -50,8 +50,7 @@ def test_a_long_solve_takes_the_steps_of_a_short_one(x64, monkeypatch):
 
 
 @pytest.mark.parametrize("length", [10**4, 10**6])
-def test_the_history_is_never_copied(length, monkeypatch):
-    monkeypatch.setattr(jax, "device_count", lambda: 1)  # with more, `jit` might shard x
+def test_the_window_is_never_copied(length):
     solve = jax.jit(lambda x, rates: jaxcaa.fixed_point(affine, x, (rates,)).value)
     vector = jax.ShapeDtypeStruct((length,), jnp.float32)
     memory = solve.lower(vector, vector).compile().memory_analysis()

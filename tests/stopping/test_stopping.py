@@ -144,11 +144,11 @@ def test_a_warm_start_may_hide_a_slow_small_leaf_behind_a_large_one(solve, dtype
 
 
 def test_a_noisy_map_ends_early(solve, xp, dtype):
-    for loudness in (1e3 * np.finfo(dtype).eps, 1e-3):
-        sol = solve(lambda x, a: xp.cos(x) + a * xp.sin(1e7 * x / a**0.5), np.arange(30), loudness)
+    for noise_size in (1e3 * np.finfo(dtype).eps, 1e-3):
+        sol = solve(lambda x, a: xp.cos(x) + a * xp.sin(1e7 * x / a**0.5), np.arange(30), noise_size)
         assert sol.status in (Status.CONVERGED, Status.STALLED)
         assert sol.num_evals < 1000
-        np.testing.assert_allclose(sol.value, DOTTIE, atol=max(5 * loudness, 1e-9))
+        np.testing.assert_allclose(sol.value, DOTTIE, atol=max(5 * noise_size, 1e-9))
 
 
 def test_the_users_own_test(solve, xp):
@@ -188,7 +188,7 @@ def test_contractions_with_known_solutions(dtype, lenient):
         return sol.converged, right, np.asarray(sol.error_estimate) >= errors / 10
 
     converged, right, covered = np.hstack([judged(shape) for shape in contractions.SHAPES])
-    assert np.mean(converged & ~right) <= 0.005
+    assert not (converged & ~right).any()
     assert np.mean(converged & right) >= 0.95
     assert np.mean(covered) >= 0.97
 

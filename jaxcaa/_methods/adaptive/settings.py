@@ -21,8 +21,8 @@ from jaxcaa._weights.mixing import MAX_RESIDUALS
 
 # From this many unknowns on, the time goes into passes over x, and not into the weights.
 _MANY_UNKNOWNS = 2048
-# A window is made longer than 10 only while its images take less than this.
-_WINDOW_BYTES = 2**27
+# The window of an expensive map has up to this many points, if their images fit in so many bytes.
+_LONGEST, _WINDOW_BYTES = 40, 2**27
 
 
 class _Unset(int):
@@ -38,7 +38,7 @@ def default_memory(x: PyTree, is_expensive: bool) -> int:
     size = trees.size(x)
     if is_expensive:
         fitting = _WINDOW_BYTES // max(sum(leaf.nbytes for leaf in trees.leaves(x)), 1)
-        return int(min(2 * size + 4, np.clip(fitting, 10, 40)))
+        return int(min(2 * size + 4, np.clip(fitting, 10, _LONGEST)))
     if size >= _MANY_UNKNOWNS:
         return 8
     return min(2 * size + 4, 20) if trees.coarsest_eps(x) < 1e-10 else min(size + 3, 10)

@@ -1,0 +1,100 @@
+"""Seconds to trace and compile, for many leaves and for one solve inside another."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.experimental import checkify
+
+import jaxcaa
+from bench import report
+
+GRID = jnp.linspace(0, 1, 20)
+
+
+def seconds(function: Callable[..., Any], argument: Any, tries: int = 2) -> float:
+    """The least of several tries, each of which finds every cache empty."""
+
+    def once() -> float:
+        jax.clear_caches()
+        return report.compiled(lambda argument: function(argument), argument).compile_seconds
+
+    return min(once() for _ in range(tries))
+
+
+def step(x: Any, rates: Any) -> Any:
+    return jax.tree.map(lambda leaf, rate: rate * jnp.tanh(leaf) + 0.1, x, rates)
+
+
+def energy(x: Any, rates: Any) -> jax.Array:
+    return sum(jnp.sum((1.1 - a) * leaf**2 / 2 - leaf) for leaf, a in zip(x, rates, strict=True))
+
+
+def solve(rates: Any, **options: Any) -> jaxcaa.Solution:
+    return jaxcaa.fixed_point(step, rates, (rates,), **options)
+
+
+def plain_loop(rates: Any) -> Any:
+    def advance(carry: Any) -> Any:
+        image = step(carry[0], rates)
+        return image, sum(jnp.sum((a - b) ** 2) for a, b in zip(image, carry[0], strict=True))
+
+    return jax.lax.while_loop(lambda carry: carry[1] > 1e-10, advance, (rates, jnp.ones(())))[0]
+
+
+CALLS: dict[str, Callable[[Any], Any]] = {
+    "`fixed_point`": solve,
+    "its gradient": jax.grad(lambda rates: sum(leaf.sum() for leaf in solve(rates).value)),
+    "with `lower`": functools.partial(solve, lower=0),
+    "with a history": lambda rates: solve(rates, history=jaxcaa.empty_history(rates, 8)),
+    "`minimize`": lambda rates: jaxcaa.minimize(energy, rates, (rates,)),
+}
+
+
+def leaves(count: int) -> list[jax.Array]:
+    """Of 40 different lengths, as XLA compiles equal kernels only once."""
+    return [jnp.linspace(0.1, 0.95, 50 - i % 40) for i in range(count)]
+
+
+def leaves_table() -> str:
+    rows = []
+    for name, call in CALLS.items():
+        one, many = (seconds(call, leaves(count)) for count in (1, 100))
+        rows.append([name, f"{one:.1f}", f"{many:.1f}", f"{many / one:.1f}x"])
+        report.progress(str(rows[-1]))
+    return report.table(["seconds", "one leaf", "100 leaves", "ratio"], rows)
+
+
+def misfit(p: jax.Array) -> jax.Array:
+    sol = jaxcaa.fixed_point(lambda x: 0.8 * jnp.tanh(p[0] * jnp.roll(x, 1)) + p[1] * GRID, GRID)
+    return jnp.sum((sol.value - GRID) ** 2)
+
+
+def pairs_table() -> str:
+    start, many, fit = jnp.array([0.5, 0.5]), leaves(1000), CALLS["`minimize`"]
+    pairs = {
+        "1,000 leaves / a plain `while_loop` over them": (solve, plain_loop, many, 1),
+        "`minimize` round a solve / its `value_and_grad`": (
+            *(functools.partial(jaxcaa.minimize, misfit), jax.value_and_grad(misfit), start, 3),
+        ),
+        "`minimize` under `checkify` / without": (
+            *(checkify.checkify(fit, checkify.float_checks), fit, leaves(1), 1),
+        ),
+    }
+    rows = []
+    for name, (*functions, argument, tries) in pairs.items():
+        first, second = (seconds(function, argument, tries) for function in functions)
+        rows.append([name, f"{first:.1f} / {second:.1f}", f"{first / second:.2f}x"])
+        report.progress(str(rows[-1]))
+    return report.table(["", "seconds", "ratio"], rows)
+
+
+def main() -> None:
+    with jax.enable_x64(False):
+        report.publish("compiling", leaves_table(), pairs_table())
+
+
+if __name__ == "__main__":
+    main()
