@@ -3,9 +3,11 @@
 They run in the NumPy loop, which keeps no compiled code that could outlive a switch.
 """
 
+import dataclasses
 import functools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -14,11 +16,25 @@ from bench import against_plain
 from bench.problems import classic, contractions, families, mixtures, overshooting, rough
 from jaxcaa import Status
 from jaxcaa._limits import confining, leaving
-from jaxcaa._methods.adaptive import acceptance, mixture, overshoot, recovery, repelling, strides
+from jaxcaa._methods.adaptive import (
+    acceptance,
+    mixture,
+    overshoot,
+    pacing,
+    recovery,
+    repelling,
+    settings,
+    strides,
+)
 from jaxcaa._stopping import error, leaf_scales, stalls
 
 pytestmark = pytest.mark.usefixtures("x64", "lenient")
 NEVER = 10**6
+
+
+@pytest.fixture(autouse=True)
+def window_of_a_compiled_solve(monkeypatch):
+    monkeypatch.setattr(settings, "_LONGEST", 20)
 
 
 def solve(fn, x0, **options):
@@ -27,13 +43,13 @@ def solve(fn, x0, **options):
 
 
 @functools.cache
-def jitted(make, *settings):
-    fn, x0 = make(*settings)
+def jitted(make, *arguments):
+    fn, x0 = make(*arguments)
     return jax.jit(fn), np.asarray(x0)
 
 
-def benchmark(make, *settings):
-    return lambda: solve(*jitted(make, *settings), rtol=1e-8)
+def benchmark(make, *arguments):
+    return lambda: solve(*jitted(make, *arguments), rtol=1e-8)
 
 
 def contraction(dtype, shape, index):
@@ -121,11 +137,39 @@ def pulse():
     return solve(lambda x: np.r_[x[1:], 300], np.r_[[300.0] * 199, 301], method=jaxcaa.Plain())
 
 
+def flipping_sign():
+    rates, same_sizes = -np.array([1, 0.5]), lambda v, new, _: abs(abs(v) - abs(new)).max() < 1e-8
+    return solve(lambda v: rates * v / np.linalg.norm(rates * v), np.ones(2), stop=same_sizes)
+
+
+def trap():
+    """Plain steps fall to 1 from above. Below 1, a small residual leads on to NaN."""
+    below = lambda x: np.where(np.round(x * 1e3) % 4 == 0, np.nan, x - 1e-3)
+    return solve(lambda x: np.where(x >= 1, x - 0.1 * np.tanh(x - 1), below(x)), np.array(3.0))
+
+
+def lasso_path():
+    """All its solves together, with a history that leads across kinks."""
+    rng = np.random.default_rng(5)
+    A = rng.normal(size=(50, 100)) + 0.7 * rng.normal(size=(50, 1))
+    y, step = A[:, :8] @ rng.normal(size=8) + rng.normal(size=50), np.linalg.norm(A, 2) ** -2
+
+    def fn(w, penalty):
+        z = w - step * A.T @ (A @ w - y)
+        return np.sign(z) * np.maximum(abs(z) - step * penalty, 0)
+
+    x, history, total = np.zeros(100), jaxcaa.empty_history(np.zeros(100)), 0
+    for penalty in abs(A.T @ y).max() * np.geomspace(0.5, 0.01, 16):
+        sol = solve(fn, x, args=(penalty,), history=history)
+        x, history, total = sol.value, sol.history, total + sol.num_evals
+    return dataclasses.replace(sol, num_evals=total)
+
+
 steep = benchmark(rough.unstable_layer, 300.0)
 never = lambda *_: np.False_
 RULES = {
-    "the envelope": (acceptance.Envelope, "excludes", never, contraction("float64", (1, 1), 22)),
-    "its patience": (acceptance, "_PATIENCE", np.inf, contraction("float32", (1, 1), 22)),
+    "the envelope": (acceptance.Envelope, "excludes", never, contraction("float64", (1, 1), 0)),
+    "its patience": (acceptance, "_PATIENCE", np.inf, contraction("float32", (1, 1), 99)),
     "growth in an escape": (acceptance, "_ESCAPE_GROWTH", 1, weakly_repelling),
     "overshooting": (overshoot, "after_step", lambda step, *as_they_were: as_they_were, steep),
     "damping": (overshoot, "_LARGEST_FACTOR", 1, steep),
@@ -140,9 +184,12 @@ RULES = {
         0,
         overshooting_map("Broyden's tridiagonal"),
     ),
+    "starting over": (recovery.Setbacks, "may_be_our_fault", lambda _, is_mix: is_mix, trap),
+    "turns of plain steps": (recovery, "_PROGRESS", 0, flipping_sign),
+    "a history must wait": (pacing, "_WAIT", 1e-9, lasso_path),
     "waves are no repelling point": (repelling, "_TRUSTED_ESCAPES", NEVER, machine),
     "nor worth a backward mix": (repelling, "_WORTH_TAKING", np.inf, lambda: machine(True)),
-    "but a calm rise is": (repelling, "_CALM", 0, em(48)),
+    "but a calm rise is": (repelling, "_CALM", 0, em(20)),
     "new weights at a limit": (confining, "_PENALTY", 0, em(0)),
     "a stride away from a limit": (strides, "_LEAVING_FACTOR", 0, slowly_leaving),
     "a lift to where that shows": (leaving, "helped", lambda *a: a[-1], warm_images),
@@ -151,7 +198,7 @@ RULES = {
         strides,
         "_LEAST_CHANGE",
         np.inf,
-        contraction("float64", (1, 1), 36),
+        contraction("float64", (8, 4), 74),
     ),
     "only if no mix helps": (strides, "_MOST_LEFT", 0, contraction("float64", (1, 1), 26)),
     "escapes": (repelling, "_MOST_ESCAPES", 0, weakly_repelling),
@@ -164,14 +211,14 @@ RULES = {
         -np.inf,
         benchmark(classic.PROBLEMS["lasso_diabetes"]),
     ),
-    "the ridge on old points": (mixture, "_RIDGE_AT_TEN", 0, weakly_repelling),
+    "the ridge on old points": (mixture, "_RIDGE_WHEN_OLD", 0, contraction("float64", (1, 1), 4)),
     "waiting for a wave": (stalls, "_FALL", 0, pulse),
     "headway is no stall": (stalls, "_BEYOND_NOISE", np.inf, far_from_home_by_plain_steps),
     "noise is no headway": (stalls, "_BEYOND_NOISE", 0, noisy(3, 4)),
     "nor a record": (stalls, "_LOWER", 1, noisy(300, 4)),
     "a new anchor after a rise": (error, "_ANCHOR_RISE", np.inf, weakly_repelling),
     "scaling the leaves": (leaf_scales, "_MOST_CHANGES", -1, contraction("float64", (8, 4), 38)),
-    "not too early": (leaf_scales, "_FAIRLY_ACCURATE", np.inf, contraction("float32", (1, 1), 11)),
+    "not too early": (leaf_scales, "_FAIRLY_ACCURATE", np.inf, contraction("float32", (8, 4), 7)),
 }
 
 
@@ -192,3 +239,17 @@ def test_a_large_residual_is_never_taken_for_noise(monkeypatch):
     assert chaos().status == Status.MAX_EVALS
     monkeypatch.setattr(stalls, "_LARGEST_NOISE", np.inf)
     assert chaos().status == Status.STALLED
+
+
+def test_the_objective_keeps_a_solve_out_of_a_worse_minimum(monkeypatch):
+    f = lambda x: jnp.sum(0.02 * x**2 + 1 - jnp.cos(x) + 0.2 * jnp.sin(3 * x) ** 2)
+    value, slope = jax.jit(f), jax.jit(jax.grad(f))
+
+    def worst_rise():
+        starts = np.random.default_rng(0).uniform(-8, 8, (20, 3))
+        ends = (solve(lambda x: x - 0.02 * slope(x), x0, objective=value).value for x0 in starts)
+        return max(value(end) - value(x0) for end, x0 in zip(ends, starts, strict=True))
+
+    assert worst_rise() < 0
+    monkeypatch.setattr(acceptance.Average, "excludes", never)
+    assert worst_rise() > 0

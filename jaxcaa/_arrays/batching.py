@@ -73,10 +73,10 @@ def in_groups(solve: Callable[..., Any], member_bytes: float, *arguments: Any) -
     jitted = jax.jit(solve)
     traced: Any = jitted.trace(*arguments)
 
-    # Unless there is a large batch, this is a stand-in that never runs, so the solve is staged once.
+    # Unless there is a large batch, this stand-in never runs, so the solve is staged only once.
     @jax.custom_batching.custom_vmap
     def grouped(*arguments: Any) -> Any:
-        return traced.out_tree.unflatten(map(zeros_of_type, traced.jaxpr.out_avals))
+        return jax.tree.unflatten(traced.out_tree, map(zeros_of_type, traced.jaxpr.out_avals))
 
     @jax.custom_batching.custom_vmap
     def is_large_batch(*arguments: Any) -> Array:
@@ -96,7 +96,9 @@ def in_groups(solve: Callable[..., Any], member_bytes: float, *arguments: Any) -
         own = {i: leaves[i] for i, is_batched in enumerate(jax.tree.leaves(batched)) if is_batched}
 
         def member(function: Callable[..., Any], own: dict[int, Array]) -> Any:
-            return function(*structure.unflatten(own.get(i, a) for i, a in enumerate(leaves)))
+            return function(
+                *jax.tree.unflatten(structure, (own.get(*at) for at in enumerate(leaves)))
+            )
 
         if is_worth_it(size, arguments):
             order, length = jnp.arange(size, dtype=jnp.int32), -(-size // -(-size // group))

@@ -29,7 +29,7 @@ def confined(
 
 
 class _Confined(Wrapper):
-    """Its state is each entry's growth away from its limit, and whether the domain was ever left."""
+    """Its state is each entry's growth away from its limit, and whether the domain was left."""
 
     def __init__(self, inner: Stepper, limits: Limits | None, objective: Any) -> None:
         super().__init__(inner)

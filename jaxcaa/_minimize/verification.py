@@ -206,7 +206,8 @@ def _next(
     valley, extent = _of_unit_length(local.project(newton.along_flat), sizes)
     tries_valley = searches & ~tries_step & (extent > 0) & (verdict.passed | ~goes_on)
     tries_valley &= ~now.valley.accepted & (now.valley.shrinkage > _SHORTEST_PROBE) & (left > 0)
-    # Along a level valley, f may fall by its own rounding, that of x, and its height above the floor.
+    # Along a level valley, f may still fall by its rounding error, by that of x, and by its height
+    # above the valley's floor.
     margin = criteria.eps**0.5 * abs(point.value) + newton.stiffness * (2 * criteria.eps) ** 2
     margin += 2 * abs(trees.inner(local.gradient, step))
 

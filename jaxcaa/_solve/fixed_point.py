@@ -88,9 +88,9 @@ def fixed_point(
             each part, and a real limit holds for both.
         upper: Likewise.
         history: From `empty_history`, or the `history` of an earlier solution. In a sequence of
-            related problems it saves evaluations. It only guides the steps, and has no derivative. It
-            keeps a conserved sum of a leaf, or of all of `x`. Otherwise it needs an isolated fixed
-            point: if the map conserves something else, restore that quantity inside the map.
+            related problems it saves evaluations. It only guides the steps, and has no derivative.
+            It keeps a conserved sum of a leaf, or of all of `x`. Otherwise it needs an isolated
+            fixed point: if the map conserves something else, restore that inside the map.
 
     Examples:
         >>> import jax.numpy as jnp, numpy as np, jaxcaa

@@ -44,7 +44,8 @@ class Solution:
         trace: A `Trace`, with `trace=True`.
         step_size: The step that defines `F` for `minimize`; None for `fixed_point`.
         error_estimate: The estimated error of the worst leaf of `value`: that of its worst entry,
-            relative to its largest. It may be too low where the solve never moved along a slow direction.
+            relative to its largest. It may be too low where the solve never moved along a slow
+            direction.
         history: For the next solve of a sequence, if `history=` was passed.
     """
 

@@ -49,7 +49,7 @@ def test_a_steep_layer_is_damped(rtol):
 def test_rotation(rtol, seed):
     game = rough.matrix_game(seed)
     peers = (incumbents.count(incumbents.anderson, *game, rtol, memory=m) for m in (5, 10, 20))
-    assert count(game, rtol) <= 3 * min(peers)
+    assert count(game, rtol) <= 1.2 * min(peers)
 
 
 @pytest.mark.slow
@@ -86,7 +86,7 @@ def test_growth_that_passes_is_not_fed(dtype, seed):
     block = (0.9 * np.eye(size) + coupling * np.eye(size, k=1)).astype(dtype)
     wanted = np.random.default_rng(seed).uniform(1, 2, size).astype(dtype)
     sol = jaxcaa.fixed_point(lambda x: block @ (x - wanted) + wanted, 0 * wanted, jit=False)
-    assert sol.num_evals < 3000
+    assert sol.num_evals < 2000
     np.testing.assert_allclose(sol.value, wanted, 1e-2 if dtype == np.float32 else 1e-6)
 
 

@@ -60,7 +60,9 @@ def test_each_solve_is_staged_once():
 
 def test_a_batch_that_checks_after_some_have_used_up_their_budget():
     f = lambda x, stiffness: jnp.sum(stiffness * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
-    solve = lambda stiffness: jaxcaa.minimize(f, -jnp.ones(2), (stiffness,), max_evals=40, trace=True)
+    solve = lambda stiffness: jaxcaa.minimize(
+        f, -jnp.ones(2), (stiffness,), max_evals=40, trace=True
+    )
     sol = jax.vmap(solve)(jnp.array([1.0, 1e4]))
     assert list(sol.status) == [jaxcaa.Status.CONVERGED, jaxcaa.Status.MAX_EVALS]
     np.testing.assert_array_equal(np.sum(sol.trace.outcome > 0, 1), sol.num_evals)

@@ -76,8 +76,10 @@ def test_a_mix_that_passes_the_attracting_root():
         x = (1 - K[1]) / (K[0] - K[1])
         return 2.01 * jnp.array([(1 - x) ** 2 - (1 - K[0] * x) ** 2, x**2 - (K[0] * x) ** 2])
 
-    sol = fixed_point(fn, jnp.array([3.0, -2]))
-    assert not sol.converged or np.allclose(sol.value, [0.2451, -0.2451], 1e-2)
+    starts = np.vstack([[3, -2], [3, -2] + 0.3 * np.random.default_rng(0).normal(size=(30, 2))])
+    sol = jax.lax.map(lambda x0: fixed_point(fn, x0), jnp.asarray(starts))
+    assert sol.converged.all()
+    np.testing.assert_allclose(sol.value, np.tile([0.2451, -0.2451], (31, 1)), 1e-2)
 
 
 @both_loops

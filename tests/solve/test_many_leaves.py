@@ -30,7 +30,9 @@ def test_a_packed_tree_is_measured_by_its_own_leaves(x64, library):
     jax.tree.map(np.testing.assert_array_equal, packing.unpack(x), tree)
     assert trees.size(x) == sum(leaf.size for leaf in leaves)
     np.testing.assert_allclose(leafwise.peaks(x), [abs(a).max(initial=0) for a in leaves], 1e-14)
-    np.testing.assert_allclose(leafwise.norms(x), [np.linalg.norm(a.ravel()) for a in leaves], 1e-14)
+    np.testing.assert_allclose(
+        leafwise.norms(x), [np.linalg.norm(a.ravel()) for a in leaves], 1e-14
+    )
     np.testing.assert_allclose(leafwise.sums(x), [leaf.sum() for leaf in leaves], 1e-12)
     scales = library.arange(1.0, len(leaves) + 1)
     for i, leaf in enumerate(jax.tree.leaves(packing.unpack(leafwise.scaled(x, scales)))):
@@ -69,11 +71,9 @@ def test_each_leaf_is_accurate_in_its_own_units(dtype, jit):
     x0, rates, b, expected = problem(dtype, spread=8)
     sol = jaxcaa.fixed_point(affine, x0, (rates, b), jit=jit)
     assert sol.converged
-    assert sol.num_evals < jaxcaa.fixed_point(affine, x0, (rates, b), method=PLAIN, jit=False).num_evals
+    plain = jaxcaa.fixed_point(affine, x0, (rates, b), method=jaxcaa.Plain(), jit=False)
+    assert sol.num_evals < plain.num_evals
     assert_close(sol.value, expected, dtype)
-
-
-PLAIN = jaxcaa.Plain()
 
 
 class Halfway(jaxcaa.Method):
@@ -118,10 +118,12 @@ def test_a_history_keeps_its_leaves_and_serves_both_loops(dtype, size):
 @pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"lower": 0}, {"prox": lambda x, *_: list(map(abs, x))}])
 def test_minimize_and_its_gradient_under_vmap(dtype, options):
-    x0, rates, b, expected = problem(dtype, count=9)
+    x0, rates, _, expected = problem(dtype, count=9)
 
     def total(scale):
-        f = lambda x: sum(((1 - r) * y**2 / 2 - scale * y).sum() for y, r in zip(x, rates, strict=True))
+        f = lambda x: sum(
+            ((1 - r) * y**2 / 2 - scale * y).sum() for y, r in zip(x, rates, strict=True)
+        )
         sol = jaxcaa.minimize(f, x0, **options)
         return sol.value[5].mean(), sol
 

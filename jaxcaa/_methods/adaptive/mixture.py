@@ -15,9 +15,10 @@ from jaxcaa._weights.gram import weights_from_gram
 
 # The Gram matrix's diagonal grows by this many eps, to outweigh its rounding errors.
 _RIDGE_ULPS = 8
-# And by this much at an age of ten steps, more beyond: on a curved map, old pairs are less true.
-# With much less, rounding would choose the weights when the window is longer than x.
-_RIDGE_AT_TEN = 3e-8
+# On a curved map, old pairs are less true. So it also grows with the fourth power of their age,
+# and by this many roots of eps when that is `old_age`. With much less, rounding would choose the
+# weights when the window is longer than x.
+_RIDGE_WHEN_OLD, OLD_AGE = 2, 10
 
 _pivoted = batching.one_by_one(weights_from_gram)
 
@@ -42,6 +43,7 @@ def best_mixture(
     eps: Any,
     max_C: Any,
     more_ridge: Any = 0,
+    old_age: int = OLD_AGE,
 ) -> Mixture:
     """Weights of small mixed residual, with `sum(c) = 1` and `|c|_1 <= C`.
 
@@ -50,8 +52,9 @@ def best_mixture(
     binds, it does far worse, and we pivot after all.
     """
     ages = (step - gram.steps).astype(norm.dtype)
-    ridge = _RIDGE_ULPS * eps + _RIDGE_AT_TEN * (0.01 * ages * ages) ** 2 + more_ridge
-    solve = functools.partial(_part_of_the_way, eps=eps)
+    when_old = _RIDGE_WHEN_OLD * eps**0.5 / old_age**4
+    ridge = _RIDGE_ULPS * eps + when_old * (ages * ages) ** 2 + more_ridge
+    solve: Any = functools.partial(_part_of_the_way, eps=eps)
     solve = solve if xp.is_numpy(norm) else batching.in_lanes(solve)
     found = solve(gram, ridge, at_base, norm, C)
     if max_C is None:

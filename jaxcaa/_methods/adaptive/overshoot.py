@@ -1,4 +1,4 @@
-"""Damp the steps of a map that overshoots: one whose plain step raises the residual and reverses it.
+"""Damp a map that overshoots: one whose plain step raises the residual and reverses it.
 
 No contraction in the 2-norm does that, so nothing here costs the guarantee. Every step is then the
 mix `sum c_i (x_i + d r_i)`. The damping `d` starts at the value that would have cancelled the

@@ -27,6 +27,8 @@ _TRUSTED_ESCAPES, _CONVINCING, _CALM = 6, 0.03, 1e-3
 _MOST_ESCAPES = 100
 # Beside a repelling point the older steps mislead, and after a skip only so many are kept.
 _KEPT_AFTER_SKIP = 2
+# A plain step that leaves less than this share of the residual shows that none is near.
+_FAST = 0.5
 # If the user wants repelling points, a mix may lead to one if it leaves less than this share.
 _WORTH_TAKING = 0.5
 # Escapes also amplify the rounding errors of a conserved sum, for as long as the window holds
@@ -63,6 +65,7 @@ def avoiding(
     """`is_leaving` says that some entry is moving away from a limit."""
     repels = (mix.free_promised < _CONVINCING) | (escapes < _TRUSTED_ESCAPES)
     repels |= is_leaving | (step.change < _CALM)
+    repels &= ~(step.was_plain & (step.growth < _FAST))
     climbs = (step.growth > 1) & ~overshoots
     wanted = wanted & (~climbs | (escapes < _MOST_ESCAPES) | is_leaving)
     norm = abs(1 - _ESCAPE_SHARE * (mix.base_weight - 1))

@@ -20,7 +20,7 @@ from jaxcaa._arrays import control, leafwise, passes, stacks, trees, xp
 from jaxcaa._arrays.trees import PyTree
 from jaxcaa._methods.adaptive import acceptance, overshoot, pacing, repelling, strides, window
 from jaxcaa._methods.adaptive.acceptance import Average, Envelope
-from jaxcaa._methods.adaptive.mixture import best_mixture
+from jaxcaa._methods.adaptive.mixture import OLD_AGE, best_mixture
 from jaxcaa._methods.adaptive.recovery import Setbacks, Turns
 from jaxcaa._methods.adaptive.state import Proposal, State
 from jaxcaa._methods.evaluation import Evaluation
@@ -130,7 +130,7 @@ class AdaptiveStepper(Stepper):
             is_predicted, learns = is_given & ~pauses, learns | is_given
             is_eager |= is_predicted & pacing.may_skip_plain_step(count, least, first_norm)
 
-        # What the window holds. Without plain steps, rejected points are all that it can learn from.
+        # What the window holds. Without plain steps, it can only learn from rejected points.
         usable = kept | (learns & (outcome != Outcome.REJECTED_NONFINITE.value))
         escapes, forgets = repelling.counted(state.escapes, kept & (last.promised > 1))
         horizon = xp.where(restarts, count + 1, xp.where(forgets, count, 0))
@@ -220,9 +220,11 @@ class AdaptiveStepper(Stepper):
             gram, rows[-1], count, found, state.base_norm, is_sketched, *position[1:5]
         )
         # A window that is longer than x solves a linear map exactly, which a ridge would spoil.
-        is_curved = plain.overshoots if self.memory <= trees.unknowns(found.x) else np.False_
+        unknowns = trees.unknowns(found.x)
+        is_curved = plain.overshoots if self.memory <= unknowns else np.False_
         ridge = overshoot.curvature_ridge(gram, is_curved, first_norm)
-        mix = best_mixture(gram, count, step.at_base, norm, C, eps, method.max_C, ridge)
+        old_age = min(unknowns + 1, OLD_AGE)
+        mix = best_mixture(gram, count, step.at_base, norm, C, eps, method.max_C, ridge, old_age)
         wanted = may_mix & (mix.promised < 1)
 
         # The safeguards.
