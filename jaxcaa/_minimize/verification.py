@@ -224,8 +224,10 @@ def _next(
     passed, goes_on = verdict.passed & ~now.valley.accepted, goes_on | now.valley.accepted
     accepted = now.step.accepted | now.valley.accepted
     # A valley that is flat to within rounding may be all minima, and in float64 it will be. In
-    # less, if f has been falling, it more likely goes on to fall too gently to show.
-    is_unresolved = (extent > 0) & progress.has_fallen & (criteria.eps > 1e-10)
+    # less, if f has been falling or the gradient method gave up, it more likely goes on to fall too
+    # gently to show.
+    is_doubtful = progress.has_fallen | (progress.unchecked != Status.CONVERGED.code)
+    is_unresolved = (extent > 0) & is_doubtful & (criteria.eps > 1e-10)
     status = first_status(
         (~search.is_complete | (~passed & ~accepted & (left <= 0)), Status.MAX_EVALS),
         (~search.is_known, Status(progress.unchecked)),
