@@ -30,7 +30,7 @@ _LOWERED, _RAISED = 4.0, 30.0
 _EARLY = 30
 # A residual that exceeds the least by the size of the first is taken to differ from the linear
 # model by this share. The share grows with that excess, up to so many times.
-_CURVATURE, _FARTHEST = 0.3, 10.0
+_CURVATURE, _FARTHEST = 0.5, 10.0
 
 
 def after_step(step: LastStep, overshoots: Array, damping: Array) -> tuple[Array, Array]:
