@@ -29,6 +29,7 @@ def test_we_solve_what_plain_iteration_solves(case, dtype):
     assert len(missed) <= (dtype == "float32"), missed
 
 
+@pytest.mark.slow
 def test_maps_that_overshoot_take_no_longer_than_with_tuned_pulay_mixing():
     ratios = []
     with np.errstate(all="ignore"):
@@ -52,6 +53,7 @@ def test_plain_steps_that_blow_up_are_shortened(sign):
 
 @pytest.mark.parametrize("jit", [True, False])
 @pytest.mark.parametrize("size", [3, 3000])
+@pytest.mark.slow
 def test_a_first_step_that_leaves_the_domain_is_shortened(dtype, close, jit, size):
     wanted = np.linspace(1, 2, size, dtype=dtype)
     with np.errstate(all="ignore"):

@@ -223,6 +223,7 @@ RULES = {
 
 
 @pytest.mark.parametrize("name", RULES)
+@pytest.mark.slow
 def test_the_rule_is_needed(monkeypatch, name):
     *switch, run = RULES[name]
     with_it = run()

@@ -50,6 +50,7 @@ ENTRY_POINTS = SOLVERS | {
 
 
 @pytest.mark.parametrize("name", ENTRY_POINTS)
+@pytest.mark.slow
 def test_lowers_for_accelerators(x64, lenient, name):
     # x64 is on, so that a float64 could slip in.
     function, example = jax.jit(ENTRY_POINTS[name]), jax.ShapeDtypeStruct((12, 9), jnp.float32)
@@ -77,6 +78,7 @@ def test_float64_for_a_tpu_rounds_no_digits_off(x64):
 
 
 @pytest.mark.parametrize("solve", [jaxcaa.fixed_point, jaxcaa.minimize])
+@pytest.mark.slow
 def test_a_leaf_of_zeros_where_float64_has_the_range_of_float32(x64, monkeypatch, solve):
     """As on a TPU, where the smallest float64 is zero."""
     limits = trees.eps_and_tiny

@@ -140,6 +140,7 @@ def test_value_fn_runs_only_on_steps_that_extrapolate_and_gets_its_arguments():
 
 @pytest.mark.parametrize("wall", [50.0, np.nan])
 @pytest.mark.parametrize("guard", [(), ("value",), ("value", "value_fn")])
+@pytest.mark.slow
 def test_a_jump_into_a_wall_is_refused_or_undone(guard, wall):
     def loss(x):  # The slope fades so slowly that extrapolation runs far past the minimum at 0.
         return jnp.logaddexp(4 * x, -4 * x) / 4 + jnp.where(x < -0.3, wall, 0) * (x + 0.3) ** 2
@@ -280,6 +281,7 @@ def test_apply_if_finite_in_16_bits(opt):
     assert bowl(params.astype("float32")) < 0.02
 
 
+@pytest.mark.slow
 def test_a_partitioned_nnx_model():
     """The recipe in docs/optax.md."""
     with jax.set_mesh(jax.make_mesh((4,), ("m",), (jax.sharding.AxisType.Auto,))):

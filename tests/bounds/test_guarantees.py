@@ -33,6 +33,7 @@ def measured_rate(fn, x0, C, args, **options):
     share=st.sampled_from([0, 1e-3, 0.3]),
     C=st.sampled_from([2.0, 10.0, 300.0]),
 )
+@pytest.mark.slow
 def test_one_cycle_on_perturbed_maps(seed, rho, share, C):
     rng = np.random.default_rng(seed)
     basis = np.linalg.qr(rng.standard_normal((40, 40)))[0]
@@ -102,6 +103,7 @@ def test_thresholds_against_the_papers_formulas(x64, rho, k):
 
 
 @pytest.mark.parametrize("exact", [False, True])
+@pytest.mark.slow
 def test_advice_beats_a_grid(x64, exact):
     C, size = np.geomspace(1, 1e4, 400)[:, None], np.array([0, 1e-7, 1e-4, 1.0])
     for model, rate in [

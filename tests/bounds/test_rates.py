@@ -66,6 +66,7 @@ def test_eps_tilde_is_where_the_constant_term_vanishes(x64):
 
 
 @pytest.mark.parametrize(("rho", "k"), [*SETTINGS, (0.9, 12)])
+@pytest.mark.slow
 def test_exact_rate_against_a_linear_programme(dtype, rho, k):
     rho = float(np.float32(rho))
     C = np.geomspace(1, 1.5 * float(sum(abs(precise_polynomial(rho, k, 0)[0]))), 7)
@@ -76,6 +77,7 @@ def test_exact_rate_against_a_linear_programme(dtype, rho, k):
 
 
 @pytest.mark.parametrize(("rho", "k"), [(0.5, 1), (0.5, 2), *SETTINGS])
+@pytest.mark.slow
 def test_exact_rate_equals_both_closed_forms(x64, rho, k):
     marks, share = bounds.landmarks(rho, k), np.linspace(0, 1, 7)
     C, eps = 1 + share * (marks.C_0 - 1), share * marks.eps_tilde
@@ -100,6 +102,7 @@ def test_the_references(x64, rho, k):
 
 @pytest.mark.parametrize("k", [1, 2, 3, 8, 12])
 @given(log_gap=st.floats(-6, -0.05))
+@pytest.mark.slow
 def test_the_bounds_are_ordered_and_the_rate_is_convex(k, log_gap):
     rho = 1 - 10**log_gap
     with jax.enable_x64(True):
@@ -152,6 +155,7 @@ def test_the_certificate(dtype, k):
         (bounds.exact_rate, 20.0),
     ],
 )
+@pytest.mark.slow
 def test_derivatives(x64, function, first):
     rate, h = lambda C, rho: function(C, rho, 5), 1e-5
     differences = rate(first + h * np.array([1, 0, -1, 0]), 0.9 + h * np.array([0, 1, 0, -1]))

@@ -14,6 +14,7 @@ pytestmark = pytest.mark.parametrize(
 RATES = np.linspace(0.1, 0.8, 7)
 
 
+@pytest.mark.slow
 def test_complex_pytree_with_a_trace(dtype, close, method):
     calls = []
 
@@ -47,6 +48,7 @@ def test_ask_and_tell_resumes_and_stays_put_after_convergence(dtype, close, meth
     np.testing.assert_array_equal(run(*jax.device_get(run(*start, 9)), 141)[0], x)
 
 
+@pytest.mark.slow
 def test_ask_and_tell_says_when_it_cannot_go_on(method):
     x = jnp.ones(2)
     assert np.isnan(method.update(method.init(x), x, x * np.nan)[0]).all()

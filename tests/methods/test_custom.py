@@ -37,6 +37,7 @@ def test_only_init_and_update_are_needed(jit):
     assert solve(0.99, HeavyBall(np.nan), jit=jit).status == Status.NONFINITE
 
 
+@pytest.mark.slow
 def test_it_can_be_swept_differentiated_and_minimise():
     def slope(momentum):
         adjoint = jaxcaa.Adjoint(method=HeavyBall(0.1))

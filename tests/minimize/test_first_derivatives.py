@@ -48,12 +48,14 @@ def misra_gradient(b):
     ],
     ids=["callback", "refused", "stopped"],
 )
+@pytest.mark.slow
 def test_a_rate_beside_an_amplitude(x64_everywhere, gradient):
     sol = minimize(with_gradient(misra, gradient), np.array([500, 1e-4]))
     assert sol.converged
     np.testing.assert_allclose(sol.value, MISRA["a"][1], 1e-7)
 
 
+@pytest.mark.slow
 def test_differences_stay_inside_the_limits_and_are_counted(dtype, close):
     """One entry ends on a limit, one just inside another, and the stiff one hides the rest."""
     points, stiffness = [], 1e6 if dtype == np.float32 else 1e12
@@ -93,6 +95,7 @@ def test_a_product_by_differences(x, width, rtol):
     np.testing.assert_allclose(found, 3 * x**2 * vector, rtol)
 
 
+@pytest.mark.slow
 def test_a_saddle_is_left_with_a_prox_that_has_no_derivative():
     f = lambda x: (x[0] + 1) ** 2 + (x[1] ** 2 - 1) ** 2
     lower = np.array([0.5, -9], "float32")

@@ -16,6 +16,7 @@ def squares(x, scale):
     return scale * jnp.mean((A.astype(x.dtype) @ x - B.astype(x.dtype)) ** 2) / 2
 
 
+@pytest.mark.slow
 def test_finds_a_step_at_any_scale(dtype, close):
     for scale in (1e-12, 1.0, 1e12):
         sol = jaxcaa.minimize(squares, jnp.zeros(8), (scale,))
@@ -29,6 +30,7 @@ def test_finds_a_step_at_any_scale(dtype, close):
 
 
 @pytest.mark.parametrize("step_size", [None, 40 / np.linalg.norm(A, 2) ** 2])
+@pytest.mark.slow
 def test_lasso_has_exact_zeros(dtype, close, step_size):
     prox = lambda x, step, penalty: jnp.sign(x) * jnp.maximum(jnp.abs(x) - step * penalty, 0)
     solve = lambda p: jaxcaa.minimize(
@@ -68,6 +70,7 @@ def test_the_step_shrinks_where_curvature_grows(x64, f, start, answer, method):
     np.testing.assert_allclose(sol.value, answer, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_counts_every_evaluation_and_keeps_to_the_budget():
     calls = []
 
@@ -84,6 +87,7 @@ def test_counts_every_evaluation_and_keeps_to_the_budget():
         assert sol.aux == sol.value[0]
 
 
+@pytest.mark.slow
 def test_complex_and_degenerate(dtype, close):
     f = lambda z, target: jnp.abs(z - target) ** 2
     close(jaxcaa.minimize(f, 0j, (1 + 2j,)).value, 1 + 2j)
@@ -104,6 +108,7 @@ def test_constraints_and_their_derivative(x64):
     np.testing.assert_allclose(jax.jacrev(solve)(B), jacobian, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_far_start(dtype, close):
     sol = jaxcaa.minimize(lambda x: jnp.sum((x - 1) ** 4 + (x - 1) ** 2), jnp.full(3, 1000.0))
     assert sol.converged
@@ -115,6 +120,7 @@ def test_a_far_start(dtype, close):
     [(rosenbrock, [-1.2, 1], 1, 45), (lambda x: jnp.sum(jnp.exp(x) - x), [20, 20], 0, 34)],
     ids=["curved valley", "falling curvature"],
 )
+@pytest.mark.slow
 def test_within_three_times_l_bfgs_b(dtype, close, f, start, answer, evaluations):
     sol = jaxcaa.minimize(f, np.array(start, float))
     assert sol.converged
@@ -177,6 +183,7 @@ def test_a_solve_ends_once_its_moves_are_lost_in_rounding():
     assert jax.vmap(solve)(a, 5 * rng.standard_normal((60, 40))).num_evals.max() < 1000
 
 
+@pytest.mark.slow
 def test_a_collapsing_step_is_not_convergence(dtype):
     # As x[0] nears its minimum at 0, the curvature grows without bound.
     f = lambda x: jnp.sqrt(x[0]) + jnp.sum((x[1:] - 3) ** 2 * jnp.arange(1.0, 10))
@@ -192,6 +199,7 @@ def test_a_warm_start_ends_at_once(dtype):
     assert sol.num_evals <= 12 + check
 
 
+@pytest.mark.slow
 def test_no_minimum(dtype):
     for slope, bend in ((1.0, 0.0), (0.0, -1.0)):
         sol = jaxcaa.minimize(lambda x, a, b: a * x + b * x**2, 1.0, (slope, bend))

@@ -27,6 +27,7 @@ def misfit(p, data):
     return jnp.sum((jaxcaa.fixed_point(step, jnp.zeros(12), (p,)).value - data) ** 2)
 
 
+@pytest.mark.slow
 def test_a_fit_through_a_solve_agrees_with_least_squares(dtype):
     noise = np.random.default_rng(0).normal(size=(6, 12)) * np.geomspace(1e-3, 0.1, 6)[:, None]
     batch = by_plain_steps([0.8, 0.3]) + noise
@@ -58,6 +59,7 @@ def test_each_solve_is_staged_once():
     assert copies_of_the_map(lambda p: jaxcaa.minimize(misfit, p, (GRID,)), p) == gradient
 
 
+@pytest.mark.slow
 def test_a_batch_that_checks_after_some_have_used_up_their_budget():
     f = lambda x, stiffness: jnp.sum(stiffness * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
     solve = lambda stiffness: jaxcaa.minimize(

@@ -52,7 +52,8 @@ MISRA = {
 }
 
 
-@pytest.mark.parametrize("name", ["a", *(pytest.param(n, marks=pytest.mark.slow) for n in "bcd")])
+@pytest.mark.parametrize("name", MISRA)
+@pytest.mark.slow
 def test_a_rate_beside_an_amplitude(x64, name):
     shape, certified = MISRA[name]
     f = lambda b: jnp.sum((b[0] * shape(b[1] * np.array(PRESSURE)) - np.array(VOLUME)) ** 2)
@@ -86,6 +87,7 @@ def test_the_stiff_direction_is_not_all(dtype, close, options):
     assert sol.aux == sol.value[0]
 
 
+@pytest.mark.slow
 def test_a_stall_is_not_passed_off_as_converged():
     t = np.linspace(0, 3, 30)
     powers, wanted = np.vander(t, 8), np.cos(3 * t)
@@ -94,6 +96,7 @@ def test_a_stall_is_not_passed_off_as_converged():
     assert sol.status == Status.STALLED or f(sol.value) < 1.01 * np.linalg.lstsq(powers, wanted)[1]
 
 
+@pytest.mark.slow
 def test_no_stall_while_f_falls():
     sol = minimize(lambda x: (x[0] - 3e6) ** 2 + (x[0] * x[1] - 1) ** 2, jnp.ones(2))
     assert sol.converged
@@ -101,7 +104,8 @@ def test_no_stall_while_f_falls():
     np.testing.assert_allclose(sol.value, [3e6, 1 / 3e6], 1e-2)
 
 
-@pytest.mark.parametrize("method", [None, pytest.param(jaxcaa.Adaptive(), marks=pytest.mark.slow)])
+@pytest.mark.parametrize("method", [None, jaxcaa.Adaptive()])
+@pytest.mark.slow
 def test_a_failed_solve_returns_its_least_objective(method):
     seen, f = [], lambda x: jnp.log(1 + x[0] ** 2 + 100 * (x[1] - x[0] ** 2) ** 2)
     logged = lambda x: (jax.debug.callback(seen.append, f(x)), f(x))[1]
@@ -111,7 +115,8 @@ def test_a_failed_solve_returns_its_least_objective(method):
     assert f(sol.value) == pytest.approx(np.min(seen), 1e-4)
 
 
-@pytest.mark.parametrize("repeats", [1, pytest.param(50, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("repeats", [1, 50])
+@pytest.mark.slow
 def test_a_flat_minimum_at_zero(dtype, repeats):
     sol = minimize(lambda x: jnp.sum(x**4), np.tile([1, 0.3], repeats))
     assert sol.converged
@@ -119,6 +124,7 @@ def test_a_flat_minimum_at_zero(dtype, repeats):
     np.testing.assert_allclose(sol.value, 0, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_flat_minimum_is_reached_after_its_values_have_underflowed():
     starts = np.random.default_rng(0).uniform(0.1, 1, (16, 2)).astype("float32")
     sol = jax.lax.map(lambda x0: minimize(lambda x: jnp.sum(x**4), x0), starts)
@@ -142,12 +148,13 @@ def power_sums(x):
     ("f", "start"),
     [
         (lambda x: (x[0] - 1) ** 2 + (x[1] ** 2 - 1) ** 2, [3, 0]),
-        pytest.param(lambda x: jnp.sum((x**2 - 1) ** 2), [0] * 60, marks=pytest.mark.slow),
-        pytest.param(biggs, [1, 2, 1, 1, 1, 1], marks=pytest.mark.slow),
-        pytest.param(power_sums, [2, 2, 2, 2], marks=pytest.mark.slow),
+        (lambda x: jnp.sum((x**2 - 1) ** 2), [0] * 60),
+        (biggs, [1, 2, 1, 1, 1, 1]),
+        (power_sums, [2, 2, 2, 2]),
     ],
     ids=["ridge", "summit", "BIGGS6", "POWERSUM"],
 )
+@pytest.mark.slow
 def test_a_saddle_that_symmetry_leads_to(x64, f, start):
     sol = minimize(f, np.array(start, float))
     assert f(sol.value) < 1e-12
@@ -162,6 +169,7 @@ def test_a_valley_of_minima_is_converged(dtype):
     assert f(sol.value) == pytest.approx(np.sum(np.linalg.svd(data)[1][1:] ** 2), 1e-5)
 
 
+@pytest.mark.slow
 def test_collinear_features_are_not_chased_into_rounding_errors(dtype):
     rng = np.random.default_rng(0)
     A = rng.normal(size=(50, 6))
@@ -180,6 +188,7 @@ def test_a_function_with_no_second_derivative_is_still_minimised():
     assert minimize(square, 0.0).value == pytest.approx(3, 1e-4)
 
 
+@pytest.mark.slow
 def test_entries_in_other_units(dtype):
     problems = mixed_units.draw(60, 6, np.dtype(dtype).name, seed=1)
     sol = jax.vmap(mixed_units.solve)(problems)
@@ -188,7 +197,8 @@ def test_entries_in_other_units(dtype):
     assert np.mean(sol.converged) >= 0.9
 
 
-@pytest.mark.parametrize("shape", [(10, 20), pytest.param((30, 60), marks=pytest.mark.slow)])
+@pytest.mark.parametrize("shape", [(10, 20), (30, 60)])
+@pytest.mark.slow
 def test_a_plane_of_minima_at_zero_is_not_wandered_over(dtype, shape):
     rng = np.random.default_rng(0)
     A, b = rng.normal(size=(100, *shape)), rng.normal(size=(100, shape[0]))

@@ -35,6 +35,7 @@ def scanned(matrices, sides, history, **options):
     return jax.lax.scan(step, (jnp.zeros(N), history), (matrices, jnp.asarray(sides)))[1]
 
 
+@pytest.mark.slow
 def test_one_hessian_and_many_sides(dtype):
     values, counts = scanned(hessian(0), SIDES, empty_history(jnp.zeros(N)))
     expected = np.linalg.solve(hessian(0), SIDES.T).T

@@ -60,6 +60,7 @@ seeds, bends = st.integers(0, 10_000), st.sampled_from([0.0, 0.5, 1.0])
     rtol=st.sampled_from([1e-2, 1e-5, 1e-12]),
     max_evals=st.sampled_from([1, 7, 2000]),
 )
+@pytest.mark.slow
 def test_converged_is_never_a_lie(dtypes, seed, rho, exponent, bend, rtol, max_evals):
     with jax.enable_x64("float64" in dtypes):
         x0, args = random_problem(seed, rho, 10.0**exponent, bend, dtypes)

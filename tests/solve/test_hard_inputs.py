@@ -31,6 +31,7 @@ def test_nearly_dependent_residuals(dtype):
     np.testing.assert_allclose(sol.value, DOTTIE, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_members_of_a_batch_finish_and_fail_alone(dtype, close):
     solve = jax.vmap(lambda a: fixed_point(affine, 0.0, (a, 1.0)))
     good, mixed = solve(jnp.array([0, 0.99, 0.5])), solve(jnp.array([0, 0.99, np.nan]))
@@ -126,6 +127,7 @@ def halve_and_add(tree):
 
 
 @pytest.mark.parametrize("half", [jnp.bfloat16, jnp.float16])
+@pytest.mark.slow
 def test_fast_maps_converge_in_16_bits(half):
     rng = np.random.default_rng(0)
     a, b = (jnp.asarray(v, half) for v in (rng.uniform(0, 0.7, (50, 4)), rng.normal(size=(50, 4))))
@@ -136,6 +138,7 @@ def test_fast_maps_converge_in_16_bits(half):
     assert error.max() <= 8 * float(jnp.finfo(half).eps)
 
 
+@pytest.mark.slow
 def test_what_people_type(dtype):
     nested = {
         "a": {"b": np.arange(3), "none": None},
@@ -211,6 +214,7 @@ def test_traced_mistakes_give_a_status_or_nan():
     ],
     ids=["closure", "start and tolerance", "extrapolate", "minimize"],
 )
+@pytest.mark.slow
 def test_numpy_data_in_a_jitted_sweep(solve, expected):
     found = jax.jit(lambda: jax.vmap(solve)(np.array([0.1, 0.5])))()
     np.testing.assert_allclose(found, expected, 1e-4)

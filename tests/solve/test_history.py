@@ -190,6 +190,7 @@ def test_members_of_a_batch_keep_their_own_histories(x64, size):
     np.testing.assert_allclose(counts[1], scanned(matrices[1], SIDES, size)[1], atol=2)
 
 
+@pytest.mark.slow
 def test_gradients_are_those_without_a_history():
     matrix = symmetric(0, 0.9 * RATES)
     slopes = jax.grad(lambda sides: scanned(matrix, sides)[0][-1].sum())(jnp.asarray(SIDES))
@@ -248,6 +249,7 @@ def test_mistakes():
     assert fixed_point(jnp.cos, x0, **options).status == Status.MAX_EVALS
 
 
+@pytest.mark.slow
 def test_advice_that_leads_across_a_kink_is_given_up():
     """A lasso path. The history is right for the present zeros, and they change."""
     rng = np.random.default_rng(5)

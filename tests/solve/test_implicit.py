@@ -24,6 +24,7 @@ def test_closed_over_parameter(dtype, close):
     close(jax.jit(jax.vmap(gradient))(jnp.array([0.5, 0.9])), [4, 100])
 
 
+@pytest.mark.slow
 def test_no_dense_jacobian(dtype, close):
     theta = jnp.ones(1_000_000)
 
@@ -40,6 +41,7 @@ def test_start_at_the_solution(dtype, close):
     close(jax.grad(solve, (0, 1))(0.5, 2.0), [4, 0])
 
 
+@pytest.mark.slow
 def test_a_failed_solve_has_no_gradient(dtype):
     assert np.isnan(jax.grad(solve)(0.9, adjoint=jaxcaa.Adjoint(max_evals=2)))
     assert np.isnan(jax.grad(solve)(0.9, max_evals=2))
@@ -49,6 +51,7 @@ def test_a_singular_jacobian_has_no_gradient(dtype):
     assert np.isnan(jax.grad(lambda b: fixed_point(lambda x: x + b, 0.0).value * 0.1)(0.0))
 
 
+@pytest.mark.slow
 def test_a_masked_failure_leaves_the_batch_its_gradient(dtype, close):
     def loss(b):
         sol = jax.vmap(lambda a: fixed_point(lambda x: a * x + b, 0.0, max_evals=50))(
@@ -106,6 +109,7 @@ def test_a_map_with_only_a_reverse_rule(close):
     close(jax.grad(lambda a: fixed_point(lambda x: scale(a, x) + 1, 0.0).value)(0.5), 4)
 
 
+@pytest.mark.slow
 def test_a_small_leaf_of_the_gradient(dtype):
     def loss(b):
         x = fixed_point(lambda x: (x[0] / 2 + b[0], 0.99 * x[1] + b[1]), (0.0, 0.0)).value
@@ -160,6 +164,7 @@ def test_entries_at_minus_infinity_have_no_slope(dtype, close):
     )
 
 
+@pytest.mark.slow
 def test_truncation_gives_a_gradient_at_a_fixed_budget(dtype, close):
     def slope(products, method=jaxcaa.Plain(), a=0.9):
         adjoint = jaxcaa.Adjoint(method=method, max_evals=products, truncate=True)

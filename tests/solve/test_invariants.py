@@ -69,6 +69,7 @@ def test_complex_entries_keep_the_sums_of_both_parts(x64):
 @pytest.mark.parametrize(
     ("jit", "lower", "parts"), [(True, None, 1), (False, None, 1), (False, 0, 1), (False, None, 2)]
 )
+@pytest.mark.slow
 def test_a_history_keeps_a_sum(x64, jit, lower, parts):
     """In two parts, only the sum over both leaves is conserved."""
     xp = jnp if jit else np
@@ -102,6 +103,7 @@ def test_a_warm_start_leaves_a_limit(dtype, jit, side):
         np.testing.assert_allclose(side * sol.value, wanted, 1e-3 if dtype == np.float32 else 1e-7)
 
 
+@pytest.mark.slow
 def test_an_epidemic_takes_off_and_keeps_its_population(x64):
     def solve(infected):
         def fn(x):

@@ -17,6 +17,7 @@ def rates_of(*shape):
     return jnp.linspace(0, 0.9, np.prod(shape, dtype=int)).reshape(shape)
 
 
+@pytest.mark.slow
 def test_leaves_come_back_in_their_places():
     rates = {
         "a": rates_of(3, 2),
@@ -29,6 +30,7 @@ def test_leaves_come_back_in_their_places():
         np.testing.assert_allclose(sol.value[name], 1 / (1 - rate), 1e-3, strict=True)
 
 
+@pytest.mark.slow
 def test_a_long_solve_takes_the_steps_of_a_short_one(x64, monkeypatch):
     """Repeating every unknown scales all products alike, and so changes no weight."""
     monkeypatch.setattr(settings, "SKETCH_SIZE", None)
@@ -50,6 +52,7 @@ def test_a_long_solve_takes_the_steps_of_a_short_one(x64, monkeypatch):
 
 
 @pytest.mark.parametrize("length", [10**4, 10**6])
+@pytest.mark.slow
 def test_the_window_is_never_copied(length):
     solve = jax.jit(lambda x, rates: jaxcaa.fixed_point(affine, x, (rates,)).value)
     vector = jax.ShapeDtypeStruct((length,), jnp.float32)
@@ -58,6 +61,7 @@ def test_the_window_is_never_copied(length):
     assert held <= 18 * 4 * length + 2**16  # and the sketches
 
 
+@pytest.mark.slow
 def test_exports_with_symbolic_sizes():
     solve = jax.vmap(lambda rates: jaxcaa.fixed_point(affine, rates, (rates,)).value)
     batch = jax.ShapeDtypeStruct(jax.export.symbolic_shape("members, length"), jnp.float32)
@@ -66,6 +70,7 @@ def test_exports_with_symbolic_sizes():
     np.testing.assert_allclose(result, 1 / (1 - rates), 1e-3)
 
 
+@pytest.mark.slow
 def test_runs_with_jit_disabled():
     with jax.disable_jit():
         sol = jaxcaa.fixed_point(lambda x: x / 2 + 1, 0.0, method=jaxcaa.Adaptive(memory=2))

@@ -42,6 +42,7 @@ def test_the_map_is_never_called_outside(jit, options):
 
 
 @both_loops
+@pytest.mark.slow
 def test_a_solution_on_the_boundary(x64, jit):
     L = np.array([[9.0, 8, 1], [2, 2, 7], [5, 5, 5], [3, 3, 3]])
     em = lambda w: w * (L.T @ (1 / (L @ w))) / 4
@@ -53,7 +54,8 @@ def test_a_solution_on_the_boundary(x64, jit):
 
 
 @pytest.mark.parametrize("weights", [3, 15])
-@pytest.mark.parametrize("guard", ["lower", pytest.param("objective", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("guard", ["lower", "objective"])
+@pytest.mark.slow
 def test_em_ends_at_the_maximum(x64, weights, guard):
     likelihoods = mixtures.draw(100, weights)
     free, guarded = (mixtures.solve_all(likelihoods, each) for each in (None, guard))
@@ -63,6 +65,7 @@ def test_em_ends_at_the_maximum(x64, weights, guard):
 
 
 @both_loops
+@pytest.mark.slow
 def test_a_root_that_plain_steps_leave_by_turning(x64, jit):
     w = np.linspace(-1.9, 1.5, 5) + 0.01j
     sol = fixed_point(lambda g: 1 / (w - g), 1 / w, upper=complex(np.inf, 0), jit=jit)
@@ -103,6 +106,7 @@ def test_mixing_keeps_only_linear_invariants():
     np.testing.assert_allclose(np.exp(in_logs), 2, 1e-8)
 
 
+@pytest.mark.slow
 def test_a_map_that_steps_outside_is_clipped_and_so_is_its_derivative(dtype, close):
     def solve(b, upper):
         fn = lambda x: {"a": x["a"][::-1] / 2 + b, "free": x["free"] / 2 + 9}
@@ -117,6 +121,7 @@ def test_a_map_that_steps_outside_is_clipped_and_so_is_its_derivative(dtype, clo
         close(by_upper, [1, 0.5])
 
 
+@pytest.mark.slow
 def test_minimize_in_a_box(dtype, close):
     rng, points = np.random.default_rng(0), []
     A, b = rng.normal(size=(30, 10)), 3 * rng.normal(size=30)
@@ -138,6 +143,7 @@ def test_minimize_in_a_box(dtype, close):
 
 
 @pytest.mark.parametrize("solve", [fixed_point, minimize])
+@pytest.mark.slow
 def test_mistakes(solve):
     for limits, message in (
         ({"lower": 2}, "x0 must lie within"),
@@ -156,6 +162,7 @@ def test_mistakes(solve):
 
 
 @pytest.mark.parametrize("solve", [fixed_point, minimize])
+@pytest.mark.slow
 def test_a_start_that_rounding_has_put_outside(dtype, solve):
     limit, fn = dtype(1e-4), lambda x: (x - 0.5) ** 2
     for start, traced in ((np.nextafter(limit, 0), False), (np.nextafter(limit, 0), True)):
@@ -165,6 +172,7 @@ def test_a_start_that_rounding_has_put_outside(dtype, solve):
         solve(fn, limit * dtype(1 - 1e-5), lower=limit)
 
 
+@pytest.mark.slow
 def test_an_infinite_slope_at_an_active_limit(dtype, close):
     def first_entry(a):
         f = lambda x: jnp.sum((x - a * jnp.array([1, -1])) ** 2 + x**1.5)
@@ -173,6 +181,7 @@ def test_an_infinite_slope_at_an_active_limit(dtype, close):
     close(jax.grad(first_entry)(1.75), 8 / 11)
 
 
+@pytest.mark.slow
 def test_an_infinite_slope_that_reaches_another_entry(dtype, close):
     def solve(a):
         fn = lambda x: jnp.array([x[0] / 2 + a**2 + jnp.sqrt(2 - x[1]), x[1] + a])

@@ -43,6 +43,7 @@ def test_sketches_keep_inner_products_and_norms_are_exact(x64):
         np.testing.assert_allclose(jax.jit(lambda t: saved_sketch(t, 1021))(tree), a, atol=1e-11)
 
 
+@pytest.mark.slow
 def test_sketches_cost_few_evaluations(solve, monkeypatch):
     sketched = solve(affine, np.zeros(N), RATES, 1)
     monkeypatch.setattr(settings, "SKETCH_SIZE", None)
@@ -66,6 +67,7 @@ def test_at_any_scale(solve, dtype, close):
         close(np.asarray(sol.value) / size * (1 - RATES), 1)
 
 
+@pytest.mark.slow
 def test_the_stop_and_the_best_point_are_exact_between_checks(solve):
     fn = lambda x, a: (a * x + 1, x[-1])
     for budget in range(5, 14):
@@ -79,6 +81,7 @@ def test_the_stop_and_the_best_point_are_exact_between_checks(solve):
         assert int(sol.num_evals) == 1 + np.argmax(norms <= rtol * norms[0])
 
 
+@pytest.mark.slow
 def test_entries_at_minus_infinity_and_overflows(solve, close):
     logs = np.r_[-np.inf, np.ones(N - 1)]
     close(solve(affine, np.zeros(N), 0.5, logs).value, 2 * logs)
@@ -113,6 +116,7 @@ def test_the_worst_case_guarantee(x64):
     assert (np.minimum.accumulate(norms) <= norms[0] * 0.9 ** (np.arange(len(norms)) // 2)).all()
 
 
+@pytest.mark.slow
 def test_contractions_with_known_solutions(dtype, lenient):
     problems = contractions.draw_long(40, np.dtype(dtype).name, seed=1)
     sol = jax.lax.map(contractions.solve_long, problems)

@@ -30,6 +30,7 @@ def engine_replacement(states, discount):
         (90, 0.999, True, 3000),
     ],
 )
+@pytest.mark.slow
 def test_a_discount_near_one(states, discount, allow_repelling, most):
     fn, wanted = engine_replacement(states, discount)
     method = jaxcaa.Adaptive(allow_repelling=allow_repelling)
@@ -41,6 +42,7 @@ def test_a_discount_near_one(states, discount, allow_repelling, most):
         assert sol.value[0] == pytest.approx(-1278.6, abs=0.05)
 
 
+@pytest.mark.slow
 def test_a_saturated_gradient_is_no_stall():
     rng = np.random.default_rng(0)
     A = rng.normal(size=(300, 30, 10)) * np.linspace(1, 0.2, 10)

@@ -39,12 +39,14 @@ def test_far_starts(solve, xp, close):
 
 
 @pytest.mark.parametrize("method", [None, jaxcaa.Restarted(3, 1e3), jaxcaa.Plain()], ids=repr)
+@pytest.mark.slow
 def test_leaves_in_other_units(solve, close, method):
     sol = solve(lambda x: (x[0] / 2 + 5e4, 0.99 * x[1] + 0.003), (1e5, 0.0), method=method)
     assert sol.converged
     close(sol.value, [1e5, 0.3])
 
 
+@pytest.mark.slow
 def test_a_small_leaf_that_oscillates_is_no_noise(solve, xp):
     fn = lambda x: (1e6 * xp.cos(x[0] / 1e6), 0.1 - 0.999 * x[1])
     sol = solve(fn, (1e6, 0.0), method=jaxcaa.Plain(), max_evals=50_000)
@@ -77,6 +79,7 @@ def test_tolerances_keep_their_meaning_and_still_get_an_estimate(solve):
 
 
 @pytest.mark.parametrize(("length", "last"), [(100, 300.1), (400, 300.1), (100, 310.0)])
+@pytest.mark.slow
 def test_a_plateau_is_no_stall(solve, xp, length, last):
     sol = solve(lambda x, b: xp.concatenate([x[1:], b]), np.full(length, 300), np.array([last]))
     assert sol.converged
@@ -90,6 +93,7 @@ def test_a_travelling_pulse_is_no_stall(solve, xp):
 
 
 @pytest.mark.parametrize("method", [None, jaxcaa.Restarted(2, 9.0), jaxcaa.Plain()], ids=repr)
+@pytest.mark.slow
 def test_entries_that_stay_at_minus_infinity(solve, close, method):
     logs = np.array([-np.inf, np.log(2)])
     for x0 in (np.zeros(2), logs):
@@ -114,6 +118,7 @@ def test_a_solution_at_zero(solve, xp):
         np.testing.assert_allclose(sol.value, 0, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_leaves_of_zeros_and_of_noise(solve, xp, close):
     def fn(x):
         noise = xp.sin(x[0]) ** 2 + xp.cos(x[0]) ** 2 - 1 + x[2] / 2
@@ -181,6 +186,7 @@ def test_mistakes_are_named(xp, fn, options, message):
         jaxcaa.fixed_point(fn, np.ones(2), jit=xp is jnp, **options)
 
 
+@pytest.mark.slow
 def test_contractions_with_known_solutions(dtype, lenient):
     def judged(shape):
         problems = contractions.draw(200, shape, np.dtype(dtype).name)

@@ -87,6 +87,7 @@ def test_gradients_follow_an_nnx_module(dtype, close):
         close(nnx.grad(lambda layer: fixed_point(layer.step, 0.0).value ** 2)(layer).b[...], 8 * b)
 
 
+@pytest.mark.slow
 def test_a_custom_derivative_is_not_taken_from_an_earlier_map(close):
     def gradient(claimed):
         same = jax.custom_jvp(lambda b: b)

@@ -72,6 +72,7 @@ def test_an_argument_refilled_in_place(no_collector):
 
 @pytest.mark.parametrize("kind", ["float32", "float64"])
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.slow
 def test_a_closure_refilled_in_place(no_collector, caplog, form, kind):
     def solve(b):
         fn = lambda x: FORMS[form](lambda c: c / 2 + b, x)
@@ -91,6 +92,7 @@ def test_a_closure_refilled_in_place(no_collector, caplog, form, kind):
 
 @pytest.mark.parametrize("make", [np.ones, jnp.ones])
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.slow
 def test_no_array_is_kept(form, make):
     def solve():
         b = make(3, np.float32)
@@ -110,8 +112,9 @@ def test_a_pending_gradient_keeps_the_numbers_of_its_solve():
     assert pull_back(jnp.ones(3))[0] == pytest.approx(12, 1e-3)
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in (1, 2))])
-@pytest.mark.parametrize("x64", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.slow
 def test_random_changes_against_a_fresh_loop(no_collector, x64, seed):
     rng = np.random.default_rng([seed, x64])
     kinds = "float64", "float32", "float16", "int64", "int32"
@@ -222,6 +225,7 @@ def test_callbacks_outlive_the_call_under_jit():
 
 
 @pytest.mark.parametrize("broken", ["_inline", "_describe_program", "Program.detached"])
+@pytest.mark.slow
 def test_a_program_that_is_not_understood_is_still_solved(monkeypatch, broken):
     monkeypatch.setattr(f"{programs.__name__}.{broken}", None)
     b = np.ones(3)
@@ -235,6 +239,7 @@ def coupled(a, **options):
     return fixed_point(lambda x: jax.lax.pmean(x, "i") / 2 + a, 0.0, **options).value
 
 
+@pytest.mark.slow
 def test_a_collective_over_the_members_of_a_batch():
     a, each = jnp.array([0.0, 3.0]), jax.vmap(coupled, axis_name="i")
     np.testing.assert_allclose(each(a), [1.5, 4.5], 1e-4)
