@@ -33,6 +33,12 @@ def one_device(monkeypatch):
 
 
 @pytest.fixture
+def compiled_window(monkeypatch):
+    """The NumPy loop gets no longer a window than a compiled solve has."""
+    monkeypatch.setattr("jaxcaa._methods.adaptive.settings._LONGEST", 20)
+
+
+@pytest.fixture
 def dtype(precision):
     """Runs a test in both precisions, float32 with x64 off as users have it."""
     with jax.enable_x64(precision == np.float64):

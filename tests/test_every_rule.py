@@ -23,18 +23,12 @@ from jaxcaa._methods.adaptive import (
     pacing,
     recovery,
     repelling,
-    settings,
     strides,
 )
 from jaxcaa._stopping import error, leaf_scales, stalls
 
-pytestmark = pytest.mark.usefixtures("x64", "lenient")
+pytestmark = pytest.mark.usefixtures("x64", "lenient", "compiled_window")
 NEVER = 10**6
-
-
-@pytest.fixture(autouse=True)
-def window_of_a_compiled_solve(monkeypatch):
-    monkeypatch.setattr(settings, "_LONGEST", 20)
 
 
 def solve(fn, x0, **options):

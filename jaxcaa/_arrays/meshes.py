@@ -14,7 +14,7 @@ def on_mesh(tree: Any) -> bool:
 
 def may_reshape(tree: Any) -> bool:
     """Whether the sizes are known, and no axis carries a sharding."""
-    sizes = (leaf.size for leaf in jax.tree.leaves(tree))
+    sizes = (jax.typeof(leaf).size for leaf in jax.tree.leaves(tree))
     return not any(map(jax.export.is_symbolic_dim, sizes)) and not on_mesh(tree)
 
 

@@ -36,36 +36,36 @@ class _Confined(Wrapper):
         self.limits, self.objective = limits, objective
 
     def start(self, x0: PyTree) -> Any:
-        growth = None if self.limits is None else leaving.unknown_rates(x0)
-        return self.inner.start(x0), (growth, np.False_)
+        return self.inner.start(x0), (leaving.unknown_rates(x0), np.False_)
 
     def step(
         self, state: Any, count: Array, found: Evaluation, **guidance: Prediction
     ) -> tuple[PyTree, Any, Report]:
-        (inner, (growth, was_left)), limits = state, self.limits
-        rates = fastest = relative = None
-        if limits is not None:
-            growth, before = leaving.growth_rates(limits, found.x, found.fx), growth
-            rates = leaving.steady(limits, growth, before)
-            fastest, relative = trees.largest(rates), _relative_residual(found)
+        (inner, (before, was_left)), limits = state, self.limits
         if self.objective is not None:
             was_left |= (count > 0) & ~(found.is_finite & xp.isfinite(found.objective))
+        # Most domains end where some entry is zero, and a mix that left one is brought to there.
+        edges = at_zero(found.x) if limits is None else limits
+        growth = leaving.growth_rates(edges, found.x, found.fx)
+        rates = leaving.steady(edges, growth, before)
+        if limits is None:
+            rates = xp.select(was_left, rates, trees.each(xp.zeros_like, rates))
+        fastest = trees.largest(rates)
 
         def confine(mixing: Mixing, point: PyTree) -> PyTree:
             inside = functools.partial(confining.inside, mixing, found, guidance.get("prediction"))
-            if limits is not None:
-                point = leaving.helped(limits, rates, found.x, mixing.image, inside(limits, point))
+            point = point if limits is None else inside(limits, point)
+            point = leaving.helped(edges, rates, found.x, mixing.image, point)
             return _in_domain(self.objective, was_left, mixing.image, inside, point)
 
         if isinstance(self.inner, AdaptiveStepper):
-            region = Region(confine, limits is not None, fastest, relative)
+            region = Region(confine, limits is not None, fastest, _relative_residual(found))
             x, inner, report = self.inner.step(inner, count, found, region=region, **guidance)
         else:
             x, inner, report = self.inner.step(inner, count, found)
             x = x if limits is None else limits.bring_back(x, found.fx)
-        if limits is not None and fastest is not None:
-            x, report = limits.clip(x), report._replace(is_leaving=fastest > 0)
-        return x, (inner, (growth, was_left)), report
+        x = x if limits is None else limits.clip(x)
+        return x, (inner, (growth, was_left)), report._replace(is_leaving=fastest > 0)
 
 
 def _relative_residual(found: Evaluation) -> Array:
@@ -92,7 +92,6 @@ def _in_domain(
         return point, outside & (tries + 1 < _MOST_HALVINGS) & is_outside(point)
 
     def shortened() -> PyTree:
-        # Most domains end where some entry is zero.
         outside = was_left & is_outside(mix)
         signed = control.update_if(outside, functools.partial(inside, at_zero(image)), mix)
         start = signed, outside & is_outside(signed)

@@ -37,5 +37,5 @@ class Region(NamedTuple):
 
     confine: Callable[[Mixing, PyTree], PyTree]
     has_limits: bool
-    leaving_rate: Array | None  # the fastest steady growth of an entry near its limit, or 0
-    relative_residual: Array | None
+    leaving_rate: Array  # the fastest steady growth of an entry near its limit, or 0
+    relative_residual: Array

@@ -1,14 +1,15 @@
 """The loop of `minimize`: a gradient method, and then Newton's check of its result.
 
 It calls `f` in one place, as `f` may hold a solve of its own, which takes seconds to compile. So
-the check does not call `f`, but names the next point, as a method does.
+the check does not call `f`, but names the next point, as a method does. That keeps the states of
+both in memory at once, so a long `x` is checked in a second loop, unless `f` does hold a solve.
 """
 
 from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxcaa._arrays import batching, control, trees, xp
+from jaxcaa._arrays import batching, control, leafwise, trees, xp
 from jaxcaa._arrays.trees import PyTree
 from jaxcaa._history.predicting import WithHistory
 from jaxcaa._limits.confined import confined
@@ -27,10 +28,13 @@ from jaxcaa._solve.solution import Solution, solution_of
 from jaxcaa._stopping.criteria import Criteria
 from jaxcaa._stopping.evidence import Result
 from jaxcaa._stopping.status import RUNNING, Status
+from jaxcaa._tracing import staging
 
 # After a residual that looks small, a quasi-Newton method's next steps may yet find a flat
 # direction. So this many points in a row must pass.
 _CONFIRMATIONS = 3
+# From this many entries to a leaf on, memory counts for more than the time to compile.
+_LONG_LEAF = 2048
 
 
 class _Run(NamedTuple):
@@ -69,8 +73,14 @@ def minimized(
             result.num_evals < xp.like(result.num_evals, criteria.max_evals)
         )
 
-    def step(count: Array, run: _Run) -> _Run:
-        point, descends = problem.at(run.x), run.stop.result.status == RUNNING.code
+    def handed_over(result: Result) -> verification.Progress:
+        status, spent, error, _ = result
+        is_candidate = (status == Status.CONVERGED.code) | (status == Status.STALLED.code)
+        is_candidate |= is_cut_short(result)
+        return verification.begin(status, is_candidate, spent, xp.maximum(error, least_error))
+
+    def descend(count: Array, run: _Run, point: Point) -> _Run:
+        descends = run.stop.result.status == RUNNING.code
         found = problem.evaluation(point, _step_size(run.state)).measured(is_running=descends)
         x, state, report = stepper.step(run.state, count, found)
         first, first_norm = problem.first_residual(run.first, count, found)
@@ -79,32 +89,58 @@ def minimized(
         )
         best, check = control.replace_if(is_best, point, run.best), run.check
         if check is not None:
-            status, spent, error, _ = stop.result
-            is_candidate = (status == Status.CONVERGED.code) | (status == Status.STALLED.code)
-            is_candidate |= is_cut_short(stop.result)
-            handed = verification.begin(status, is_candidate, spent, xp.maximum(error, least_error))
-            check = check._replace(progress=xp.select(descends, handed, check.progress))
-            # Under `vmap`, all members begin their checks together.
-            is_due = ~batching.any_member(status == RUNNING.code)
-            check, best = verification.advance(
-                problem, check, best, point, is_due, stop.best_step_size, x0, criteria
-            )
-            x = control.replace_if(is_due, check.question.x, x)
+            progress = xp.select(descends, handed_over(stop.result), check.progress)
+            check = check._replace(progress=progress)
         anchor = control.replace_if(is_anchor, run.x, run.anchor)
-        run = _Run(x, state, stop, best, anchor, first, check)
-        if options.progress:
-            show(run.result, stop.seen.first_norm)
-        return run
+        return _Run(x, state, stop, best, anchor, first, check)
+
+    def verify(run: _Run, point: Point) -> _Run:
+        if run.check is None:
+            return run
+        # Under `vmap`, all members begin their checks together.
+        is_due = ~batching.any_member(run.stop.result.status == RUNNING.code)
+        check, best = verification.advance(
+            problem, run.check, run.best, point, is_due, run.stop.best_step_size, x0, criteria
+        )
+        x = control.replace_if(is_due, check.question.x, run.x)
+        return run._replace(x=x, best=best, check=check)
+
+    def until_ended(run: _Run, descends: bool) -> _Run:
+        def step(count: Array, run: _Run) -> _Run:
+            if descends:
+                run = descend(count, run, point := problem.at(run.x))
+            else:
+                point = control.when(count > 0, lambda: problem.at(run.x), lambda: run.best)
+            run = verify(run, point)
+            if options.progress:
+                show(run.result, run.stop.seen.first_norm)
+            return run
+
+        return control.while_loop(lambda run: run.result.status == RUNNING.code, step, run)
+
+    def verify_afterwards() -> tuple[Point, Result]:
+        check = verification.start(problem, run.best, run.stop.result)
+        check = check._replace(progress=handed_over(run.stop.result))
+        end = until_ended(_Run(run.best.x, None, run.stop, run.best, None, None, check), False)
+        return end.best, end.result
 
     stop, zeros = stops.start(x0, valid), trees.each(xp.zeros_like, x0)
-    check = verification.start(problem, start, stop.result) if criteria.estimates_error else None
-    first = blank_sample(x0) if check is None and problem.is_constrained else None
-    run = _Run(start.x, stepper.start(start.x), stop, start, zeros, first, check)
-    run = control.while_loop(lambda run: run.result.status == RUNNING.code, step, run)
+    is_checked, is_long = (
+        criteria.estimates_error,
+        trees.size(x0) >= _LONG_LEAF * leafwise.count(x0),
+    )
+    is_apart = is_checked and is_long and not staging.has_open_loop(problem.first_order)
+    check = verification.start(problem, start, stop.result) if is_checked and not is_apart else None
+    first = blank_sample(x0) if not is_checked and problem.is_constrained else None
+    run = until_ended(_Run(start.x, stepper.start(start.x), stop, start, zeros, first, check), True)
 
     best, result, step_size = run.best, run.result, run.stop.best_step_size
+    if is_apart:
+        # Inside a branch, the check's state is not allocated until the first loop has ended.
+        is_due = handed_over(result).status == RUNNING.code
+        best, result = control.when(is_due, verify_afterwards, lambda: (run.best, run.result))
     extras = stepper.results(run.state, best.x, Descent(best.value, best.gradient, step_size))
-    if run.check is not None:
+    if is_checked:
         norm = trees.norm(problem.residual(best, step_size))
         norm = xp.where(result.num_evals > run.stop.result.num_evals, norm, result.best.norm)
         result = result._replace(best=result.best._replace(norm=norm))

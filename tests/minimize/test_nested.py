@@ -68,3 +68,20 @@ def test_a_batch_that_checks_after_some_have_used_up_their_budget():
     sol = jax.vmap(solve)(jnp.array([1.0, 1e4]))
     assert list(sol.status) == [jaxcaa.Status.CONVERGED, jaxcaa.Status.MAX_EVALS]
     np.testing.assert_array_equal(np.sum(sol.trace.outcome > 0, 1), sol.num_evals)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("budget", [20, 10_000])
+def test_a_long_x_is_checked_afterwards_and_every_call_counts(budget):
+    calls, slopes = [], jnp.linspace(0.1, 1, 3000)
+
+    def f(x):
+        jax.debug.callback(lambda: calls.append(1))
+        return jnp.sum(slopes * (x**2 - 1) ** 2)
+
+    # The start is a maximum, which only the check can leave.
+    sol = jaxcaa.minimize(f, jnp.zeros(3000), max_evals=budget)
+    jax.effects_barrier()
+    assert len(calls) == sol.num_evals <= budget
+    assert sol.converged == (budget > 20)
+    assert f(sol.value) < (1e-3 if sol.converged else slopes.sum())

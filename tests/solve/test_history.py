@@ -46,7 +46,7 @@ def total(solutions):
 
 @pytest.mark.parametrize("jit", [True, False], ids=["jax", "numpy"])
 @pytest.mark.parametrize("size", [None, 16])
-def test_one_operator_and_many_sides(dtype, jit, size):
+def test_one_operator_and_many_sides(dtype, jit, size, compiled_window):
     matrix, x0 = symmetric(0), np.zeros(N, dtype)
     problems = [(matrix.astype(dtype), b.astype(dtype)) for b in SIDES]
     cold, hot = (run(problems, x0, h, jit=jit) for h in (None, empty_history(x0, size)))

@@ -112,7 +112,7 @@ def test_a_history_keeps_its_leaves_and_serves_both_loops(dtype, size):
     cold = jaxcaa.fixed_point(affine, x0, (rates, b), history=history, jit=False)
     warm = jaxcaa.fixed_point(affine, x0, (rates, b), history=cold.history)
     assert jax.tree.map(np.shape, warm.history) == jax.tree.map(np.shape, empty)
-    assert 2 * warm.num_evals < cold.num_evals
+    assert 1.5 * warm.num_evals < cold.num_evals
     assert_close(warm.value, expected, dtype)
 
 

@@ -236,8 +236,7 @@ class AdaptiveStepper(Stepper):
         if method.allow_repelling:
             choice = repelling.allowing(mix, wanted, overshoots)
         else:
-            rate = None if region is None else region.leaving_rate
-            is_leaving = np.False_ if rate is None else rate > 0
+            is_leaving = np.False_ if region is None else region.leaving_rate > 0
             choice = repelling.avoiding(
                 mix, wanted, overshoots, step, count, C, state.escapes, is_leaving
             )

@@ -38,7 +38,7 @@ def in_place_of(
     # Never more steps than so far, so that a map with no fixed point drifts away only slowly.
     length, one = xp.minimum((C - 1) / 2, xp.like(C, count)), xp.like(C, 1)
     promised = one
-    if region is not None and region.leaving_rate is not None:
+    if region is not None:
         # No mix can see the growth of an entry whose steps are so near the rounding level.
         is_unseen = step.was_plain & (region.leaving_rate > 0) & ~is_due
         is_unseen &= region.relative_residual < eps**0.75
