@@ -155,7 +155,7 @@ def _jacobian_product(
 ) -> PyTree:
     """For a symmetric Jacobian, so that reverse mode serves, which custom rules may require."""
     vector = _inputs.conform(vector, x, "vector")
-    product = jax.grad(lambda x: trees.inner(function(given, x, *more), vector))(x)
+    (product,) = jax.vjp(lambda x: function(given, x, *more), x)[1](jax.tree.map(jnp.conj, vector))
     return jax.tree.map(lambda leaf: trees.widen(jnp.conj(leaf)), product)
 
 
