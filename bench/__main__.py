@@ -6,7 +6,8 @@ from bench import demo, report
 
 BENCHMARKS = """
     against_plain overshoot batches large clock sequences paths trust units convergence constraint
-    minimisation cutest fields gallery compiling scale overhead subproblem training theory
+    minimisation cutest fields gallery compiling scale overhead subproblem training flax_training
+    theory
 """
 for name in BENCHMARKS.split():
     benchmark = importlib.import_module(f"bench.{name}")

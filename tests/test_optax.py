@@ -7,6 +7,7 @@ import numpy as np
 import optax
 import pytest
 from flax import nnx
+from jax.sharding import AxisType
 
 import jaxcaa
 from jaxcaa import accelerate
@@ -330,3 +331,51 @@ def test_jumps_pass_through_a_projection(momentum):
     assert state.num_accepted > 0
     assert path.min() >= 0
     np.testing.assert_allclose(path[-1], 0, atol=1e-6)
+
+
+@pytest.mark.parametrize("compiled", [True, False])
+def test_the_means_over_a_long_period(compiled):
+    """Gradients count at every step, and the parameters at steps 0, 32 and the last."""
+    inner, gradients = optax.sgd(0.1, momentum=0.5), np.random.default_rng(0).normal(size=(40, 3))
+    opt, params, points = accelerate(inner, every=40), jnp.ones(3), []
+    state, inner_state = opt.init(params), inner.init(params)
+    update = jax.jit(opt.update) if compiled else opt.update
+    for gradient in jnp.asarray(gradients):
+        (updates, state), (wanted, inner_state) = (
+            update(gradient, state, params),
+            inner.update(gradient, inner_state),
+        )
+        np.testing.assert_allclose(updates, wanted, atol=1e-6)
+        points.append(params := params + updates)
+    period = state.tracker.period
+    np.testing.assert_allclose(period.mean_grads, gradients.mean(0), atol=1e-6)
+    np.testing.assert_allclose(period.mean_updates, (params - 1) / 40, atol=1e-6)
+    np.testing.assert_allclose(period.mean_params, np.array(points)[[0, 32, 39]].mean(0), atol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("how", ["jit", "vmap", "shard_map", "bfloat16"])
+def test_steps_between_snapshots_in_a_compiled_loop(how):
+    def fit(rates):
+        inner = optax.chain(optax.sgd(0.05), optax.keep_params_nonnegative())
+        opt, loss = accelerate(inner, every=5), lambda x: jnp.sum(rates * (x - target) ** 2)
+        target = jnp.array([2, -1, 2, 2], rates.dtype)
+
+        def step(now, _):
+            updates, state = opt.update(jax.grad(loss)(now[0]), now[1], now[0], value_fn=loss)
+            return (optax.apply_updates(now[0], updates), state), now[0].min()
+
+        (x, _), least = jax.lax.scan(step, (x := jnp.ones_like(rates), opt.init(x)), length=150)
+        return x, least
+
+    rates, mesh = jnp.array([1, 0.5, 0.2, 0.1]), jax.make_mesh((2,), ("i",), (AxisType.Auto,))
+    each = jax.shard_map(fit, mesh=mesh, in_specs=jax.P("i"), out_specs=jax.P("i"))
+    x, least = {
+        "jit": lambda: jax.jit(fit)(rates),
+        "vmap": lambda: jax.vmap(fit)(jnp.stack([rates, 2 * rates])),
+        "shard_map": lambda: jax.jit(each)(jnp.tile(rates, 2)),
+        "bfloat16": lambda: jax.jit(fit)(8 * rates.astype("bfloat16")),
+    }[how]()
+    assert least.min() >= 0
+    # Plain steps end 0.2 short.
+    assert abs(np.asarray(x, float).reshape(-1, 4) - [2, 0, 2, 2]).max() < 0.1

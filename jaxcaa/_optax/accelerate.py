@@ -1,11 +1,13 @@
 """The optax transformation."""
 
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 from jax.typing import ArrayLike
@@ -14,8 +16,8 @@ from jaxcaa import _inputs
 from jaxcaa._arrays import control, trees
 from jaxcaa._arrays.trees import PyTree
 from jaxcaa._checks import require_instance, require_scalar, require_size
-from jaxcaa._optax import jumps
-from jaxcaa._optax.jumps import AccelerateState, Jump
+from jaxcaa._optax import jumps, snapshots
+from jaxcaa._optax.jumps import AccelerateState
 from jaxcaa._tracing import programs
 from jaxcaa._weights.mixing import MAX_RESIDUALS
 
@@ -64,6 +66,7 @@ def accelerate(
     require_scalar("every", every, lambda n: (n >= 1) & (n % 1 == 0), "a whole number from 1 on")
     require_scalar("max_C", max_C, lambda C: C >= 1, "at least 1")
     size = _DEFAULT_MEMORY if memory is None else require_size("memory", memory, 2, MAX_RESIDUALS)
+    has_steps_between = control.has_tracers(every) or bool(np.asarray(every) > 2)
     inner = optax.with_extra_args_support(inner)
 
     def init(params: PyTree) -> AccelerateState:
@@ -77,32 +80,47 @@ def accelerate(
         if params is None:
             raise ValueError("accelerate needs params: call update(grads, state, params).")
         given, grads = updates, jax.tree.map(_widened, updates)
-        last_inner_state = state.inner_state
-
-        def inner_update(params: PyTree) -> tuple[PyTree, Any]:
-            return inner.update(grads, last_inner_state, params, **extra_args)
-
-        updates, inner_state = inner_update(params)
-        if not jax.tree.leaves(params):
-            return updates, state._replace(inner_state=inner_state)
         value, value_fn = extra_args.get("value"), extra_args.get("value_fn")
+        length = jnp.asarray(every, jnp.int32)
+
+        def inner_update(state: Any, params: PyTree) -> tuple[PyTree, Any]:
+            return inner.update(grads, state.inner_state, params, **extra_args)
+
+        if not jax.tree.leaves(params):
+            updates, inner_state = inner_update(state, params)
+            return updates, state._replace(inner_state=inner_state)
         if value is not None:
             value = _inputs.as_real_scalar(value, state.C.dtype, "value")
-        # Weight decay or a projection moves the optimiser's goal away from a zero gradient.
-        by_gradient = not programs.uses_arguments(jax.make_jaxpr(inner_update)(params))
-        state, x_e, undo = jumps.advance(
-            *(state, inner_state, params, grads, updates, None if value_fn else value),
-            *(jnp.asarray(every, jnp.int32), max_C, by_gradient),
-        )
-        # A line search would search again, and it admits no projection.
-        if not by_gradient and not jumps.has_line_search(inner_state):
-            x_e = _through_inner(inner_update, params, state.tracker.jump, x_e)
-        losses, loss_evals = None, 0
-        if value_fn is not None:
-            loss = _with_named_arguments(value_fn, extra_args)
-            losses = _losses_if(state.tracker.jump.made, loss, params, x_e, value)
-            loss_evals = 2 if value is None else 1
-        updates, state = jumps.settle(state, params, updates, x_e, undo, losses, loss_evals)
+        seen = None if value_fn else value
+
+        def step_between(state: Any) -> tuple[PyTree, AccelerateState]:
+            updates, inner_state = inner_update(state, params)
+            return updates, jumps.advance_between(state, inner_state, grads, seen, length)
+
+        def sampled_step(state: Any) -> tuple[PyTree, AccelerateState]:
+            this_update = functools.partial(inner_update, state)
+            updates, inner_state = this_update(params)
+            # Weight decay or a projection moves the optimiser's goal away from a zero gradient.
+            by_gradient = not programs.uses_arguments(jax.make_jaxpr(this_update)(params))
+            arrays = inner_state, params, grads, updates, seen
+            state, x_e, undo = jumps.advance(state, *arrays, length, max_C, by_gradient)
+            # A line search would search again, and it admits no projection.
+            if not by_gradient and not jumps.has_line_search(inner_state):
+                x_e = _through_inner(
+                    state.tracker.jump.made, functools.partial(inner_update, state), params, x_e
+                )
+            losses, loss_evals = None, 0
+            if value_fn is not None:
+                loss = _with_named_arguments(value_fn, extra_args)
+                losses = _losses_if(state.tracker.jump.made, loss, params, x_e, value)
+                loss_evals = 2 if value is None else 1
+            return jumps.settle(state, params, updates, x_e, undo, losses, loss_evals)
+
+        is_between = has_steps_between and ~snapshots.is_sampled(state.step % length, length)
+        if isinstance(is_between, jax.core.Tracer):
+            updates, state = jax.lax.cond(is_between, step_between, sampled_step, state)
+        else:
+            updates, state = (step_between if is_between else sampled_step)(state)
         in_range = (jnp.asarray(every) >= 1) & (jnp.asarray(max_C) >= 1)
         updates = jax.tree.map(_narrowed_like, updates, given)
         return trees.nan_unless(in_range, updates), state
@@ -135,18 +153,18 @@ def _with_named_arguments(
 
 
 def _through_inner(
-    inner_update: Callable[[PyTree], tuple[PyTree, Any]], params: PyTree, jump: Jump, x_e: PyTree
+    needed: Array, inner_update: Callable[[PyTree], tuple[PyTree, Any]], params: PyTree, x_e: PyTree
 ) -> PyTree:
     """`x_e` as the result of an inner step, so that any projection in that step applies to it.
 
-    The step is this one, taken again from parameters that are shifted by the jump.
+    The step starts from `x_e`, less the update that it would give at `params`.
     """
 
     def repeat_step() -> PyTree:
-        shifted = trees.add(params, trees.subtract(x_e, jump.origin))
+        shifted = _inputs.conform(trees.subtract(x_e, inner_update(params)[0]), params, "updates")
         return _inputs.conform(trees.add(shifted, inner_update(shifted)[0]), x_e, "updates")
 
-    return _only_if(jump.made, repeat_step, x_e)
+    return _only_if(needed, repeat_step, x_e)
 
 
 def _losses_if(

@@ -1,5 +1,6 @@
 """The wrapper's step on arrays: judge the last jump, take a snapshot, propose the next jump."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -21,7 +22,7 @@ _FIRST_C, _C_FACTOR, _SMALLEST_C = 12.0, 4.0, 3.0
 
 class Jump(NamedTuple):
     made: Array
-    origin: PyTree  # where the inner optimiser alone would have gone
+    origin: PyTree  # where the inner optimiser alone would have gone, at the last sampled step
     slope: Array  # of the loss along the jump, before it
     weight_norm: Array
     tight: Array
@@ -95,7 +96,10 @@ def advance(
     max_C: Array,
     by_gradient: Array,
 ) -> tuple[AccelerateState, PyTree, Array]:
-    """Return the new state, the point to jump to if `jump.made`, and whether to undo the last."""
+    """A sampled step, as the first and the last of each period are.
+
+    Returns the new state, the point to jump to if `jump.made`, and whether to undo the last jump.
+    """
     tracker, position, number = state.tracker, state.step % every, state.step // every
     params, grads, updates = (
         _inputs.conform(t, tracker.period.mean_params, "updates") for t in (params, grads, updates)
@@ -111,7 +115,7 @@ def advance(
 
     target = xp.select(undo, tracker.jump.origin, trees.add(params, updates))
     step = snapshots.Period(target, grads, updates, squared_grad_norm, ~undo)
-    period = snapshots.extend(tracker.period, step, position)
+    period = snapshots.extend(tracker.period, step, params, position, every)
     alignment = tracker.alignment + jnp.where(undo | ~jnp.isfinite(agreement), 0, agreement)
 
     ends = position == every - 1
@@ -138,11 +142,8 @@ def advance(
     if loss is not None:
         highest = jnp.where(position == 0, loss, jnp.maximum(highest, loss))
     # The gradient at a point that is undone must not reach the inner optimiser's state.
-    inner_state = jax.tree.map(
-        lambda old, new: jnp.where(undo, old, jnp.asarray(new, jnp.asarray(old).dtype)),
-        state.inner_state,
-        inner_state,
-    )
+    inner_state = _like(state.inner_state, inner_state)
+    inner_state = jax.tree.map(functools.partial(jnp.where, undo), state.inner_state, inner_state)
     undone = undo.astype(jnp.int32)
     state = state._replace(
         inner_state=inner_state,
@@ -153,6 +154,26 @@ def advance(
         tracker=Tracker(recent, gram, period, jump._replace(origin=target), alignment, highest),
     )
     return state, x_e, undo
+
+
+@jax.jit
+def advance_between(
+    state: AccelerateState, inner_state: Any, grads: PyTree, loss: Array | None, every: Array
+) -> AccelerateState:
+    """Any other step. There is no jump to judge and none to make, so it costs little."""
+    tracker = state.tracker
+    grads = _inputs.conform(grads, tracker.period.mean_params, "updates")
+    period = snapshots.with_gradient(tracker.period, grads, state.step % every)
+    highest = tracker.highest_loss if loss is None else jnp.maximum(tracker.highest_loss, loss)
+    return state._replace(
+        inner_state=_like(state.inner_state, inner_state),
+        step=state.step + 1,
+        tracker=tracker._replace(period=period, highest_loss=highest),
+    )
+
+
+def _like(old: Any, new: Any) -> Any:
+    return jax.tree.map(lambda old, new: jnp.asarray(new, jnp.asarray(old).dtype), old, new)
 
 
 @jax.jit

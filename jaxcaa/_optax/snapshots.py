@@ -14,6 +14,8 @@ from jaxcaa._methods.adaptive import window
 from jaxcaa._methods.adaptive.mixture import Mixture, best_mixture
 
 _PRIMES = 127, 251, 509, 1021, 2039
+# One step in so many is sampled, and so is the last of each period.
+_SAMPLED_EVERY = 32
 
 
 class Period(NamedTuple):
@@ -22,7 +24,7 @@ class Period(NamedTuple):
     # `optax.tree.get` finds fields by name, so these must differ from the inner optimiser's.
     mean_params: PyTree
     mean_grads: PyTree
-    mean_updates: PyTree
+    mean_updates: PyTree  # until the period ends, its first point instead
     squared_grad_norm: Array
     usable: Array
 
@@ -51,14 +53,42 @@ def empty_period(params: PyTree) -> Period:
     )
 
 
-def extend(period: Period, step: Period, position: Array) -> Period:
-    """Add the step at `position` in the period; at 0, start a new period."""
+def is_sampled(position: Array, every: Array) -> Array:
+    """Only the gradient's mean needs every step of a period, for its noise to cancel."""
+    return (position % _SAMPLED_EVERY == 0) | (position == every - 1)
 
-    def mean(old: Array, new: Array) -> Array:
-        return jnp.where(position == 0, new, old + (new - old) / (position + 1).astype(old.dtype))
 
-    usable = step.usable & (period.usable | (position == 0))
-    return Period._make((*jax.tree.map(mean, period[:-1], step[:-1]), usable))
+def extend(period: Period, step: Period, params: PyTree, position: Array, every: Array) -> Period:
+    """Add a sampled step, which goes from `params` to `step.mean_params`."""
+    samples = (position + _SAMPLED_EVERY - 1) // _SAMPLED_EVERY
+
+    def mean_update(held: Array, update: Array, before: Array, after: Array) -> Array:
+        first = jnp.where(position == 0, before, held)
+        mean = jnp.where(every == 1, update, (after - first) / every.astype(first.dtype))
+        return jnp.where(position == every - 1, mean, first)
+
+    moves = period.mean_updates, step.mean_updates, params, step.mean_params
+    return Period(
+        _mean(period.mean_params, step.mean_params, samples),
+        _mean(period.mean_grads, step.mean_grads, position),
+        jax.tree.map(mean_update, *moves),
+        _mean(period.squared_grad_norm, step.squared_grad_norm, samples),
+        step.usable & (period.usable | (position == 0)),
+    )
+
+
+def with_gradient(period: Period, grads: PyTree, position: Array) -> Period:
+    """Add a step that is not sampled."""
+    return period._replace(mean_grads=_mean(period.mean_grads, grads, position))
+
+
+def _mean(old: PyTree, new: PyTree, earlier: Array) -> PyTree:
+    """From the mean of so many `earlier` values, and one more."""
+
+    def of_leaf(old: Array, new: Array) -> Array:
+        return jnp.where(earlier == 0, new, old + (new - old) / (earlier + 1).astype(old.dtype))
+
+    return jax.tree.map(of_leaf, old, new)
 
 
 def record(
