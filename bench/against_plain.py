@@ -31,6 +31,8 @@ class Case(NamedTuple):
     leaves: int = 1
     copies: int = 1  # of the problem, at different paces, solved as one long vector
     loop: str = "jit"
+    carry: bool = False  # the map reads a count, and is damped for its first evaluations
+    residual: str | None = None
 
 
 CASES = {
@@ -45,8 +47,20 @@ CASES = {
     "long": Case(12, 10, copies=200),
     "long, limits": Case(12, 10, limits=True, copies=200),
     "vmap, limits": Case(8, 100, limits=True, loop="vmap"),
+    "carry, limits": Case(20, 40, limits=True, carry=True),
+    "weighted residual": Case(30, 40, residual="weighted"),
+    "half a residual, limits": Case(20, 40, limits=True, residual="half"),
+    "NumPy, carry, residual, history": Case(
+        10, 3, solves=4, history=True, loop="numpy", carry=True, residual="weighted"
+    ),
     "NumPy": Case(20, 8, loop="numpy"),
     "NumPy, history, limits": Case(10, 3, limits=True, solves=4, history=True, loop="numpy"),
+}
+
+
+RESIDUALS = {
+    "weighted": lambda x, fx, _: np.geomspace(0.1, 10, len(x), dtype=x.dtype) * (fx - x),
+    "half": lambda x, fx, _: (fx - x)[::2],
 }
 
 
@@ -132,12 +146,18 @@ def by_jaxcaa(step: Callable[..., Any], case: Case, problems: Problem) -> tuple[
 
     def solve(carry: Any, problem: Problem) -> Any:
         fn = as_given(step, case, problem, xp)[0]
+
+        def with_count(x: Any, count: Any) -> Any:
+            return xp.where(count < 3, (x + fn(x)) / 2, fn(x)), count + 1
+
         sol = jaxcaa.fixed_point(
-            lambda x: split(fn(join(x))),
+            with_count if case.carry else lambda x: split(fn(join(x))),
             carry[0],
             lower=problem.lower if case.limits else None,
             history=carry[1],
             jit=xp is jnp,
+            carry=0 if case.carry else None,
+            residual=RESIDUALS.get(case.residual),
         )
         found = sol.status.code, sol.num_evals, error_of(join(sol.value), problem)
         return (sol.value, sol.history), found

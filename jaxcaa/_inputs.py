@@ -78,12 +78,17 @@ def conform(output: PyTree, x: PyTree, name: str, xp: Any = jnp) -> PyTree:
 def split_aux(output: Any, has_aux: bool, name: str) -> tuple[Any, Any]:
     if not has_aux:
         return output, None
+    return split_pair(output, f"With has_aux=True, {name} must return a pair (result, aux)")
+
+
+def split_pair(output: Any, rule: str) -> tuple[Any, Any]:
     if not isinstance(output, tuple | list) or len(output) != 2:
-        raise TypeError(
-            f"With has_aux=True, {name} must return a pair (result, aux), "
-            f"but returns {jax.tree.structure(output)}."
-        )
+        raise TypeError(f"{rule}, but returns {jax.tree.structure(output)}.")
     return output[0], output[1]
+
+
+def is_key(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
 def copied(leaf: Any) -> Any:

@@ -41,6 +41,13 @@ def with_history(rates):
     return jax.lax.scan(step, (x0, jaxcaa.empty_history(x0, 4)), shares)[0][0]
 
 
+def with_carry_and_residual(rates):
+    fn = lambda x, last: (contraction(x, rates), (x, last[1] + 1))
+    residual = lambda x, fx, carry: (1 + rates) * (fx - carry[0])
+    x0 = jnp.zeros_like(rates)
+    return jaxcaa.fixed_point(fn, x0, carry=(x0, 0), residual=residual).value
+
+
 SOLVERS = {
     "fixed_point": solve,
     "gradient": jax.grad(lambda rates: solve(rates).sum()),

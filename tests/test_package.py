@@ -13,12 +13,13 @@ import jaxcaa
 PACKAGE = Path(jaxcaa.__file__).parent
 HELPERS = {"_arrays", "_checks", "_inputs", "_released", "_settings", "_tracing"}
 ABOVE_METHODS = {"_methods", "_weights"}
-FEATURES = {"_history", "_limits"}
+FEATURES = {"_history", "_limits", "_residual"}
 MAY_IMPORT = {
     "_methods": {"_weights"},
     "_stopping": {"_methods"},
     "_history": {"_methods"},
     "_limits": {"_methods"},
+    "_residual": {"_methods"},
     "_solve": {"_stopping"} | ABOVE_METHODS | FEATURES,
     "_minimize": {"_methods", "_solve", "_stopping"} | FEATURES,
     "_optax": ABOVE_METHODS,
@@ -53,7 +54,9 @@ def test_imports_run_one_way_and_use_no_private_name_of_others():
 @pytest.mark.parametrize("path", ["_solve/loop.py", "_stopping", "_methods"])
 def test_the_core_knows_no_feature(path):
     for file in [*(PACKAGE / path).rglob("*.py")] or [PACKAGE / path]:
-        assert not [name for name in imports(file) if {*FEATURES, "recording"} & set(name)], file
+        assert not [
+            name for name in imports(file) if {*FEATURES, "recording", "carrying"} & set(name)
+        ], file
 
 
 def test_import_loads_no_extra_and_changes_no_setting():

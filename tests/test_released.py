@@ -52,7 +52,7 @@ def public_interface():
 
 def test_the_public_interface_is_as_listed():
     """So that every addition is deliberate."""
-    assert public_interface() == (RELEASED / "interface-0.3.txt").read_text().splitlines()
+    assert public_interface() == (RELEASED / "interface-0.4.txt").read_text().splitlines()
 
 
 @pytest.mark.parametrize("name", ["interface.txt", "interface-0.2.txt", "interface-0.3.txt"])

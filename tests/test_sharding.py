@@ -13,7 +13,7 @@ import pytest
 from jax.sharding import AxisType, NamedSharding
 
 import jaxcaa
-from tests.entry_points import SOLVERS, solve, train, with_history
+from tests.entry_points import SOLVERS, solve, train, with_carry_and_residual, with_history
 
 pytestmark = pytest.mark.slow
 RATES = np.linspace(0.1, 0.95, 64 * 32, dtype="float32").reshape(64, 32)
@@ -54,6 +54,24 @@ def test_a_step_exchanges_only_a_few_numbers(kind, name):
         if name == "gradient":
             expected = np.tanh(expected) / (1 - RATES / np.cosh(expected) ** 2)
     np.testing.assert_allclose(result, expected, 2e-3)
+
+
+@each_axis_type
+def test_a_carry_and_a_residual_are_never_gathered(kind):
+    with jax.set_mesh(jax.make_mesh((2, 2), ("rows", "columns"), (kind, kind))):
+        rates = jax.device_put(RATES, jax.P("rows", "columns"))
+        executable = jax.jit(with_carry_and_residual).lower(rates).compile()
+        x = executable(rates)
+    assert 0 < max(exchanged_sizes(executable)) <= 10
+    assert x.sharding.is_equivalent_to(rates.sharding, 2)
+    np.testing.assert_allclose(RATES * np.tanh(x) + 0.1, x, atol=1e-5)
+
+
+def test_a_carry_and_a_residual_under_shard_map():
+    mesh, spec = jax.make_mesh((4,), ("batch",), (AxisType.Auto,)), jax.P("batch")
+    each = jax.shard_map(with_carry_and_residual, mesh=mesh, in_specs=spec, out_specs=spec)
+    x = jax.jit(each)(RATES)
+    np.testing.assert_allclose(RATES * np.tanh(x) + 0.1, x, atol=1e-5)
 
 
 @each_axis_type

@@ -21,6 +21,8 @@ from jaxcaa._arrays.trees import PyTree
 # buckets, which it shares with its neighbours instead.
 _COLUMNS, _RUNS = 1021, 511
 SKETCH_SIZE = _COLUMNS + _RUNS
+# From this many unknowns on, the time goes into passes over x, and a sketch saves some of them.
+MANY_UNKNOWNS = 2048
 # A saved sketch has one set. There, this share of the sum of each row tells them apart.
 _ROW_WEIGHT = 0.125
 

@@ -50,9 +50,9 @@ class GradientStep(NamedTuple):
         x = x if self.prox is None else self.prox(x, step_size)
         return x if self.limits is None else self.limits.clip(x)
 
-    def unclipped(self, x: PyTree, step_size: Array) -> tuple[PyTree, Any]:
+    def unclipped(self, x: PyTree, solution: Any) -> tuple[PyTree, Any]:
         point = self.at(x)
-        return descend(x, point.gradient, step_size, self.prox), point.aux
+        return descend(x, point.gradient, solution.step_size, self.prox), point.aux
 
     def residual(self, point: Point | Sample, step_size: Array) -> PyTree:
         """Without `prox`, it is known more finely than `F(x) - x` would give it."""

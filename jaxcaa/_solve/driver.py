@@ -112,7 +112,7 @@ def _step_by_step(build: Builder, x0: PyTree, options: Options) -> Solution:
                 result = function(*staging.as_jax((given, *arguments)))
             if control.has_tracers(result):
                 raise _MetTracer
-            return jax.tree.map(np.asarray, result)
+            return jax.tree.map(lambda a: a if _inputs.is_key(a) else np.asarray(a), result)
 
         return call
 

@@ -11,14 +11,16 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxcaa import _inputs
-from jaxcaa._arrays import control, packing, trees
+from jaxcaa._arrays import control, meshes, packing, trees
 from jaxcaa._arrays.trees import PyTree
 from jaxcaa._checks import require_arguments, require_callables, require_instance
 from jaxcaa._history import history as histories
 from jaxcaa._limits.limits import Limits
 from jaxcaa._methods.adaptive import Adaptive
 from jaxcaa._methods.method import Method
-from jaxcaa._solve import driver
+from jaxcaa._methods.plain import Plain
+from jaxcaa._residual.checking import ResidualCheck
+from jaxcaa._solve import carrying, driver
 from jaxcaa._solve.options import DEFAULT_MAX_EVALS, Adjoint, Options
 from jaxcaa._solve.problem import Map
 from jaxcaa._solve.solution import Solution
@@ -46,6 +48,8 @@ def fixed_point(
     lower: PyTree = None,
     upper: PyTree = None,
     history: Any = None,
+    carry: PyTree = None,
+    residual: Callable[[PyTree, PyTree, Any], PyTree] | None = None,
 ) -> Solution:
     """Solve `x = fn(x, *args)`.
 
@@ -91,6 +95,14 @@ def fixed_point(
             related problems it saves evaluations. It only guides the steps, and has no derivative.
             It keeps a conserved sum of a leaf, or of all of `x`. Otherwise it needs an isolated
             fixed point: if the map conserves something else, restore that inside the map.
+        carry: State that passes from one evaluation to the next and is never mixed, such as an
+            inner solver's warm start, a random key or a counter: a pytree of arrays of any dtype.
+            `fn` is then `fn(x, carry, *args)`, and returns `(F(x), carry)`. `aux` is the carry that
+            was returned at `value`, and a derivative holds the carry at that. The carry from an
+            evaluation that was not finite is dropped.
+        residual: `residual(x, fx, aux)`, the vector to make small in place of `fx - x`: any pytree
+            of arrays that vanishes at the solution. It chooses the weights, judges each mix, and is
+            what `rtol` and `atol` measure. The default stop still measures `fx - x` in every leaf.
 
     Examples:
         >>> import jax.numpy as jnp, numpy as np, jaxcaa
@@ -100,15 +112,27 @@ def fixed_point(
         >>> print(f"{jaxcaa.fixed_point(np.cos, 1.0, jit=False).value:.8f}")
         0.73908513
     """
-    args, optional = require_arguments(args), {"objective": objective, "stop": stop}
+    args = require_arguments(args)
+    optional = {"objective": objective, "stop": stop, "residual": residual}
     require_callables(fn=fn, **{name: f for name, f in optional.items() if f is not None})
     require_instance("adjoint", adjoint, Adjoint, "jaxcaa.Adjoint()")
     if stop is not None and (rtol is not None or atol is not None):
         raise ValueError("stop takes the place of rtol and atol, so give one or the other.")
-    if not jit and control.has_tracers((x0, args, lower, upper, history)):
+    if has_aux and carry is not None:
+        raise ValueError("carry takes the place of has_aux, so put any other output in the carry.")
+    if not jit and control.has_tracers((x0, args, lower, upper, history, carry)):
         raise _inputs.traced_by_mistake()
     xp = jnp if jit else np
     x0 = _inputs.as_inexact(x0, "x0", xp)
+    if carry is not None:
+        carry = carrying.as_arrays(carry, "carry", xp)
+    if residual is not None:
+        if method is not None and type(method) not in (Adaptive, Plain):
+            raise TypeError(
+                f"Only Adaptive and Plain can use residual, but method is {type(method).__name__}."
+            )
+        # The rounding level of x says nothing about that of another residual.
+        atol = 0.0 if atol is None and rtol is not None else atol
     options = Options.of(x0, method, rtol, atol, max_evals, trace, progress)
     options = options.with_exact_products(adjoint, has_own_stop=stop is not None)
     limits = Limits.of(lower, upper, x0)
@@ -122,18 +146,36 @@ def fixed_point(
         fx = _inputs.conform(fx, x0, "fn(x)", xp)
         return packing.pack_like(fx, x), trees.each(_inputs.copied, aux)
 
+    def apply_with_carry(given: Any, x: PyTree, last: PyTree) -> tuple[PyTree, Any]:
+        output = given[0](packing.unpack(x), last, *given[1])
+        fx, new = _inputs.split_pair(output, "With carry, fn must return a pair (F(x), carry)")
+        fx = _inputs.conform(fx, x0, "fn(x)", xp)
+        return packing.pack_like(fx, x), carrying.conform(new, carry, xp)
+
+    as_residual = ResidualCheck(trees.scalar_dtype(x0), xp)
+
+    def own_residual(residual: Any, x: PyTree, fx: PyTree, aux: Any) -> tuple[PyTree]:
+        return (as_residual(residual(packing.unpack(x), packing.unpack(fx), aux)),)
+
     def test(stop: Any, x: PyTree, fx: PyTree, aux: Any) -> jax.Array:
         passed = stop(packing.unpack(x), packing.unpack(fx), aux)
         return _inputs.as_truth(passed, "stop(x, fx, aux)", xp)
 
     def build(bind: driver.Binder, x: PyTree) -> Map:
-        mapping = bind(apply, (fn, args), x)
+        if carry is None:
+            first, mapping = None, bind(apply, (fn, args), x)
+        else:
+            first = meshes.vary_like(jax.lax.stop_gradient(carry), x) if jit else carry
+            mapping = bind(apply_with_carry, (fn, args), x, first)
+        examples = x, x, staging.blank_aux(mapping, x)
         lowered = functools.partial(objective_at, dtype=trees.scalar_dtype(x), xp=xp)
         return Map(
             mapping,
             None if objective is None else bind(lowered, (objective, args), x),
-            None if stop is None else bind(test, stop, x, x, staging.blank_aux(mapping, x)),
+            None if stop is None else bind(test, stop, *examples),
             limits and limits.packed_like(x),
+            first,
+            None if residual is None else bind(own_residual, residual, *examples),
         )
 
     with precision.highest_if(options.exact_products):

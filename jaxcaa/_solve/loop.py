@@ -34,7 +34,7 @@ def iterate(
 
     def step(count: Array, run: _Run) -> _Run:
         x, state, monitor = run
-        found = evaluate(x, state).measured(stepper.sketch_size, monitor.scales, monitor.is_running)
+        found = stepper.measure(state, evaluate(x, state), monitor.scales, monitor.is_running)
         x, state, report = stepper.step(state, count, found)
         ends_cycle = stepper.ends_cycle(count)
         monitor, rescales = monitors.observe(monitor, ends_cycle, found, report, criteria)

@@ -1,6 +1,7 @@
 """The settings of a solve, and of the linear solve behind its derivative."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxcaa._arrays import packing, trees
 from jaxcaa._arrays.control import has_tracers
 from jaxcaa._arrays.trees import PyTree
-from jaxcaa._checks import require_instance, require_scalar, require_size
+from jaxcaa._checks import require_callables, require_instance, require_scalar, require_size
 from jaxcaa._methods import custom
 from jaxcaa._methods.adaptive import Adaptive
 from jaxcaa._methods.adaptive.settings import default_memory
@@ -36,15 +37,33 @@ class Adjoint:
         max_evals: The most Jacobian products to spend.
         truncate: For training at a fixed budget. Differentiate at the point that the forward solve
             reached, converged or not, and return the best that `max_evals` products give.
+        solver: `solver(product, b)`, your own linear solve in place of ours. It returns the `u`
+            for which `product(u) = b`, where `product` is `I - J` or its transpose, and `b` is like
+            `x`. Its result is not checked.
+        report: `report(status, num_evals, error_estimate)`, which is called on the host after each
+            of our linear solves. If the forward solve failed, it gets the status and the estimate
+            of that, with a `num_evals` of 0.
     """
 
     method: Method | None = keyword(default=None)
     rtol: ArrayLike | None = keyword(default=None)
     max_evals: ArrayLike = keyword(default=DEFAULT_MAX_EVALS)
     truncate: bool = static(default=False, kw_only=True)
+    solver: Callable[..., PyTree] | None = static(default=None, kw_only=True, repr=False)
+    report: Callable[..., object] | None = static(default=None, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
         _require_limits(self.method, self.rtol, None, self.max_evals)
+        functions = {"solver": self.solver, "report": self.report}
+        require_callables(**{name: f for name, f in functions.items() if f is not None})
+        ours = [name for name in ("method", "rtol", "report") if getattr(self, name) is not None]
+        if has_tracers(self.max_evals) or self.max_evals != DEFAULT_MAX_EVALS:
+            ours.append("max_evals")
+        if self.solver is not None and ours:
+            raise ValueError(
+                f"solver takes the place of the linear solve that {ours[0]} applies to, "
+                "so give one or the other."
+            )
 
 
 @settings

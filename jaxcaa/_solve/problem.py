@@ -8,31 +8,42 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcaa._arrays import trees, xp
+from jaxcaa._arrays import batching, trees, xp
 from jaxcaa._arrays.trees import PyTree
 from jaxcaa._history.predicting import WithHistory
 from jaxcaa._limits.confined import confined
 from jaxcaa._limits.limits import Limits, admitted
 from jaxcaa._methods.evaluation import Evaluation
+from jaxcaa._methods.stepper import Stepper
+from jaxcaa._residual.measuring import OwnResidual
+from jaxcaa._solve.carrying import WithCarry
 from jaxcaa._solve.loop import iterate
 from jaxcaa._solve.options import Options
 from jaxcaa._solve.recording import recorded
 from jaxcaa._solve.solution import Solution
 from jaxcaa._tracing import staging
 
+# About how many a step computes.
+_SCALARS = 100
+
 
 class Map(NamedTuple):
-    fn: Callable[[PyTree], tuple[PyTree, Any]]  # the image and the auxiliary output
+    fn: Callable[..., tuple[PyTree, Any]]  # of x and any carry: the image and the auxiliary output
     objective: Callable[[PyTree], Array] | None = None
     stop: Callable[[PyTree, PyTree, Any], Array] | None = None
     limits: Limits | None = None
+    carry: PyTree = None  # the first
+    residual: Callable[[PyTree, PyTree, Any], tuple[PyTree]] | None = None
 
     @property
     def has_objective(self) -> bool:
         return self.objective is not None
 
-    def unclipped(self, x: PyTree, step_size: Any) -> tuple[PyTree, Any]:
-        return self.fn(x)
+    def at(self, x: PyTree, carry: PyTree) -> tuple[PyTree, Any]:
+        return self.fn(x) if self.carry is None else self.fn(x, carry)
+
+    def unclipped(self, x: PyTree, solution: Solution) -> tuple[PyTree, Any]:
+        return self.at(x, solution.aux)
 
     def solve(self, x0: PyTree, options: Options) -> Solution:
         blank_aux, axes = staging.blank_aux(self.fn, x0), staging.coupled_axes(*self)
@@ -46,24 +57,20 @@ def solve_map(
     if axes:
         return _solve_jointly(problem, x0, options, blank_aux, valid, axes)
     x0, is_inside = admitted(x0, problem.limits)
-    stepper = method = options.method._stepper(x0, options.workload)
-    stepper = confined(stepper, problem.limits, problem.objective)
-    if options.history is not None:
-        stepper = WithHistory(stepper, options.history, method)
-    stepper = recorded(stepper, options.trace_length)
+    stepper = _stepper(problem, x0, options)
 
-    def apply(x: PyTree) -> tuple[PyTree, Any]:
-        fx, aux = problem.fn(x)
+    def apply(x: PyTree, state: Any) -> tuple[PyTree, Any]:
+        fx, aux = problem.at(x, None if problem.carry is None else state[1])
         return fx if problem.limits is None else problem.limits.clip(fx), aux
 
     def evaluate(x: PyTree, state: Any) -> Evaluation:
         if problem.objective is None:
-            objective, (fx, aux) = None, apply(x)
+            objective, (fx, aux) = None, apply(x, state)
         else:
             # The map may raise where the objective is not finite, so it gets the start instead.
             objective = problem.objective(x)
             is_ruled_out = ~xp.isfinite(objective) & stepper.is_guarded(state)
-            fx, aux = apply(xp.select(is_ruled_out, x0, x))
+            fx, aux = apply(xp.select(is_ruled_out, x0, x), state)
             fx = trees.each(lambda leaf: xp.where(is_ruled_out, np.nan, leaf), fx)
         passed = None if problem.stop is None else problem.stop(x, fx, aux)
         return Evaluation(x, fx, aux, objective, passed)
@@ -72,12 +79,28 @@ def solve_map(
     return iterate(evaluate, stepper, x0, blank_aux, valid, options)
 
 
+def _stepper(problem: Map, x0: PyTree, options: Options) -> Stepper:
+    """The method, inside a wrapper for each feature that is in use."""
+    method, own = options.method._stepper(x0, options.workload), None
+    if problem.residual is not None:
+        is_tested = problem.stop is not None or not options.criteria.estimates_error
+        own = OwnResidual(problem.residual, x0, options.workload.may_sketch, is_tested)
+        method = own.steering(method)
+    stepper = confined(method, problem.limits, problem.objective)
+    if options.history is not None:
+        stepper = WithHistory(stepper, options.history, method)
+    if own is not None:
+        stepper = own.measuring(stepper)
+    stepper = recorded(stepper, options.trace_length)
+    return stepper if problem.carry is None else WithCarry(stepper, problem.carry)
+
+
 def _solve_jointly(
     problem: Map, x0: PyTree, options: Options, blank_aux: Any, valid: Any, axes: tuple[Any, ...]
 ) -> Solution:
     """Left alone, each member would mix with its own weights and stop at its own time, and so
     change the others' maps. Instead, every member steps all the points, and evaluates its own."""
-    (fn, objective, stop, limits), axis = problem, axes[0]
+    (_, objective, stop, limits, carry, residual), axis = problem, axes[0]
     if options.history is not None:
         raise ValueError(
             f"A history belongs to one member along the axis {axis!r}, but this map exchanges "
@@ -90,18 +113,32 @@ def _solve_jointly(
     def own(tree: PyTree) -> PyTree:
         return jax.tree.map(lambda stack: stack[jax.lax.axis_index(axis)], tree)
 
-    def for_all(points: PyTree) -> tuple[PyTree, Any]:
-        fx, aux = fn(own(points))
+    def for_all(points: PyTree, carry: PyTree = None) -> tuple[PyTree, Any]:
+        fx, aux = problem.at(own(points), carry)
         return gathered(fx), aux
+
+    def of_all(_: Any, x: PyTree, fx: PyTree, aux: Any) -> Any:
+        return residual and gathered(residual(own(x), own(fx), aux))
 
     whole = Map(
         for_all,
         None if objective is None else lambda x: gathered(objective(own(x))).sum(),
         None if stop is None else lambda x, fx, aux: gathered(stop(own(x), own(fx), aux)).all(),
         None if limits is None else gathered(limits.whole(x0)),
+        carry,
+        residual and staging.trace(of_all, (), gathered(x0), gathered(x0), blank_aux),
     )
     # All must decide alike, so the first member's settings hold.
     options, x0 = jax.tree.map(lambda leaf: gathered(leaf)[0], options), gathered(x0)
     options = options.for_points_like(x0, options.workload)
     solution = solve_map(whole, x0, options, blank_aux, gathered(valid).all(), axes[1:])
     return dataclasses.replace(solution, value=own(solution.value))
+
+
+def in_groups(solve: Callable[..., Any], functions: Any, x: PyTree, *more: Any) -> Any:
+    """Under `vmap`, small problems are solved a few at a time. `more` begins with the options."""
+    if more[0].progress or staging.has_effects((functions, more)):
+        return solve(functions, x, *more)
+    size, memory = trees.size(x), more[0].workload.memory
+    numbers = (2 * memory + 8) * size + 6 * memory**2 + _SCALARS
+    return batching.in_groups(solve, numbers * trees.scalar_dtype(x).itemsize, functions, x, *more)

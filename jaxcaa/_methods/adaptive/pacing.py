@@ -1,4 +1,4 @@
-"""When to follow a history. While it is followed, every step is a mix that includes its move."""
+"""When every step may be a mix: while a history is followed, or the user's own residual."""
 
 from typing import Any, NamedTuple
 
@@ -19,7 +19,7 @@ class Pacing(NamedTuple):
     resumes_below: Array
 
     def after(
-        self, missed: Array, gained: Array, norm: Array, most_misses: int
+        self, missed: Array, gained: Any, norm: Array, most_misses: int
     ) -> tuple["Pacing", Array]:
         """The new state, and whether the history must now pause."""
         misses = xp.where(gained, 0, self.misses)

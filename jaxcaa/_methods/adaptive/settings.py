@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxcaa._arrays import stacks, trees
 from jaxcaa._arrays.control import has_tracers
-from jaxcaa._arrays.sketch import SKETCH_SIZE
+from jaxcaa._arrays.sketch import MANY_UNKNOWNS, SKETCH_SIZE
 from jaxcaa._arrays.trees import PyTree
 from jaxcaa._checks import require, require_scalar, require_size
 from jaxcaa._methods.adaptive import saved
@@ -19,8 +19,6 @@ from jaxcaa._methods.method import BuiltInMethod, Workload
 from jaxcaa._settings import keyword, settings, static
 from jaxcaa._weights.mixing import MAX_RESIDUALS
 
-# From this many unknowns on, the time goes into passes over x, and not into the weights.
-_MANY_UNKNOWNS = 2048
 # The window of an expensive map has up to this many points, if their images fit in so many bytes.
 _LONGEST, _WINDOW_BYTES = 40, 2**27
 
@@ -39,7 +37,7 @@ def default_memory(x: PyTree, is_expensive: bool) -> int:
     if is_expensive:
         fitting = _WINDOW_BYTES // max(sum(leaf.nbytes for leaf in trees.leaves(x)), 1)
         return int(min(2 * size + 4, np.clip(fitting, 10, _LONGEST)))
-    if size >= _MANY_UNKNOWNS:
+    if size >= MANY_UNKNOWNS:
         return 8
     return min(2 * size + 4, 20) if trees.coarsest_eps(x) < 1e-10 else min(size + 3, 10)
 
@@ -79,12 +77,13 @@ class Adaptive(BuiltInMethod):
 
     def _stepper(self, x0: PyTree, workload: Workload) -> AdaptiveStepper:
         if workload.memory is None:
-            return AdaptiveStepper(self, int(self.memory), 2, None)
+            return AdaptiveStepper(self, int(self.memory), 2, None, trees.unknowns(x0))
         memory = workload.memory if isinstance(self.memory, _Unset) else self.memory
         size = trees.size(x0)
-        period = 4 if size >= _MANY_UNKNOWNS and memory >= 8 and not workload.is_expensive else 2
-        sketches = workload.may_sketch and _MANY_UNKNOWNS <= size < np.inf
-        return AdaptiveStepper(self, memory, period, SKETCH_SIZE if sketches else None)
+        period = 4 if size >= MANY_UNKNOWNS and memory >= 8 and not workload.is_expensive else 2
+        sketches = workload.may_sketch and MANY_UNKNOWNS <= size < np.inf
+        sketch_size = SKETCH_SIZE if sketches else None
+        return AdaptiveStepper(self, memory, period, sketch_size, trees.unknowns(x0))
 
     def _saved(self, count: Array, state: Any) -> Any:
         return saved.to_saved(count, state)

@@ -48,16 +48,25 @@ class _Position(NamedTuple):
 
 
 class AdaptiveStepper(Stepper):
-    def __init__(self, method: Any, memory: int, period: int, sketch_size: int | None) -> None:
-        self.method, self.memory = method, memory
+    mixes_always = False  # while its mixes are kept, with hardly any plain step between them
+
+    def __init__(
+        self, method: Any, memory: int, period: int, sketch_size: int | None, unknowns: Any
+    ) -> None:
+        self.method, self.memory, self.unknowns = method, memory, unknowns
         self.period, self.sketch_size = period, sketch_size
+
+    @property
+    def damps_images(self) -> bool:
+        """Whether each image is stored with its damping, as a sketch cannot add that later."""
+        return self.sketch_size is not None
 
     def start(self, x0: PyTree) -> State:
         zero, none = trees.zero(x0), np.int32(0)
         return State(
             window.empty_window(x0, self.memory, self.sketch_size),
             window.empty_gram(x0, self.memory),
-            Proposal.plain(np.False_, zero + 1, None if self.sketch_size is None else zero + 1),
+            Proposal.plain(np.False_, zero + 1, zero + 1 if self.damps_images else None),
             base_norm=zero + np.inf,
             rejections=none,
             C=self._within_range(zero + acceptance.SMALLEST_C),
@@ -120,8 +129,8 @@ class AdaptiveStepper(Stepper):
         overshoots = last.overshoots & ~starts_over
         overshoots &= rejections < min(overshoot.MOST_REJECTIONS, most_misses)
         is_eager, learns, is_predicted, paced = overshoots, overshoots, np.False_, state.pacing
+        least = xp.where(kept, norm, base_norm)
         if prediction is not None:
-            least = xp.where(kept, norm, base_norm)
             # The history describes the map as the user damps it, and no other.
             is_given = prediction.is_given & (least < paced.resumes_below)
             is_given &= last.window_damping is None or last.window_damping == 1
@@ -129,6 +138,11 @@ class AdaptiveStepper(Stepper):
             paced, pauses = paced.after(missed, is_mix & (least < base_norm), least, most_misses)
             is_predicted, learns = is_given & ~pauses, learns | is_given
             is_eager |= is_predicted & pacing.may_skip_plain_step(count, least, first_norm)
+        elif self.mixes_always:
+            # A skip may mean that a repelling point is near, which only plain steps show clearly.
+            paced, _ = paced.after(outcome == Outcome.SKIPPED.value, np.False_, least, 1)
+            is_due = kept & (count > 0) & (least < paced.resumes_below)
+            is_eager |= is_due & pacing.may_skip_plain_step(count, least, first_norm)
 
         # What the window holds. Without plain steps, it can only learn from rejected points.
         usable = kept | (learns & (outcome != Outcome.REJECTED_NONFINITE.value))
@@ -220,10 +234,9 @@ class AdaptiveStepper(Stepper):
             gram, rows[-1], count, found, state.base_norm, is_sketched, *position[1:5]
         )
         # A window that is longer than x solves a linear map exactly, which a ridge would spoil.
-        unknowns = trees.unknowns(found.x)
-        is_curved = plain.overshoots if self.memory <= unknowns else np.False_
+        is_curved = plain.overshoots if self.memory <= self.unknowns else np.False_
         ridge = overshoot.curvature_ridge(gram, is_curved, first_norm)
-        old_age = min(unknowns + 1, OLD_AGE)
+        old_age = min(self.unknowns + 1, OLD_AGE)
         mix = best_mixture(gram, count, step.at_base, norm, C, eps, method.max_C, ridge, old_age)
         wanted = may_mix & (mix.promised < 1)
 
@@ -261,7 +274,7 @@ class AdaptiveStepper(Stepper):
             offset = trees.add(offset, prediction.for_mix(mix.c * xp.like(C, is_predicted)))
 
         # How much of it to take.
-        along, length = _in_residuals(offset, image, found)
+        along, length = self._in_residuals(offset, image, found)
         step_length = users_damping * (plain.window_damping if is_sketched else damping)
         backwards = position.is_at_base & (along <= -step_length)
         share = xp.where(backwards, choice.backwards, xp.like(C, choice.forwards))
@@ -296,6 +309,22 @@ class AdaptiveStepper(Stepper):
             horizon = xp.where(renews, count + 1, horizon)
         return x, window.forget(gram, horizon), proposal
 
+    def _in_residuals(
+        self, offset: PyTree, image: PyTree, found: Evaluation
+    ) -> tuple[Array, Array]:
+        """In residuals: the part of `offset` along the residual, and the whole move's length."""
+
+        def in_units(vector: PyTree) -> PyTree:
+            vector = trees.scale(leafwise.scaled(vector, found.scales), per_residual)
+            return trees.each(trees.finite_part, vector)
+
+        per_residual = trees.reciprocal(found.scaled_norm)
+        move = in_units(trees.add(offset, trees.subtract(image, found.x)))
+        along, squared_length = trees.inners(
+            (in_units(offset), in_units(found.residual)), (move, move)
+        )
+        return along, xp.sqrt(squared_length)
+
     def _within_range(self, C: Array) -> Array:
         C, cap = xp.maximum(C, xp.like(C, self.method.min_C)), self.method.max_C
         return C if cap is None else xp.minimum(C, xp.like(C, cap))
@@ -313,16 +342,3 @@ class AdaptiveStepper(Stepper):
 
     def restart(self, state: State, condition: Array, x: PyTree) -> State:
         return xp.select(condition, self.start(x)._replace(window=state.window), state)
-
-
-def _in_residuals(offset: PyTree, image: PyTree, found: Evaluation) -> tuple[Array, Array]:
-    """The part of `offset` along the residual, and the whole move's length; both in residuals."""
-
-    def in_units(vector: PyTree) -> PyTree:
-        vector = trees.scale(leafwise.scaled(vector, found.scales), per_residual)
-        return trees.each(trees.finite_part, vector)
-
-    per_residual = trees.reciprocal(found.scaled_norm)
-    move = in_units(trees.add(offset, trees.subtract(image, found.x)))
-    along, squared_length = trees.inners((in_units(offset), in_units(found.residual)), (move, move))
-    return along, xp.sqrt(squared_length)

@@ -1,0 +1,1 @@
+"""The user's own residual, in place of `F(x) - x`."""

@@ -1,0 +1,133 @@
+"""Measure each evaluation by the user's residual `g`, and go back to `F(x) - x` if that fails.
+
+Under `rtol`, `atol` or `stop`, the method and the monitor both see `g`. The default stop needs
+`F(x) - x` to be small as well. There the monitor sees that, and the method sees `g` only for as
+long as it leads there.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxcaa._arrays import packing, trees, xp
+from jaxcaa._arrays.sketch import MANY_UNKNOWNS, sketch
+from jaxcaa._arrays.trees import PyTree
+from jaxcaa._methods.adaptive.step import AdaptiveStepper
+from jaxcaa._methods.evaluation import Evaluation
+from jaxcaa._methods.stepper import Stepper, Wrapper, is_kept
+from jaxcaa._residual.steered import SteeredStepper
+from jaxcaa._tracing import staging
+
+# `g` misses something if it has fallen so many times further than `F(x) - x`.
+_MISSES = 1e3
+# It is noise, or no help, if so many evaluations have not lowered it to this share.
+_PATIENCE, _LOWER = 20, 0.9
+
+
+class OwnResidual(NamedTuple):
+    function: Callable[[PyTree, PyTree, Any], tuple[PyTree]]
+    x0: PyTree
+    may_sketch: bool
+    is_tested: bool  # the stop measures it
+
+    def steering(self, method: Stepper) -> Stepper:
+        """The method at the core of a solve."""
+        if not isinstance(method, AdaptiveStepper):
+            return method
+        if (example := staging.blank_aux(self.function, self.x0)) is not None:
+            example = self.shortened(example)[0]
+        if example is not None and not self.is_tested:
+            example = Evaluation(self.x0, self.x0).measured(method.sketch_size).sketch, example
+        return SteeredStepper(method, example)
+
+    def measuring(self, inner: Stepper) -> Stepper:
+        """The wrapper round that, and round its other features."""
+        return (_Tested if self.is_tested else _WithFallback)(inner, self)
+
+    def shortened(self, g: PyTree) -> tuple[PyTree, Array]:
+        """`g`, or a sketch of it that has the same norm; and that norm."""
+        g = packing.pack(g, may_be_sharded=not self.may_sketch)
+        norm = trees.norm(g)
+        if not (self.may_sketch and MANY_UNKNOWNS <= trees.size(g) < np.inf):
+            return g, norm
+        short = sketch(g)[0]
+        return trees.scale(short, norm * trees.reciprocal(trees.norm(short))), norm
+
+
+class _Tested(Wrapper):
+    def __init__(self, inner: Stepper, residual: OwnResidual) -> None:
+        super().__init__(inner)
+        self.residual = residual
+
+    def start(self, x0: PyTree) -> Any:
+        return self.inner.start(x0), None
+
+    def measure(self, state: Any, found: Evaluation, scales: Any, is_running: Any) -> Evaluation:
+        found, g, norm = self._with_own(super().measure(state, found, scales, is_running))
+        norm = xp.where(found.is_finite, norm, found.norm)
+        return found._replace(norm=norm, scaled_norm=norm, sketch=g)
+
+    def step(self, state: Any, count: Array, found: Evaluation) -> tuple[PyTree, Any, Any]:
+        x, inner, report = self.inner.step(state[0], count, found)
+        return x, (inner, None), report
+
+    def _with_own(self, found: Evaluation) -> tuple[Evaluation, PyTree, Array]:
+        """Also `g` and its norm. If that is not finite, the evaluation counts as NaN."""
+        g, norm = self.residual.shortened(*self.residual.function(found.x, found.fx, found.aux))
+        is_broken = found.is_finite & ~xp.isfinite(norm)
+        checked = found._replace(
+            norm=xp.where(is_broken, np.nan, found.norm),
+            scaled_norm=xp.where(is_broken, np.nan, found.scaled_norm),
+            is_finite=found.is_finite & ~is_broken,
+        )
+        return checked, g, norm
+
+
+class _Progress(NamedTuple):
+    is_followed: Any
+    first_ratio: Array  # of the norms of `g` and of `F(x) - x`; inf until it is known
+    lowest: Array  # norm of `g`
+    newest: Any  # the count of evaluations at that record
+
+
+class _WithFallback(_Tested):
+    """The method gets the pair of both residuals, with zeros for the one that is not in use."""
+
+    def start(self, x0: PyTree) -> Any:
+        unknown = trees.zero(x0) + np.inf
+        return self.inner.start(x0), _Progress(np.True_, unknown, unknown, np.int32(0))
+
+    def measure(self, state: Any, found: Evaluation, scales: Any, is_running: Any) -> Evaluation:
+        found, g, _ = self._with_own(self.inner.measure(state[0], found, scales, is_running))
+        is_followed = state[1].is_followed
+        pair = _only_if(~is_followed, found.sketch), _only_if(is_followed, g)
+        return found._replace(sketch=pair)
+
+    def step(self, state: Any, count: Array, found: Evaluation) -> tuple[PyTree, Any, Any]:
+        x, inner, report = self.inner.step(state[0], count, found)
+        before, usable = state[1], found.is_finite & is_kept(report.outcome)
+        norm = xp.where(usable, trees.norm(found.sketch[1]), 0.0)
+        ratio = norm * trees.reciprocal(xp.where(usable, found.scaled_norm, 1.0))
+        is_low = norm < _LOWER * before.lowest
+        after = _Progress(
+            before.is_followed,
+            xp.where(before.first_ratio == np.inf, ratio, before.first_ratio),
+            xp.where(is_low, norm, before.lowest),
+            xp.where(is_low, count, before.newest),
+        )
+        has_failed = (_MISSES * ratio <= after.first_ratio) | (count - after.newest > _PATIENCE)
+        gives_up = usable & before.is_followed & has_failed
+        if xp.possibly(gives_up):
+            inner = self.inner.rescale(inner, gives_up, found.scaled_norm)
+        after = after._replace(is_followed=before.is_followed & ~gives_up)
+        return x, (inner, xp.select(usable, after, before)), report
+
+    def rescale(self, state: Any, condition: Array, norm: Array) -> Any:
+        """The scales of the leaves do not apply to `g`."""
+        return super().rescale(state, condition & ~state[1].is_followed, norm)
+
+
+def _only_if(condition: Any, tree: PyTree) -> PyTree:
+    return xp.select(condition, tree, trees.wide_zeros(tree))

@@ -1,0 +1,82 @@
+"""`Adaptive`, with weights and safeguards that see only the user's residual `g`.
+
+The safeguards compare moves with residuals, and a move of `x` is not in the space of `g`. So a
+second variable `y` goes along, whose map is `y + g`. Its residual is `g`, it is mixed with the same
+weights as `x`, and the safeguards look at its moves. Only those matter, so `y` is kept at zero.
+"""
+
+from typing import Any
+
+from jax import Array
+
+from jaxcaa._arrays import stacks, trees, xp
+from jaxcaa._arrays.trees import PyTree
+from jaxcaa._methods.adaptive.state import State
+from jaxcaa._methods.adaptive.step import AdaptiveStepper
+from jaxcaa._methods.evaluation import Evaluation
+from jaxcaa._methods.guidance import Mixing, Prediction, Region
+from jaxcaa._methods.stepper import Report
+from jaxcaa._released.states import Window
+
+
+class SteeredStepper(AdaptiveStepper):
+    """It takes each evaluation's `sketch` for `g`."""
+
+    # Stored residuals cannot damp an image afterwards, as they are not differences of points.
+    damps_images = True
+    # As in DIIS. Plain steps lower `F(x) - x`, and need not lower `g`.
+    mixes_always = True
+
+    def __init__(self, inner: AdaptiveStepper, example: PyTree) -> None:
+        """`example` is like `g`, or None in the NumPy loop, which learns that at the first step."""
+        super().__init__(
+            inner.method, inner.memory, inner.period, inner.sketch_size, inner.unknowns
+        )
+        self.example = example
+
+    def start(self, x0: PyTree) -> State:
+        return self._with_room(super().start(x0), self.example)
+
+    def _with_room(self, state: State, example: PyTree) -> State:
+        if example is None:
+            return state
+        images = state.window.images, stacks.zeros(example, self.memory + 1)
+        return state._replace(window=Window(images, stacks.zeros(example, self.memory)))
+
+    def step(
+        self,
+        state: State,
+        count: Array,
+        found: Evaluation,
+        prediction: Prediction | None = None,
+        region: Region | None = None,
+    ) -> tuple[PyTree, State, Report]:
+        g, zeros = found.sketch, trees.wide_zeros(found.sketch)
+        if self.example is None and count == 0:
+            state = self._with_room(state, g)
+        norm = xp.where(found.is_finite, trees.norm(g), found.norm)
+        paired = found._replace(x=(found.x, zeros), fx=(found.fx, g), scaled_norm=norm)
+        if prediction is not None:
+            for_x = prediction.for_mix
+            prediction = prediction._replace(for_mix=lambda c: (for_x(c), zeros))
+        if region is not None:
+            region = region._replace(confine=_for_pairs(region.confine))
+        (x, y), state, report = super().step(state, count, paired, prediction, region)
+
+        images, moves = state.window.images
+        moves = trees.each(lambda stack, leaf: stack - trees.finite_part(leaf)[None], moves, y)
+        return x, state._replace(window=state.window._replace(images=(images, moves))), report
+
+    def _in_residuals(
+        self, offset: PyTree, image: PyTree, found: Evaluation
+    ) -> tuple[Array, Array]:
+        of_y = Evaluation(found.x[1], found.sketch, scaled_norm=found.scaled_norm)
+        return super()._in_residuals(offset[1], image[1], of_y)
+
+
+def _for_pairs(confine: Any) -> Any:
+    def confine_x(mixing: Mixing, point: PyTree) -> PyTree:
+        of_x = mixing._replace(images=mixing.images[0], image=mixing.image[0])
+        return confine(of_x, point[0]), point[1]
+
+    return confine_x
