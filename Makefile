@@ -4,6 +4,8 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 # The CUDA plug-in stays out of the environment that the tests use.
 GPU_VENV := $(VENV)-gpu
+# So does libtpu, which asks a cloud metadata server about its hardware unless told not to.
+TPU_VENV := $(VENV)-tpu
 
 # pip compiles no bytecode below, so let Python keep that of the few modules it imports.
 unexport PYTHONDONTWRITEBYTECODE
@@ -36,6 +38,10 @@ gpu-check:
 	$(MAKE) VENV=$(GPU_VENV) $(GPU_VENV)/.gpu-check
 	PATH="$$(echo $(abspath $(GPU_VENV))/lib/*/site-packages/nvidia/cu13/bin):$$PATH" \
 		JAX_PLATFORMS=cpu $(GPU_VENV)/bin/python -m bench.gpu
+	$(MAKE) VENV=$(TPU_VENV) $(TPU_VENV)/.tpu-check
+	unshare -n $$([ "$$(id -u)" = 0 ] || echo -r) env JAX_PLATFORMS=cpu TPU_SKIP_MDS_QUERY=1 \
+		TPU_ACCELERATOR_TYPE=v5litepod-4 TPU_WORKER_HOSTNAMES=localhost \
+		$(TPU_VENV)/bin/python -m bench.tpu
 
 docs: $(VENV)/.docs
 	$(BIN)/zensical build --strict

@@ -19,9 +19,6 @@ from bench.gpu_counts import Program, compile_for_a100
 from jaxcaa import bounds
 from jaxcaa.optimistix import Anderson, AndersonRoot
 
-with warnings.catch_warnings(action="ignore"):
-    import jaxopt
-
 N, BATCH = 100_000, (1024, 100)
 WITH_LONG_PERIOD = "`fixed_point`", "a gradient, either solve", "`max_C=100`"
 
@@ -46,7 +43,17 @@ def solve(rates: jax.Array, **options: Any) -> Any:
     return jaxcaa.fixed_point(affine, 0 * rates, (rates,), **options)
 
 
+def with_carry_and_residual(rates: jax.Array) -> Any:
+    def counted(x: jax.Array, count: jax.Array) -> Any:
+        return affine(x, rates), count + 1
+
+    return jaxcaa.fixed_point(counted, 0 * rates, carry=0, residual=lambda x, fx, _: x * (fx - x))
+
+
 def by_jaxopt(rates: jax.Array) -> jax.Array:
+    with warnings.catch_warnings(action="ignore"):
+        import jaxopt  # the check for a TPU runs without it
+
     return jaxopt.AndersonAcceleration(affine, history_size=10).run(0 * rates, rates).params
 
 
@@ -85,13 +92,13 @@ def cases() -> Iterator[tuple[str, Case]]:
     def minimize(rates: jax.Array, **options: Any) -> Any:
         return jaxcaa.minimize(energy, rates, (rates,), **options)
 
-    yield "`fixed_point`", Case(solve, (N,), target=(26, 2))
+    yield "`fixed_point`", Case(solve, (N,), target=(26, 1))
     yield "jaxopt", Case(by_jaxopt, (N,), history=None)
-    yield "`fixed_point`, vmapped", Case(jax.vmap(solve), BATCH, history=10, target=(30, 2))
+    yield "`fixed_point`, vmapped", Case(jax.vmap(solve), BATCH, history=10, target=(30, 1))
     yield "jaxopt, vmapped", Case(jax.vmap(by_jaxopt), BATCH, history=None)
     yield (
         "`accelerate(adam)`",
-        Case(functools.partial(train, jaxcaa.accelerate(optax.adam(0.1))), (N,), target=(30, 1)),
+        Case(functools.partial(train, jaxcaa.accelerate(optax.adam(0.1))), (N,), target=(30, 0)),
     )
     yield "adam alone", Case(functools.partial(train, optax.adam(0.1)), (N,))
     yield "a gradient, either solve", Case(jax.grad(lambda r: solve(r).value.sum()), (N,))
@@ -105,6 +112,7 @@ def cases() -> Iterator[tuple[str, Case]]:
         "`minimize` with `prox`",
         Case(functools.partial(minimize, prox=lambda x, *_: jnp.maximum(x, 0)), (N,)),
     )
+    yield "`carry` and `residual`", Case(with_carry_and_residual, (N,))
     yield "ask and tell", Case(ask_and_tell, (N,))
     yield "optimistix's solvers", Case(through_optimistix, (N,), history=None)
     yield (
@@ -130,9 +138,11 @@ def share_of_mixes(size: int, period: int) -> float:
 def measure(name: str, case: Case, dtype: str, share: float) -> tuple[list[Any], list[str]]:
     """A row's cells, and the faults."""
     with jax.enable_x64(dtype == "float64"):
-        compiled = compile_for_a100(case.function, jax.ShapeDtypeStruct(case.shape, dtype))
+        compiled, in_graphs = compile_for_a100(
+            case.function, jax.ShapeDtypeStruct(case.shape, dtype)
+        )
     program, entries = (
-        Program(compiled.as_text(), share, "minimize" in name),
+        Program(compiled.as_text(), in_graphs, share, "minimize" in name),
         int(np.prod(case.shape)),
     )
     launches, waits, moved = program.per_trip() if case.per_trip else program.whole()

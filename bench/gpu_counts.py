@@ -1,13 +1,15 @@
 """Compile for an A100 on a machine without one, and count what the compiled code would do.
 
 Needs the CUDA plug-in of jaxlib's version, ptxas on PATH, and JAX_PLATFORMS=cpu. Nothing is run, so
-these are counts, not times. XLA copies the predicate of every branch, and of every trip of a loop
-of unknown length, to the host and waits for it.
+these are counts, not times. A branch, or a trip of a loop of unknown length, waits for the host
+unless XLA has put it inside a CUDA graph. XLA's dump of its thunks shows which those are.
 """
 
 import math
 import re
+import tempfile
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -24,20 +26,46 @@ gpu_device_info {
   registers_per_core_limit: 65536  registers_per_block_limit: 65536
   cuda_compute_capability { major: 8 }
 }
+runtime_version { major: 13 }
 platform_name: "CUDA"  device_description_str: "A100"
 """
 _INSTRUCTION = re.compile(r"^\s*(?:ROOT )?%(\S+) = (.*?) ([a-z][\w\-]*)\((.*)$", re.M)
 _KERNELS = {"fusion", "custom-call", "copy", "sort"}
 
 
-def compile_for_a100(function: Callable[..., Any], *arguments: Any) -> Any:
-    topology = topologies.get_topology_desc("", "cuda", target_config=_A100, topology="1x1x1")
+def lower_for(device: Any, function: Callable[..., Any], *arguments: Any) -> Any:
     on_device = getattr(jax.sharding, "make_single_device_sharding", None)
-    sharding = (on_device or jax.sharding.SingleDeviceSharding)(topology.devices[0])
+    sharding = (on_device or jax.sharding.SingleDeviceSharding)(device)
     types = jax.tree.map(
         lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding), arguments
     )
-    return jax.jit(function).lower(*types).compile()
+    return jax.jit(function).lower(*types)
+
+
+def compile_for_a100(function: Callable[..., Any], *arguments: Any) -> tuple[Any, set[str]]:
+    """The executable, and the names of its operations that lie inside a CUDA graph."""
+    topology = topologies.get_topology_desc("", "cuda", target_config=_A100, topology="1x1x1")
+    lowered = lower_for(topology.devices[0], function, *arguments)
+    with tempfile.TemporaryDirectory() as folder:
+        compiled = lowered.compile({"xla_dump_to": folder})
+        [thunks], [names] = (
+            [path.read_text() for path in Path(folder).glob(f"*.{kind}.txt")]
+            for kind in ("thunk_sequence_after_thunk_passes", "thunk_metadata")
+        )
+    named = re.findall(r'profile_annotation: "(.*)"\s+thunk_id: (\d+)', names)
+    inside = _inside_graphs(thunks)
+    return compiled, {name for name, number in named if int(number) in inside}
+
+
+def _inside_graphs(thunks: str) -> set[int]:
+    """The numbers of the thunks that are indented under a command buffer."""
+    inside, graph_depth = set(), math.inf
+    for indent, number, kind in re.findall(r"^( *)(\d+): (\w+)", thunks, re.M):
+        if len(indent) > graph_depth:
+            inside.add(int(number))
+        else:
+            graph_depth = len(indent) if kind == "kCommandBuffer" else math.inf
+    return inside
 
 
 class Instruction(NamedTuple):
@@ -67,10 +95,12 @@ def _arrays(kind: str) -> list[tuple[int, int]]:
 class Program:
     """Costs are arrays of launches, waits and bytes moved."""
 
-    def __init__(self, text: str, costly_share: float = 0.5, idle_inside: bool = False) -> None:
+    def __init__(
+        self, text: str, in_graphs: set[str], costly_share: float = 0.5, idle_inside: bool = False
+    ) -> None:
         """`costly_share` is how often a branch takes its costlier side. With `idle_inside`, a loop
         of unknown length inside the main one makes no trip."""
-        self.idle_inside = idle_inside
+        self.in_graphs, self.idle_inside = in_graphs, idle_inside
         bodies = re.findall(r"^(ENTRY )?%(\S+) [^\n]*\{\n(.*?)^\}", text, re.S | re.M)
         self.bodies = {
             name: [Instruction(*parts) for parts in _INSTRUCTION.findall(body)]
@@ -126,20 +156,23 @@ class Program:
         body = self._cost(loop.callee("body"))
         if trips := re.search(r'known_trip_count":\{"n":"(\d+)', loop.rest):
             return int(trips[1]) * body
-        return body + self._cost(loop.callee("condition")) + np.array([0, 1, 0])
+        return body + self._cost(loop.callee("condition")) + self._wait(loop)
+
+    def _wait(self, step: Instruction) -> np.ndarray:
+        return np.array([0, step.name not in self.in_graphs, 0])
 
     def _cost(self, name: str) -> np.ndarray:
         total = np.zeros(3)
         for step in self.bodies[name]:
             if self.idle_inside and step in self._open_loops():
-                total += self._cost(step.callee("condition")) + np.array([0, 1, 0])
+                total += self._cost(step.callee("condition")) + self._wait(step)
             elif step.operation == "while":
                 # The last test of a loop of unknown length is one more wait.
-                total += self._loop(step) + np.array([0, "known_trip_count" not in step.rest, 0])
+                total += self._loop(step) + self._wait(step) * ("known_trip_count" not in step.rest)
             elif step.operation == "conditional":
                 *cheap, costly = sorted(map(self._cost, step.branches()), key=lambda cost: cost[0])
                 total += self.costly_share * costly + (1 - self.costly_share) * np.mean(cheap, 0)
-                total += (0, 1, 0)
+                total += self._wait(step)
             elif step.operation == "call":
                 total += self._cost(step.callee("to_apply"))
             elif step.operation in _KERNELS:
