@@ -1,5 +1,7 @@
 """Against two fields' own accelerators: DIIS on real molecules, and SQUAREM on EM."""
 
+from typing import Any
+
 import jax
 import numpy as np
 
@@ -11,11 +13,12 @@ from bench.problems import molecules, rough
 DIIS_SPACES = 8, 12, 20
 
 
-def fock_builds(name: str) -> tuple[int | None, float]:
+def fock_builds(name: str, residual: Any) -> tuple[int | None, float]:
     sol = jaxcaa.fixed_point(
         *molecules.fock_map(molecules.mean_field(name)),
         has_aux=True,
-        stop=lambda fock, new, aux: aux[0] <= molecules.TOLERANCE,
+        stop=lambda fock, new, aux: np.linalg.norm(aux[0]) <= molecules.TOLERANCE,
+        residual=residual,
         max_evals=molecules.MAX_BUILDS,
         jit=False,
     )
@@ -23,22 +26,29 @@ def fock_builds(name: str) -> tuple[int | None, float]:
 
 
 def molecule_table() -> str:
-    rows, ratios = [], []
+    rows, counts, agrees = [], [], []
     for name in molecules.MOLECULES:
-        builds, energy = fock_builds(name)
+        ours = [fock_builds(name, each) for each in (lambda fock, new, aux: aux[0], None)]
         theirs = [molecules.by_diis(molecules.mean_field(name), space) for space in DIIS_SPACES]
-        energies = [found for count, found in theirs if count]
-        excess = f"{energy - min(energies):+.0e}" if builds and energies else ""
-        if builds and all(count for count, _ in theirs):
-            ratios.append([builds / count for count, _ in theirs])
-        rows.append([name, builds or "-", *(count or "-" for count, _ in theirs), excess])
+        builds, energies = [n for n, _ in ours + theirs], [found for n, found in theirs if n]
+        excess = ours[0][1] - min(energies) if builds[0] and energies else None
+        if all(builds):
+            counts.append(builds)
+            agrees.append(abs(excess) < 1e-6)
+        rows.append([name, *(n or "-" for n in builds), "" if excess is None else f"{excess:+.0e}"])
         report.progress(str(rows[-1]))
-    means = (f"{report.geometric_mean(column):.2f}x" for column in np.transpose(ratios))
-    rows.append(["**ours over theirs**, where all converge", "", *means, ""])
-    spaces = (f"DIIS, space {space}" for space in DIIS_SPACES)
-    return report.table(
-        ["Fock builds", "jaxcaa", *spaces, "our energy minus theirs, hartree"], rows
-    )
+    for title, chosen in (
+        ("**with `residual`, over each**, where all converge", np.array(counts)),
+        ("the same, where the energies agree", np.array(counts)[agrees]),
+    ):
+        ratios = (f"{report.geometric_mean(chosen[:, 0] / each):.2f}x" for each in chosen.T[1:])
+        rows.append([title, "", *ratios, ""])
+    header = ["Fock builds", "jaxcaa, commutator as `residual`", "without it"]
+    header += [
+        *(f"DIIS, space {space}" for space in DIIS_SPACES),
+        "our energy minus theirs, hartree",
+    ]
+    return report.table(header, rows)
 
 
 def seeded_table() -> str:

@@ -1,6 +1,7 @@
 """A self-consistent field in PySCF: copper hydride with the PBE functional, against its DIIS."""
 
 import time
+from typing import Any
 
 import numpy as np
 from pyscf import dft, gto
@@ -16,24 +17,30 @@ values, vectors = np.linalg.eigh(overlap)
 basis = vectors / np.sqrt(values)  # orthonormal, so that norms of matrices mean something
 
 
-def commutator_norm(fock: np.ndarray, density: np.ndarray) -> float:
+def commutator(fock: np.ndarray, density: np.ndarray) -> np.ndarray:
     product = basis.T @ fock @ density @ overlap @ basis
-    return np.linalg.norm(product - product.T)
+    return product - product.T
 
 
-def next_fock(fock: np.ndarray) -> tuple[np.ndarray, dict[str, float]]:
+def next_fock(fock: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
     levels, vectors = np.linalg.eigh(fock)
     density = field.make_rdm1(basis @ vectors, field.get_occ(levels))
     potential = field.get_veff(molecule, density)
     energy = field.energy_tot(density, core, potential)
-    aux = {"energy": energy, "commutator": commutator_norm(core + potential, density)}
+    aux = {"energy": energy, "commutator": commutator(core + potential, density)}
     return basis.T @ (core + potential) @ basis, aux
 
 
 def by_jaxcaa() -> tuple[int, float]:
     first = basis.T @ (core + field.get_veff(molecule, field.get_init_guess())) @ basis
     sol = jaxcaa.fixed_point(
-        next_fock, first, has_aux=True, stop=lambda x, fx, aux: aux["commutator"] <= 1e-7, jit=False
+        next_fock,
+        first,
+        has_aux=True,
+        residual=lambda fock, new, aux: aux["commutator"],
+        rtol=0,
+        atol=1e-7,
+        jit=False,
     )
     assert sol.converged, sol.status
     return sol.num_evals + 1, sol.aux["energy"]
@@ -41,7 +48,9 @@ def by_jaxcaa() -> tuple[int, float]:
 
 def by_diis() -> tuple[int, float]:
     solver = field.copy()
-    solver.check_convergence = lambda now: commutator_norm(now["fock"], now["dm"]) <= 1e-7
+    solver.check_convergence = lambda now: (
+        np.linalg.norm(commutator(now["fock"], now["dm"])) <= 1e-7
+    )
     solver.run(conv_check=False)
     assert solver.converged
     return solver.cycles + 1, solver.e_tot

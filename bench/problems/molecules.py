@@ -50,22 +50,22 @@ def orthonormal_basis(field: Any) -> np.ndarray:
     return vectors / np.sqrt(values)
 
 
-def commutator_norm(field: Any, fock: np.ndarray, density: np.ndarray) -> float:
+def commutator(field: Any, fock: np.ndarray, density: np.ndarray) -> np.ndarray:
     basis, product = orthonormal_basis(field), fock @ density @ field.get_ovlp()
-    return float(np.linalg.norm(basis.T @ (product - product.swapaxes(-1, -2)) @ basis))
+    return basis.T @ (product - product.swapaxes(-1, -2)) @ basis
 
 
 def fock_map(field: Any) -> tuple[Callable[[np.ndarray], Any], np.ndarray]:
-    """The map, whose `aux` is the commutator's norm and the energy; and the start, one build."""
+    """The map, whose `aux` is the commutator and the energy; and the start, one build."""
     core, basis = field.get_hcore(), orthonormal_basis(field)
 
-    def step(fock: np.ndarray) -> tuple[np.ndarray, tuple[float, float]]:
+    def step(fock: np.ndarray) -> tuple[np.ndarray, tuple[np.ndarray, float]]:
         energies, vectors = np.linalg.eigh(fock)
         orbitals = basis @ vectors
         density = field.make_rdm1(orbitals, field.get_occ(energies, orbitals))
         potential = field.get_veff(field.mol, density)
         aux = (
-            commutator_norm(field, core + potential, density),
+            commutator(field, core + potential, density),
             field.energy_tot(density, core, potential),
         )
         return basis.T @ (core + potential) @ basis, aux
@@ -79,7 +79,7 @@ def by_diis(field: Any, space: int) -> tuple[int | None, float]:
 
     def is_converged(state: dict[str, Any]) -> bool:
         builds[0] += 1
-        return commutator_norm(field, state["fock"], state["dm"]) <= TOLERANCE
+        return np.linalg.norm(commutator(field, state["fock"], state["dm"])) <= TOLERANCE
 
     field.run(
         check_convergence=is_converged, conv_check=False, max_cycle=MAX_BUILDS, diis_space=space
