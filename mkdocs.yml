@@ -9,6 +9,7 @@ nav:
   - minimising.md
   - sequences.md
   - real-codes.md
+  - inner-solvers.md
   - not-converged.md
   - differentiation.md
   - optax.md
