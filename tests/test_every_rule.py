@@ -26,6 +26,7 @@ from jaxcaa._methods.adaptive import (
     strides,
 )
 from jaxcaa._stopping import error, leaf_scales, stalls
+from tests.lasso import lasso_problem
 
 pytestmark = pytest.mark.usefixtures("x64", "lenient", "compiled_window")
 NEVER = 10**6
@@ -144,16 +145,9 @@ def trap():
 
 def lasso_path():
     """All its solves together, with a history that leads across kinks."""
-    rng = np.random.default_rng(5)
-    A = rng.normal(size=(50, 100)) + 0.7 * rng.normal(size=(50, 1))
-    y, step = A[:, :8] @ rng.normal(size=8) + rng.normal(size=50), np.linalg.norm(A, 2) ** -2
-
-    def fn(w, penalty):
-        z = w - step * A.T @ (A @ w - y)
-        return np.sign(z) * np.maximum(abs(z) - step * penalty, 0)
-
+    fn, penalties = lasso_problem()
     x, history, total = np.zeros(100), jaxcaa.empty_history(np.zeros(100)), 0
-    for penalty in abs(A.T @ y).max() * np.geomspace(0.5, 0.01, 16):
+    for penalty in penalties:
         sol = solve(fn, x, args=(penalty,), history=history)
         x, history, total = sol.value, sol.history, total + sol.num_evals
     return dataclasses.replace(sol, num_evals=total)

@@ -14,6 +14,7 @@ from bench.problems.sequences import SEQUENCES
 from jaxcaa import Status, empty_history, fixed_point
 from jaxcaa._history import predicting
 from jaxcaa._history.history import sketched
+from tests.lasso import lasso_problem
 
 pytestmark = pytest.mark.usefixtures("lenient")
 RNG = np.random.default_rng(0)
@@ -252,15 +253,8 @@ def test_mistakes():
 @pytest.mark.slow
 def test_advice_that_leads_across_a_kink_is_given_up():
     """A lasso path. The history is right for the present zeros, and they change."""
-    rng = np.random.default_rng(5)
-    A = rng.normal(size=(50, 100)) + 0.7 * rng.normal(size=(50, 1))
-    y, step = A[:, :8] @ rng.normal(size=8) + rng.normal(size=50), np.linalg.norm(A, 2) ** -2
-
-    def fn(w, penalty):
-        z = w - step * A.T @ (A @ w - y)
-        return np.sign(z) * np.maximum(abs(z) - step * penalty, 0)
-
-    x0, path = np.zeros(100), [(p,) for p in abs(A.T @ y).max() * np.geomspace(0.5, 0.01, 16)]
+    fn, penalties = lasso_problem()
+    x0, path = np.zeros(100), [(p,) for p in penalties]
     cold, hot = (run(path, x0, h, fn, jit=False) for h in (None, empty_history(x0)))
     assert total(hot) < total(cold)
 
