@@ -21,7 +21,10 @@ def main() -> None:
 
     device, faults = topologies.get_topology_desc("v5e:2x2", "tpu").devices[0], []
     for name, case in gpu.cases():
-        for dtype in ("float32", "float64") * ("jaxopt" not in name):
+        if "jaxopt" in name:
+            continue
+        # A TPU emulates float64, in which all the bounds together take over five minutes and 10 GB.
+        for dtype in ("float32",) if "bounds" in name else ("float32", "float64"):
             with jax.enable_x64(dtype == "float64"):
                 argument = jax.ShapeDtypeStruct(case.shape, dtype)
                 try:

@@ -21,6 +21,7 @@ class Evaluation(NamedTuple):
     # Filled in by `measured`. A norm is NaN if the map is, or has overflowed. It is inf if an entry
     # has become -inf, which may be the logarithm of 0 and part of the answer, or has ceased to be.
     norm: Any = None
+    step_norm: Any = None  # the same, but still in the units of x if a wrapper replaces `norm`
     leaf_norms: Any = None
     scaled_norm: Any = None  # with each leaf of the residual times its scale
     scales: Any = None
@@ -45,7 +46,7 @@ class Evaluation(NamedTuple):
         norm = leafwise.joint_norm(norms)
         scaled_norm = norm if scales is None else leafwise.joint_norm(scales * norms)
         stored = residual if xp.is_numpy(norm) else self.exact_residual
-        sizes = norm, norms, scaled_norm, scales, short, xp.isfinite(norm)
+        sizes = norm, norm, norms, scaled_norm, scales, short, xp.isfinite(norm)
         return Evaluation._make((*self[:5], stored, *sizes, is_running))
 
     @property

@@ -82,8 +82,7 @@ def observe(
     moves = sizes.move_norm if found.scales is None else found.scales * sizes.move_norm
     # Moves of a few ulps go on for ever along a direction that the map leaves free.
     drift = xp.where(point.worst > criteria.floor, leafwise.joint_norm(moves), 0.0)
-    # Unlike `norm`, this is in the units of x even if the user has chosen another residual.
-    step = xp.where(usable, leafwise.joint_norm(found.leaf_norms), 0.0)
+    step = xp.where(usable, found.step_norm, 0.0)
     after = Evidence(
         xp.where(is_first, norm, seen.first_norm),
         xp.where(is_first, point.worst, seen.first_relative),
