@@ -212,3 +212,18 @@ def test_a_saved_history_opens_and_still_helps(lenient, tmp_path, name, length, 
     cold, hot = (jaxcaa.fixed_point(fn, x0, (3.0,), history=h, jit=False) for h in (None, history))
     assert hot.converged
     assert hot.num_evals < 0.6 * cold.num_evals
+
+
+@pytest.mark.parametrize("decay", [None, 0.01])
+def test_a_state_from_the_middle_of_a_period_converges(decay):
+    """Up to 0.3, `mean_updates` held the mean so far there, and not the period's first point."""
+    inner = optax.chain(*[optax.add_decayed_weights(decay)] if decay else [], optax.sgd(0.5))
+    opt, x, slopes = jaxcaa.accelerate(inner, every=5), jnp.full(30, 50.0), 1 - RATES
+    state, update = opt.init(x), jax.jit(opt.update)
+    for step in range(300):
+        updates, state = update(slopes * x - 1, state, x)
+        x += updates
+        if step == 17:
+            period = state.tracker.period._replace(mean_updates=updates)
+            state = state._replace(tracker=state.tracker._replace(period=period))
+    np.testing.assert_allclose(x, 1 / (slopes + (decay or 0)), 1e-3)

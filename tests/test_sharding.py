@@ -67,6 +67,15 @@ def test_a_carry_and_a_residual_are_never_gathered(kind):
     np.testing.assert_allclose(RATES * np.tanh(x) + 0.1, x, atol=1e-5)
 
 
+@each_axis_type
+def test_steps_between_snapshots(kind):
+    with jax.set_mesh(jax.make_mesh((4,), ("rows",), (kind,))):
+        rates = jax.device_put(RATES, jax.P("rows"))
+        executable = jax.jit(lambda rates: train(rates, every=3)).lower(rates).compile()
+        np.testing.assert_allclose(executable(rates), 1 / (1.1 - RATES), 2e-3)
+    assert max(exchanged_sizes(executable)) <= 10
+
+
 def test_a_carry_and_a_residual_under_shard_map():
     mesh, spec = jax.make_mesh((4,), ("batch",), (AxisType.Auto,)), jax.P("batch")
     each = jax.shard_map(with_carry_and_residual, mesh=mesh, in_specs=spec, out_specs=spec)
