@@ -155,3 +155,17 @@ def test_with_jit_disabled():
 def test_mistakes(jit, fn, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         fixed_point(fn, np.ones(3, "float32"), jit=jit, **options)
+
+
+@pytest.mark.slow
+def test_a_carry_from_a_loop_that_has_no_reverse_mode(close):
+    """The map polishes the loop's root by one Newton step, which gives it its derivative."""
+
+    def fn(x, root, a):
+        newton = lambda r: (r + (a + x) / r) / 2
+        root = jax.lax.while_loop(lambda r: abs(r * r - a - x) > 1e-5, newton, root)
+        return newton(jax.lax.stop_gradient(root)), root
+
+    value = lambda a: fixed_point(fn, 1.0, (a,), carry=1.0).value
+    close(jax.grad(value)(2.0), 1 / 3)
+    close(jax.jit(jax.grad(jax.jit(value)))(2.0), 1 / 3)
