@@ -77,7 +77,9 @@ def minimized(
         status, spent, error, _ = result
         is_candidate = (status == Status.CONVERGED.code) | (status == Status.STALLED.code)
         is_candidate |= is_cut_short(result)
-        return verification.begin(status, is_candidate, spent, xp.maximum(error, least_error))
+        # After a first round that failed, f is known to fall along any flat valley.
+        error, has_fallen = xp.maximum(error, least_error), xp.like(error, least_error) > 0
+        return verification.begin(status, is_candidate, spent, error, has_fallen)
 
     def descend(count: Array, run: _Run, point: Point) -> _Run:
         descends = run.stop.result.status == RUNNING.code

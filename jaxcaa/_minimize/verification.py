@@ -76,10 +76,12 @@ class Check(NamedTuple):
     basis: PyTree  # for conjugate gradients
 
 
-def begin(status: Any, is_candidate: Any, num_evals: Any, error: Array) -> Progress:
+def begin(
+    status: Any, is_candidate: Any, num_evals: Any, error: Array, has_fallen: Any = np.False_
+) -> Progress:
     """From the gradient method's result."""
     now, one = xp.where(is_candidate, RUNNING.code, status), xp.like(error, 1)
-    return Progress(now, num_evals, error, status, one * np.inf, np.False_, one)
+    return Progress(now, num_evals, error, status, one * np.inf, has_fallen, one)
 
 
 def start(problem: GradientStep, point: Point, result: Result) -> Check:
