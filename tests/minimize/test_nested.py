@@ -72,7 +72,7 @@ def test_a_batch_that_checks_after_some_have_used_up_their_budget():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("budget", [20, 10_000])
-def test_a_long_x_is_checked_afterwards_and_every_call_counts(budget):
+def test_a_long_x_is_checked_afterwards_and_every_call_counts(x64, budget):
     calls, slopes = [], jnp.linspace(0.1, 1, 3000)
 
     def f(x):
@@ -84,4 +84,4 @@ def test_a_long_x_is_checked_afterwards_and_every_call_counts(budget):
     jax.effects_barrier()
     assert len(calls) == sol.num_evals <= budget
     assert sol.converged == (budget > 20)
-    assert f(sol.value) < (1e-3 if sol.converged else slopes.sum())
+    assert f(sol.value) < (1e-12 if sol.converged else slopes.sum())
