@@ -17,7 +17,8 @@ def as_inexact(tree: PyTree, name: str, xp: Any = jnp) -> PyTree:
 
     def convert(path: Any, leaf: Any) -> Array:
         try:
-            array = xp.asarray(copied(leaf))  # JAX may read it after the user has refilled it
+            # JAX would parse a string as a dtype, and may read an array after the user refills it.
+            array = None if isinstance(leaf, str | bytes) else xp.asarray(copied(leaf))
         except (TypeError, ValueError):
             array = None
         if array is not None and jnp.issubdtype(array.dtype, jnp.inexact):

@@ -24,7 +24,7 @@ _PROMOTED = {
 }
 _TRUE, _FALSE, _FLOAT, _ARRAY = np.True_, np.False_, np.float64, np.ndarray
 # To look a constant up takes less time than to convert it.
-_converted: Any = functools.lru_cache(maxsize=64)(lambda kind, value: kind(value))
+_converted: Any = functools.lru_cache(maxsize=64, typed=True)(lambda kind, value: kind(value))
 
 
 def is_numpy(array: Any) -> bool:
