@@ -107,10 +107,13 @@ class Program:
         return self.body.invars[len(self.fixed) + len(self.scalar_types) + len(numbers[1]) :]
 
 
-def separate(traced: Any) -> tuple[Program, Any]:
-    """The program and the numbers of what `jax.make_jaxpr` returned."""
+def separate(traced: Any, packs_scalars: bool) -> tuple[Program, Any]:
+    """The program and the numbers of what `jax.make_jaxpr` returned.
+
+    With `packs_scalars`, the scalars of each dtype share a vector, as every argument slows a call.
+    """
     try:
-        return _separate(traced)
+        return _separate(traced, packs_scalars)
     except Exception:  # most likely, a JAX newer than this module
         return Program(_constants_as_inputs(traced)), ({}, [*map(private_copy, traced.consts)])
 
@@ -158,18 +161,18 @@ def _is_program(value: Any) -> bool:
     return hasattr(value, "eqns") and hasattr(value, "invars")
 
 
-def _separate(traced: Any) -> tuple[Program, Any]:
+def _separate(traced: Any, packs_scalars: bool) -> tuple[Program, Any]:
     fixed: dict[Any, Any] = {}
     scalars: dict[Any, Any] = {}
     arrays: dict[Any, Any] = {}
 
     def lift(value: Any, kind: Any) -> Any:
-        """A new input. Scalars go in one vector for each dtype, as every argument costs time."""
+        """A new input."""
         variable, is_known = core.Var(kind), not isinstance(value, jax.core.Tracer)
         if is_known and kind.dtype != jax.dtypes.canonicalize_dtype(kind.dtype, True):
             fixed[variable] = _copy_array(value)
         elif not kind.shape and isinstance(value, int | float | complex | np.generic | np.ndarray):
-            scalars[variable] = value
+            (scalars if packs_scalars else arrays)[variable] = kind.dtype.type(value)
         else:
             arrays[variable] = private_copy(value)
         return variable

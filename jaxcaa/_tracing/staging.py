@@ -58,7 +58,8 @@ def trace(function: Callable[..., Any], given: PyTree, *examples: Any) -> Traced
         if type(error).__name__ == "TraceContextError":
             error.args = (f"{error.args[0]}\n\n{_STATEFUL_ADVICE}",)
         raise
-    program, numbers = programs.separate(traced)
+    # Inside `jit`, XLA folds scalars that are passed one by one into the user's arithmetic.
+    program, numbers = programs.separate(traced, packs_scalars=not is_staging())
     if program.key is not None and not (program.contents.has_rules or program.contents.callbacks):
         # A derivative runs the program itself, which JAX knows only by its identity.
         with contextlib.suppress(Exception):  # as in `programs.separate`
