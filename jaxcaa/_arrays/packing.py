@@ -158,7 +158,9 @@ def _join(blocks: tuple[Block, ...], leaves: list[Any]) -> list[Any]:
             pieces.append(leaves[i].reshape(*front, size))
             if size % block.width:
                 pieces.append(np.zeros((*front, -size % block.width), first.dtype))
-        return library.concatenate(pieces, -1).reshape(*front, -1, block.width)
+        whole = library.concatenate(pieces, -1).reshape(*front, -1, block.width)
+        # In reverse mode this is a split, and XLA would compile what it splits once for each leaf.
+        return whole if library is np else jax.lax.optimization_barrier(whole)
 
     return list(map(joined, blocks))
 
