@@ -14,7 +14,3 @@ def jit_is_disabled() -> bool:
 
 def stops_at_nans() -> bool:
     return _config.jax_debug_nans
-
-
-def any_is_on() -> bool:
-    return jit_is_disabled() or stops_at_nans() or _config.jax_debug_infs

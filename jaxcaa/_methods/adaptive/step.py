@@ -128,24 +128,13 @@ class AdaptiveStepper(Stepper):
         most_misses = window.shortest_stay(self.memory) - 1
         overshoots = last.overshoots & ~starts_over
         overshoots &= rejections < min(overshoot.MOST_REJECTIONS, most_misses)
-        is_eager, learns, is_predicted, paced = overshoots, overshoots, np.False_, state.pacing
-        least = xp.where(kept, norm, base_norm)
-        if prediction is not None:
-            # The history describes the map as the user damps it, and no other.
-            is_given = prediction.is_given & (least < paced.resumes_below)
-            is_given &= last.window_damping is None or last.window_damping == 1
-            missed = is_given & (~kept | (outcome == Outcome.SKIPPED.value))
-            paced, pauses = paced.after(missed, is_mix & (least < base_norm), least, most_misses)
-            is_predicted, learns = is_given & ~pauses, learns | is_given
-            is_eager |= is_predicted & pacing.may_skip_plain_step(count, least, first_norm)
-        elif self.mixes_always:
-            # A skip may mean that a repelling point is near, which only plain steps show clearly.
-            paced, _ = paced.after(outcome == Outcome.SKIPPED.value, np.False_, least, 1)
-            is_due = kept & (count > 0) & (least < paced.resumes_below)
-            is_eager |= is_due & pacing.may_skip_plain_step(count, least, first_norm)
+        paced, is_guided, is_predicted, skips_plain = self._pace(
+            state, count, outcome, xp.where(kept, norm, base_norm), prediction, most_misses
+        )
+        is_eager = overshoots | skips_plain
 
         # What the window holds. Without plain steps, it can only learn from rejected points.
-        usable = kept | (learns & (outcome != Outcome.REJECTED_NONFINITE.value))
+        usable = kept | ((overshoots | is_guided) & (outcome != Outcome.REJECTED_NONFINITE.value))
         escapes, forgets = repelling.counted(state.escapes, kept & (last.promised > 1))
         horizon = xp.where(restarts, count + 1, xp.where(forgets, count, 0))
         if region is not None and region.has_limits:
@@ -194,6 +183,36 @@ class AdaptiveStepper(Stepper):
         # A damped plain step is formed as a mix is.
         return judged, position, is_turn | (damping < 1), report
 
+    def _pace(
+        self,
+        state: State,
+        count: Array,
+        outcome: Array,
+        norm: Array,
+        prediction: Prediction | None,
+        most_misses: int,
+    ) -> tuple[pacing.Pacing, Any, Any, Any]:
+        """The new pacing, and whether a history applies, is followed now, and spares a plain step.
+
+        `norm` is the residual at the last point kept.
+        """
+        if prediction is None and not self.mixes_always:
+            return state.pacing, np.False_, np.False_, np.False_
+        last, kept, skipped = state.proposal, is_kept(outcome), outcome == Outcome.SKIPPED.value
+        may_skip = pacing.may_skip_plain_step(count, norm, state.envelope.first_norm)
+        if prediction is None:
+            # A skip may mean that a repelling point is near, which only plain steps show clearly.
+            paced, _ = state.pacing.after(skipped, np.False_, norm, 1)
+            may_skip &= kept & (count > 0) & (norm < paced.resumes_below)
+            return paced, np.False_, np.False_, may_skip
+        # The history describes the map as the user damps it, and no other.
+        applies = prediction.is_given & (norm < state.pacing.resumes_below)
+        applies &= last.window_damping is None or last.window_damping == 1
+        missed, gained = applies & (~kept | skipped), last.is_mix & (norm < state.base_norm)
+        paced, pauses = state.pacing.after(missed, gained, norm, most_misses)
+        is_followed = applies & ~pauses
+        return paced, applies, is_followed, is_followed & may_skip
+
     def _outcome(self, state: State, found: Evaluation, is_mix: Array) -> Array:
         last, base_norm = state.proposal, state.base_norm
         if found.objective is None and not xp.possibly(is_mix | ~found.is_finite):
@@ -225,7 +244,7 @@ class AdaptiveStepper(Stepper):
     ) -> tuple[PyTree, window.Gram, Proposal]:
         """The next point: the mix, or the step `plain` in its place."""
         method, C, eps = self.method, state.C, trees.coarsest_eps(found.x)
-        first_norm, is_sketched = state.envelope.first_norm, plain.window_damping is not None
+        is_sketched = plain.window_damping is not None
 
         # The weights. The last `period` evaluations are not yet in the Gram matrix.
         rows = window.last_rows(state.window, count, self.period)
@@ -235,7 +254,7 @@ class AdaptiveStepper(Stepper):
         )
         # A window that is longer than x solves a linear map exactly, which a ridge would spoil.
         is_curved = plain.overshoots if self.memory <= self.unknowns else np.False_
-        ridge = overshoot.curvature_ridge(gram, is_curved, first_norm)
+        ridge = overshoot.curvature_ridge(gram, is_curved, state.envelope.first_norm)
         old_age = min(self.unknowns + 1, OLD_AGE)
         mix = best_mixture(gram, count, step.at_base, norm, C, eps, method.max_C, ridge, old_age)
         wanted = may_mix & (mix.promised < 1)
@@ -299,15 +318,29 @@ class AdaptiveStepper(Stepper):
         )
         horizon = xp.where(wanted & ~taken, choice.horizon_if_skipped, 0)
         if plain.window_damping is not None:
+            # The stored images hold the old damping, so a very different one needs a new window.
             renews = position.is_at_base & overshoot.needs_new_window(damping, plain.window_damping)
-            is_worse = overshoot.is_worse_than_start(step, count, found.scaled_norm, first_norm)
             if xp.possibly(renews):
-                x0 = stacks.read(state.window.images, self.memory)
-                shorter = overshoot.damped(found, users_damping * damping)
-                x = xp.select(renews, xp.select(overshoots & is_worse, x0, shorter), x)
+                fresh = self._first_of_new_window(state, count, found, step, overshoots, damping)
+                x = xp.select(renews, fresh, x)
             proposal = xp.select(renews, Proposal.plain(overshoots, damping, damping), proposal)
             horizon = xp.where(renews, count + 1, horizon)
         return x, window.forget(gram, horizon), proposal
+
+    def _first_of_new_window(
+        self,
+        state: State,
+        count: Array,
+        found: Evaluation,
+        step: window.LastStep,
+        overshoots: Array,
+        damping: Array,
+    ) -> PyTree:
+        """A plain step with the new `damping`, or `x0` if an early overshoot has only done harm."""
+        norm, first_norm = found.scaled_norm, state.envelope.first_norm
+        is_worse = overshoots & overshoot.is_worse_than_start(step, count, norm, first_norm)
+        shorter = overshoot.damped(found, xp.like(damping, self.method.damping) * damping)
+        return xp.select(is_worse, stacks.read(state.window.images, self.memory), shorter)
 
     def _in_residuals(
         self, offset: PyTree, image: PyTree, found: Evaluation
