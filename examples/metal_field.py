@@ -4,7 +4,7 @@ Electrons move along a periodic chain of 32 atoms, in the field of the ions and 
 metal, long waves of charge slosh back and forth. Kerker's preconditioner damps them in each step,
 and his metric makes them count more in the choice of the weights. The eigensolver starts from the
 orbitals in `carry`, and its tolerance there tightens as the residual falls. The peer is Pulay
-mixing round the same map, as plane-wave codes do it. All units are atomic.
+mixing around the same map, as plane-wave codes do it. All units are atomic.
 """
 
 import functools

@@ -109,8 +109,8 @@ class _Stepping:
 class Anderson(_Stepping, optx.AbstractFixedPointSolver):
     """Constrained Anderson acceleration for `optimistix.fixed_point`.
 
-    It stops when `norm((f(y) - y) / (atol + rtol * |f(y)|)) <= 1`, and returns that very `y`; a
-    failed solve returns the best. Each step is one evaluation. Differentiate it with optimistix's
+    It stops when `norm((f(y) - y) / (atol + rtol * |f(y)|)) <= 1`, and returns that `y`. A failed
+    solve returns its best point. Each step is one evaluation. Differentiate it with optimistix's
     default, `ImplicitAdjoint`. For `optimistix.root_find`, use `AndersonRoot`: optimistix does not
     tell a solver which problem it has, so this one would find a fixed point and not a root.
 
@@ -141,7 +141,7 @@ class Anderson(_Stepping, optx.AbstractFixedPointSolver):
 
 
 class AndersonRoot(_Stepping, optx.AbstractRootFinder):
-    """The same for `optimistix.root_find`, and so for diffrax's implicit solvers.
+    """Constrained Anderson acceleration for `optimistix.root_find` and diffrax's implicit solvers.
 
     It accelerates `y <- y - f(y)`, and stops when `norm(f(y) / (atol + rtol * |y - f(y)|)) <= 1`.
     So `f(y)` must have the structure and the units of `y`, as an implicit step's residual has. It

@@ -30,16 +30,16 @@ _LONGEST_UNSKETCHED, _SKETCH_SIZE = 2047, 1021
 
 
 def empty_history(x0: PyTree, size: int | None = None) -> History:
-    """A history that knows nothing yet, for a sequence of related solves.
+    """An empty history, to start a sequence of related solves.
 
     Pass it to `fixed_point` or `minimize` as `history=`, and give each solve the `sol.history` of
-    the last. It is a pytree of arrays with fixed shapes, so it can be the carry of `lax.scan`, and
-    can be saved.
+    the previous one. It is a pytree of arrays with fixed shapes, so it can be saved, or be the
+    carry of `lax.scan`.
 
     Args:
         x0: A point with the structure, shapes, dtypes and sharding of those to be solved for.
-        size: How many directions to remember. Each takes the memory of `x0`. By default all of them
-            for up to 512 unknowns; else 64, or down to 16 for a very long `x0`.
+        size: How many directions to remember. Each takes the memory of `x0`. The default is all of
+            them for up to 512 unknowns. Above that it is 64, and falls to 16 for a very large `x0`.
 
     Examples:
         >>> import jax.numpy as jnp, jaxcaa

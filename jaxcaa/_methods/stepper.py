@@ -102,7 +102,7 @@ class Stepper:
 
 
 class Wrapper(Stepper):
-    """A feature round another stepper. Its state is a pair: the other's, and its own."""
+    """A feature around another stepper. Its state is a pair: the other's, and its own."""
 
     def __init__(self, inner: Stepper) -> None:
         self.inner: Any = inner

@@ -51,26 +51,28 @@ def minimize(
     It finds a fixed point of `F(x) = prox(x - step_size * grad f(x), step_size, *args)`, and the
     other keywords mean what they do in `fixed_point`. An evaluation is one value and gradient.
 
-    Without `rtol` or `atol`, a candidate is checked with up to 42 products with the Hessian, which
-    count as evaluations. If JAX has no second derivative of `f`, or `f` holds an iterative solver,
-    each is a difference of two gradients. The solve goes on if some entry is not accurate in its
-    own units, or the point is a saddle. A failed solve returns the point of least objective.
+    Without `rtol` or `atol`, the result is checked with a Newton step. The solve continues if some
+    entry is inaccurate relative to its own size, or if the point is a saddle. Each check takes up
+    to 42 Hessian-vector products, which count as evaluations. If JAX has no second derivative of
+    `f`, or `f` contains an iterative solver, each product is a difference of two gradients.
+
+    A failed solve returns the point with the lowest objective.
 
     Args:
         f: A smooth function with a real scalar value, or `(value, aux)` with `has_aux=True`.
         x0: The start, a pytree of real or complex arrays.
         args: Further arguments of `f`, `prox` and `objective`.
-        step_size: `1 / L` for an `L`-Lipschitz gradient. None follows the curvature;
-            `Solution.step_size` is the one at the result, to which `rtol` and `atol` refer.
+        step_size: `1 / L` for an `L`-Lipschitz gradient. By default it adapts to the curvature.
+            `Solution.step_size` is the final one, to which `rtol` and `atol` refer.
         prox: `prox(x, step_size, *args)`. The result is an output of it, so constraints and
             zeros hold exactly (without damping, and unless no point improved on `x0`).
         method: By default a limited-memory quasi-Newton method, which needs the fewest evaluations.
             `Adaptive`, `Restarted` or `Plain` accelerate `F` itself, with a step that only shrinks.
-        objective: What guards extrapolations, such as `f` plus the penalty. The default method
-            needs none.
-        lower: Limits on the entries of `x`, as in `fixed_point`. They apply after `prox`, which is
-            right for a penalty that treats each entry alone.
-        upper: Likewise.
+        objective: A function that extrapolations must not raise, such as `f` plus the penalty. The
+            default method does not need one.
+        lower: Lower limits on the entries of `x`, as in `fixed_point`. They are applied after
+            `prox`, which is correct for a separable penalty.
+        upper: Upper limits, in the same form.
         history: As in `fixed_point`, for a sequence of related functions. It needs the default
             method, and does not shorten the check.
 

@@ -32,14 +32,16 @@ def accelerate(
     max_C: ArrayLike = 1e4,
     sketch: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
-    """Wrap an optax optimiser, so that it jumps ahead to a mix of its recent parameters.
+    """Wrap an optax optimiser, so that it extrapolates from snapshots of its parameters.
 
-    It comes last in a chain, and `update` needs `params`. After every second snapshot it may
-    jump. The next gradient judges the jump, and a bad one is undone, at the cost of that step.
+    It must come last in a chain, and `update` needs `params`. After every second snapshot it may
+    jump to an extrapolated point. If the next gradient shows that the jump was bad, it is undone,
+    which wastes one step.
 
     `update` takes the loss as optax's line searches do. With `value_fn`, a jump is made only if
-    `value_fn` there is no more than `value`, the loss at `params`; it is called on no other step.
-    With `value` alone, a jump that raised it is undone. All keywords also reach `inner`.
+    the loss at the new point is at most `value`, the loss at `params`. `value_fn` is called only
+    before a jump. With `value` alone, a jump that raised the loss is undone. All keywords are also
+    passed to `inner`.
 
     Args:
         inner: The optimiser, with any weight decay or projection that belongs to it. Jumps pass
@@ -47,7 +49,7 @@ def accelerate(
         every: Steps between snapshots: 1 for full batches, an epoch for mini-batches.
         memory: Snapshots kept, from 2 to 64; by default 10. The state holds `2 * memory + 5`
             copies of the parameters.
-        max_C: A cap on the bound `C`, which adapts by itself.
+        max_C: The largest value of the bound `C` on the weights, which adapts by itself.
         sketch: Keep past gradients only as short sketches, so that the state holds `memory + 4`
             copies of the parameters and little else. Such a state has other shapes.
 

@@ -43,7 +43,7 @@ class OwnResidual(NamedTuple):
         return SteeredStepper(method, example)
 
     def measuring(self, inner: Stepper) -> Stepper:
-        """The wrapper round that, and round its other features."""
+        """The wrapper around that, and around its other features."""
         return (_Tested if self.is_tested else _WithFallback)(inner, self)
 
     def shortened(self, g: PyTree) -> tuple[PyTree, Array]:

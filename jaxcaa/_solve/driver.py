@@ -104,7 +104,7 @@ def _for_the_user(solution: Solution) -> Solution:
 
 
 def _step_by_step(build: Builder, x0: PyTree, options: Options) -> Solution:
-    """The NumPy loop, round a JAX function that gets concrete arrays."""
+    """The NumPy loop, around a JAX function that gets concrete arrays."""
 
     def bind(function: Callable[..., Any], given: PyTree, *_: Any) -> Callable[..., Any]:
         def call(*arguments: Any) -> Any:

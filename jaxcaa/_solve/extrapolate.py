@@ -29,7 +29,7 @@ def extrapolate(
     """Algorithm 1 of Barré, Taylor and d'Aspremont: `k + 1` evaluations and one extrapolation.
 
     With `x_{i+1} = fn(x_i, *args)`, returns `x_e = sum_i c_i x_i` over `i = 0 ... k`, where `c`
-    are the `mixing_weights` of the residuals `x_i - x_{i+1}`. Nothing guards the result. It is
+    are the `mixing_weights` of the residuals `x_i - x_{i+1}`. The result has no safeguard. It is
     differentiable in `x0`, `C`, `args` and what `fn` closes over.
 
     Args:

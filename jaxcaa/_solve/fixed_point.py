@@ -53,15 +53,15 @@ def fixed_point(
 ) -> Solution:
     """Solve `x = fn(x, *args)`.
 
-    By default, converged means that the estimated relative error of every leaf is at most 1e-8 in
-    float64 or 1e-4 in float32, or at most 1% where rounding allows no better. A failed solve does
-    not raise: check `converged`.
+    By default, the solve has converged when the estimated relative error of every leaf of `x` is at
+    most 1e-8 in float64 or 1e-4 in float32. If rounding errors make that unreachable, up to 1% is
+    accepted. A failed solve does not raise an exception, so check `converged`.
 
     `value` and `aux` are differentiable, to any order, in `args` and in what `fn` closes over.
     The derivative of a failed solve is NaN.
 
-    Under the default stop, matrix products whose precision you have left open run at the highest,
-    because the default of a GPU or TPU would move the fixed point.
+    With the default stopping test, matrix products in `fn` run at the highest precision unless you
+    have chosen one. The lower default of a GPU or TPU would move the fixed point.
 
     Args:
         fn: The map, which keeps the structure and shapes of `x`. It is traced at every call, so it
@@ -74,8 +74,9 @@ def fixed_point(
         rtol: With `rtol` or `atol`, converged means `|F(x) - x| <= atol + rtol * |F(x0) - x0|`, in
             the 2-norm over all leaves. If only `atol` is given, `rtol` is 1e-10 in float64, 1e-5 in
             float32 and 1e-3 in 16 bits.
-        atol: If only `rtol` is given, what lifts the tolerance to the rounding level, `2 eps |x|`.
-        max_evals: The most calls of `fn`.
+        atol: The absolute tolerance in that test. If only `rtol` is given, the tolerance is never
+            less than the rounding level, `2 eps |x|`.
+        max_evals: The maximum number of calls of `fn`.
         has_aux: Whether `fn` returns `(F(x), aux)`.
         objective: `objective(x, *args)`, a scalar that the map lowers. Extrapolations that raise
             it above its recent average are rejected, and a non-finite value marks a point as
@@ -83,26 +84,27 @@ def fixed_point(
         trace: Record every evaluation in `Solution.trace`.
         progress: Print a line a second, through a host callback at every evaluation.
         adjoint: The settings of the linear solve behind derivatives.
-        stop: `stop(x, fx, aux)`, your own test in place of ours, `rtol` and `atol`. The value
-            returned is the `x` that passed it.
+        stop: `stop(x, fx, aux)`, your own stopping test. It replaces the default test, `rtol` and
+            `atol`. The value returned is the `x` that passed it.
         jit: False for a map that JAX cannot trace. It gets NumPy arrays, which it may overwrite,
             and float64 stays float64. The call cannot be under `jit`, `vmap` or `grad`.
-        lower: Limits on the entries of `x`: a scalar, or a pytree like `x`. `fn` is never called
-            outside them, and what it returns is clipped to them. For complex entries they hold for
-            each part, and a real limit holds for both.
-        upper: Likewise.
+        lower: Lower limits on the entries of `x`: a scalar, or a pytree like `x`. `fn` is never
+            called outside the limits, and its result is clipped to them. A complex limit applies to
+            the real and imaginary parts separately, and a real limit applies to both.
+        upper: Upper limits, in the same form.
         history: From `empty_history`, or the `history` of an earlier solution. In a sequence of
             related problems it saves evaluations. It only guides the steps, and has no derivative.
-            It keeps a conserved sum of a leaf, or of all of `x`. Otherwise it needs an isolated
-            fixed point: if the map conserves something else, restore that inside the map.
+            If the map conserves the sum of a leaf, or of all of `x`, that sum is preserved. Any
+            other conserved quantity drifts, so restore it inside the map.
         carry: State that passes from one evaluation to the next and is never mixed, such as an
             inner solver's warm start, a random key or a counter: a pytree of arrays of any dtype.
             `fn` is then `fn(x, carry, *args)`, and returns `(F(x), carry)`. `aux` is the carry that
-            was returned at `value`, and a derivative holds the carry at that. The carry from an
+            was returned at `value`, and derivatives treat it as a constant. The carry from an
             evaluation that was not finite is dropped.
         residual: `residual(x, fx, aux)`, the vector to make small in place of `fx - x`: any pytree
-            of arrays that vanishes at the solution. It chooses the weights, judges each mix, and is
-            what `rtol` and `atol` measure. The default stop still measures `fx - x` in every leaf.
+            of arrays that vanishes at the solution. It determines the weights and whether an
+            extrapolation is accepted, and `rtol` and `atol` apply to it. The default stopping test
+            still measures `fx - x` in every leaf.
 
     Examples:
         >>> import jax.numpy as jnp, numpy as np, jaxcaa

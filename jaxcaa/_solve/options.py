@@ -32,17 +32,17 @@ class Adjoint:
     Attributes:
         method: By default `Adaptive(allow_repelling=True)`, with the forward solve's memory and
             damping if that is `Adaptive` too.
-        rtol: The residual, relative to the right-hand side. By default the solve stops as
-            `fixed_point` does, on an estimate of each leaf's error.
-        max_evals: The most Jacobian products to spend.
+        rtol: A tolerance on the residual, relative to the right-hand side. By default the solve
+            stops as `fixed_point` does, on an estimate of each leaf's error.
+        max_evals: The maximum number of Jacobian-vector products.
         truncate: For training at a fixed budget. Differentiate at the point that the forward solve
             reached, converged or not, and return the best that `max_evals` products give.
         solver: `solver(product, b)`, your own linear solve in place of ours. It returns the `u`
             for which `product(u) = b`, where `product` is `I - J` or its transpose, and `b` is like
             `x`. Its result is not checked.
         report: `report(status, num_evals, error_estimate)`, which is called on the host after each
-            of our linear solves. If the forward solve failed, it gets the status and the estimate
-            of that, with a `num_evals` of 0.
+            of our linear solves. If the forward solve failed, it gets that solve's status and
+            error estimate, and a `num_evals` of 0.
     """
 
     method: Method | None = keyword(default=None)

@@ -1,4 +1,4 @@
-"""Opt-in progress lines: the package's only host callback."""
+"""Print a solve's progress through a host callback, if the user asks for it."""
 
 import time
 from typing import Any

@@ -36,16 +36,16 @@ class Solution:
     """The result of `fixed_point` or `minimize`. It is a pytree.
 
     Attributes:
-        value: The fixed point; without convergence, the finite point of least residual.
+        value: The fixed point. If the solve failed, the finite point with the smallest residual.
         status: How the solve ended. Print it for advice.
-        num_evals: Every call of the map, rejected ones too.
+        num_evals: The number of calls of the map, including those at rejected points.
         residual_norm: `|F(value) - value|`.
-        aux: The map's second output at `value`, with `has_aux=True`.
+        aux: The map's second output at `value`, with `has_aux=True` or `carry`.
         trace: A `Trace`, with `trace=True`.
         step_size: The step that defines `F` for `minimize`; None for `fixed_point`.
-        error_estimate: The estimated error of the worst leaf of `value`: that of its worst entry,
-            relative to its largest. It may be too low where the solve never moved along a slow
-            direction.
+        error_estimate: The estimated relative error of `value`: the largest error in a leaf over
+            that leaf's largest entry, for the worst leaf. It may underestimate the error along a
+            slow direction in which the solve never moved.
         history: For the next solve of a sequence, if `history=` was passed.
     """
 

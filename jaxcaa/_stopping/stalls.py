@@ -1,4 +1,4 @@
-"""Tell a residual that is lost in noise from one that rests while the point still makes headway."""
+"""Tell a residual that is lost in noise from one that is level while the point still advances."""
 
 from typing import Any, NamedTuple
 

@@ -13,15 +13,15 @@ _MESSAGES = {
     "CONVERGED": "Converged: the value passed the stopping test.",
     "MAX_EVALS": (
         "Not converged: max_evals was reached. Raise it, restart from this value, or check that "
-        "the map has a fixed point. For one that plain iteration moves away from, use "
+        "the map has a fixed point. To find one that plain iteration moves away from, use "
         "Adaptive(allow_repelling=True)."
     ),
     "STALLED": (
-        "Not converged: the residual stalled short of the accuracy asked for; see error_estimate. "
-        "If residual_norm is within about 100 eps of the value's norm, the cause is rounding: use "
-        "a wider dtype such as float64. If it is more, the map is noisy or cycles: tighten any "
-        "inner solve, and on a GPU or TPU set jax.default_matmul_precision('highest'), which only "
-        "the default stop does by itself. Or loosen the test with rtol or atol."
+        "Not converged: the residual stopped falling before the value was accurate enough; see "
+        "error_estimate. If residual_norm is below about 100 eps times the value's norm, the cause "
+        "is rounding, so use a wider dtype such as float64. Otherwise the map is noisy or cycles. "
+        "Tighten any inner solve, or loosen the test with rtol or atol. With rtol, atol or stop on "
+        "a GPU or TPU, also set jax.default_matmul_precision('highest')."
     ),
     "NONFINITE": (
         "Not converged: the map returned non-finite values (NaN or inf). Check the start and the "
@@ -29,7 +29,7 @@ _MESSAGES = {
     ),
     "DIVERGED": (
         "Not converged: the iterates grew until the residual was lost in their rounding error. "
-        "The map may have no fixed point; if it has, use a wider dtype."
+        "The map may have no fixed point. If it does have one, use a wider dtype."
     ),
     "INVALID_ARGUMENT": (
         "Not run: a traced argument is out of range. Check that C >= 1 and 1 <= min_C <= max_C, "

@@ -149,7 +149,7 @@ def _dependents(program: Any, inputs: Iterable[Any]) -> tuple[list[Any], list[bo
 
 
 def _unwrapped(program: Any) -> Any:
-    """Up to JAX 0.10, constants are attached by a wrapper round the program."""
+    """Up to JAX 0.10, constants are attached by a wrapper around the program."""
     return program if isinstance(program, core.Jaxpr) else program.jaxpr
 
 

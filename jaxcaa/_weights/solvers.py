@@ -65,7 +65,7 @@ class ActiveSet(Solver):
     Attributes:
         rtol: Stop once the gap is below `rtol * |R[:, 0]|`, the paper's relative precision.
             By default, solve to rounding error.
-        max_steps: The most pivots to take. The result is feasible wherever it stops.
+        max_steps: The maximum number of pivots. The result is feasible wherever it stops.
     """
 
     def _solve(self, columns: Array, C: Array, free: FaceMinimum) -> Candidate:
@@ -80,7 +80,7 @@ class FrankWolfe(Solver):
 
     Attributes:
         rtol: Stop once the gap is below `rtol * |R[:, 0]|`. By default `eps ** (2 / 3)`.
-        max_steps: The most steps to take. The result is feasible wherever it stops.
+        max_steps: The maximum number of steps. The result is feasible wherever it stops.
     """
 
     def _solve(self, columns: Array, C: Array, free: FaceMinimum) -> Candidate:
@@ -93,7 +93,7 @@ class ProjectedGradient(Solver):
 
     Attributes:
         rtol: Stop once the gap is below `rtol * |R[:, 0]|`. By default `eps ** (2 / 3)`.
-        max_steps: The most steps to take. The result is feasible wherever it stops.
+        max_steps: The maximum number of steps. The result is feasible wherever it stops.
     """
 
     def _solve(self, columns: Array, C: Array, free: FaceMinimum) -> Candidate:

@@ -27,7 +27,7 @@ def chebyshev_rate(rho: Real, k: int, eps: Real = 0.0) -> Array:
 
 @checked
 def chebyshev_norm(rho: Real, k: int, eps: Real = 0.0) -> Array:
-    """`|p_eps|_1`, for any `eps`. At `eps = 0` it is `C_*`, beyond which `C` buys nothing.
+    """`|p_eps|_1`, for any `eps`. At `eps = 0` it is `C_*`, beyond which `C` gains nothing.
 
     It grows like `5.8 ** k`, which leaves float32's range above `k = 50`.
     """

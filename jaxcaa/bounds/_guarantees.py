@@ -47,7 +47,7 @@ def cycle_rate(
     M: int | None = None,
     exact: bool = False,
 ) -> Array:
-    """The most that `|F(x_e) - x_e| / |F(x_0) - x_0|` can be for `jaxcaa.extrapolate`.
+    """An upper bound on `|F(x_e) - x_e| / |F(x_0) - x_0|` for `jaxcaa.extrapolate`.
 
     It is `rate_bound + 3 alpha k C + rtol`. Plain iteration guarantees `rho^k`.
 

@@ -46,18 +46,21 @@ def default_memory(x: PyTree, is_expensive: bool) -> int:
 class Adaptive(BuiltInMethod):
     """Constrained Anderson acceleration that adapts `C` by itself: the default.
 
-    Every second step, or every fourth for a long `x`, is `sum_i c_i F(x_i)` over a window of
-    evaluations, with weights of small mixed residual under `sum(c) = 1` and `|c|_1 <= C`. Where
-    plain steps overshoot, every step is, and is damped. `C` grows while that works and shrinks when
-    it does not. On a `rho`-contraction in the 2-norm, some residual among the first `2 j` is at
-    most `rho ** j` times the first: never more than twice plain iteration's worst case.
+    Every second step, or every fourth for a large `x`, is an extrapolation `sum_i c_i F(x_i)` over
+    a window of recent evaluations. The weights make the combined residual small, subject to
+    `sum(c) = 1` and `|c|_1 <= C`. The bound `C` grows while extrapolations succeed, and shrinks
+    when one fails. If plain steps overshoot, every step is a damped extrapolation.
+
+    On a contraction of rate `rho` in the 2-norm, some residual among the first `2 j` is at most
+    `rho ** j` times the first. So its worst case takes at most twice the evaluations of plain
+    iteration's worst case.
 
     Attributes:
         memory: Evaluations in the window, from 2 to 64. If you leave it out, a solve chooses it to
             suit `x`, while `init` takes 10.
         damping: Iterate `x + damping * (F(x) - x)`, with `damping` in `(0, 1]`.
-        min_C: A floor on `C`, at least 1. `inf` switches the constraint off.
-        max_C: A cap on `C`, at least `min_C`.
+        min_C: The smallest value of `C`, at least 1. `inf` switches the constraint off.
+        max_C: The largest value of `C`, at least `min_C`.
         allow_repelling: Also converge to saddles and other fixed points that plain iteration
             moves away from. By default an extrapolation towards one is skipped.
     """
