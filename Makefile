@@ -10,7 +10,7 @@ TPU_VENV := $(VENV)-tpu
 # pip compiles no bytecode below, so let Python keep that of the few modules it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow examples bench gpu-check docs notebooks
+.PHONY: demo test test-slow examples bench bench-quick gpu-check docs notebooks
 
 demo: $(VENV)/.demo
 	$(BIN)/python -m bench.demo
@@ -33,6 +33,9 @@ bench: $(VENV)/.bench
 	if nvidia-smi -L 2>/dev/null; then $(BIN)/python -m pip install --quiet 'jax[cuda13]'; fi
 	$(BIN)/python -m bench
 	$(MAKE) gpu-check
+
+bench-quick: $(VENV)/.bench
+	$(BIN)/python -m bench.quick
 
 gpu-check:
 	$(MAKE) VENV=$(GPU_VENV) $(GPU_VENV)/.gpu-check

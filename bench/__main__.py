@@ -1,16 +1,16 @@
-"""Rerun the figures of docs/performance.md. Run one alone with `python -m bench.clock`."""
+"""Rerun every figure of the manual. Run one benchmark alone with `python -m bench.large`."""
 
 import importlib
 
 from bench import demo, report
 
 BENCHMARKS = """
-    against_plain overshoot batches large clock sequences paths trust units convergence constraint
-    minimisation cutest fields gallery compiling scale overhead subproblem training flax_training
-    theory
+    large batches small convergence overshoot constraint against_plain trust units sequences paths
+    minimisation cutest fields gallery training flax_training compiling overhead subproblem
 """
 for name in BENCHMARKS.split():
     benchmark = importlib.import_module(f"bench.{name}")
     print(f"\n{benchmark.__name__}: {benchmark.__doc__}", flush=True)
     benchmark.main()
+report.headline("machine", report.machine())
 demo.main(report.DOCS / "figures" / "demo.png")

@@ -226,7 +226,7 @@ def row(label: str, results: Sequence[tuple[str, Outcomes]]) -> list[str]:
     ]
 
 
-def tables(results: dict[tuple[str, str], dict[str, Outcomes]]) -> list[str]:
+def publish(results: dict[tuple[str, str], dict[str, Outcomes]]) -> None:
     def chosen(names: Any = ALL_FAMILIES, cases: Any = CASES, ruled_out: bool = False) -> Any:
         return [
             (dtype, outcomes)
@@ -236,18 +236,24 @@ def tables(results: dict[tuple[str, str], dict[str, Outcomes]]) -> list[str]:
             if is_ruled_out(ALL_FAMILIES[name], CASES[case]) == ruled_out
         ]
 
-    header = ["solves", "plain converges", "we converge", "only plain converges"]
-    header += ["plain converges, and we elsewhere", "we converge elsewhere, in all"]
-    header += ["plain's evaluations over ours"]
+    header = ["solves", "plain converges", "jaxcaa converges", "only plain converges"]
+    header += ["wrong where plain converges", "wrong in all", "saving in evaluations"]
     by_family = [row(n + " (held out)" * (n in HELD_OUT), chosen([n])) for n in ALL_FAMILIES]
     by_case = [row(case, chosen(cases=[case])) for case in CASES]
     by_case += [row(d, [each for each in chosen() if each[0] == d]) for d in SOLVED_BELOW]
     apart = [row(n, found) for n in ALL_FAMILIES if (found := chosen([n], ruled_out=True))]
-    return [
-        report.table(["family", *header], [*by_family, row("**all**", chosen())]),
+    total = row("**all**", chosen())
+    report.headline(
+        "against plain",
+        f"of {total[1]} solves, only plain iteration converges in {total[4]}, "
+        f"and jaxcaa is converged but wrong in {total[6]}",
+    )
+    report.publish(
+        "against plain",
+        report.table(["family", *header], [*by_family, total]),
         report.table(["feature", *header], by_case),
         report.table(["ruled out by the manual", *header], apart),
-    ]
+    )
 
 
 def measure(key: tuple[str, str]) -> dict[str, Outcomes]:
@@ -261,7 +267,7 @@ def main() -> None:
     keys = list(itertools.product(CASES, SOLVED_BELOW))
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         results = dict(zip(keys, pool.map(measure, keys), strict=True))
-    report.publish("against plain", *tables(results))
+    publish(results)
 
 
 if __name__ == "__main__":

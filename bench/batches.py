@@ -35,12 +35,13 @@ def measure(name: str, rtol: float) -> tuple[list[str], float]:
     return row, times[1] / times[0]
 
 
-def sweeps_table(dtype: str) -> str:
+def sweeps_table(dtype: str) -> tuple[str, tuple[float, ...]]:
+    """Also each sweep's speed-up."""
     with jax.enable_x64(dtype == "float64"):
         rows, ratios = zip(*(measure(name, RTOL[dtype]) for name in BATCHES), strict=True)
     header = [f"{dtype}: jaxcaa / plain", "problems, unknowns", "solved", "most evaluations", "ms"]
     mean = ["**geometric mean**", "", "", "", "", f"**{report.geometric_mean(ratios):.2f}x**"]
-    return report.table([*header, "speed-up"], [*rows, mean])
+    return report.table([*header, "speed-up"], [*rows, mean]), ratios
 
 
 def training_table(budget: int = 12) -> str:
@@ -70,7 +71,15 @@ def training_table(budget: int = 12) -> str:
 
 
 def main() -> None:
-    report.publish("batches", *map(sweeps_table, RTOL), training_table())
+    tables, ratios = zip(*map(sweeps_table, RTOL), strict=True)
+    report.publish("sweeps", *tables)
+    single, double = map(report.geometric_mean, ratios)
+    report.headline(
+        "sweeps",
+        f"{single:.1f}x the speed of plain iteration in float32, {double:.1f}x in float64, "
+        f"{np.min(ratios):.1f}x at worst",
+    )
+    report.publish("equilibrium layer", training_table())
 
 
 if __name__ == "__main__":

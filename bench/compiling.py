@@ -1,4 +1,4 @@
-"""Seconds to trace and compile, for many leaves and for one solve inside another."""
+"""Seconds to trace and compile: one solve, many leaves, and one solve inside another."""
 
 import functools
 from collections.abc import Callable
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.experimental import checkify
 
 import jaxcaa
-from bench import report
+from bench import overhead, report
 
 GRID = jnp.linspace(0, 1, 20)
 
@@ -76,7 +76,7 @@ def pairs_table() -> str:
     start, many, fit = jnp.array([0.5, 0.5]), leaves(1000), CALLS["`minimize`"]
     pairs = {
         "1,000 leaves / a plain `while_loop` over them": (solve, plain_loop, many, 1),
-        "`minimize` round a solve / its `value_and_grad`": (
+        "`minimize` around a solve / its `value_and_grad`": (
             *(functools.partial(jaxcaa.minimize, misfit), jax.value_and_grad(misfit), start, 3),
         ),
         "`minimize` under `checkify` / without": (
@@ -91,7 +91,21 @@ def pairs_table() -> str:
     return report.table(["", "seconds", "ratio"], rows)
 
 
+def against_jaxopt() -> None:
+    def compile_anew(solver: Callable[..., Any]) -> None:
+        seconds(lambda given: solver(*given, max_evals=10_000), example, tries=1)
+
+    with jax.enable_x64(True):
+        example, solvers = overhead.problem(100), (overhead.ours, overhead.theirs)
+        ours, theirs = report.best_times([functools.partial(compile_anew, s) for s in solvers], 10)
+    row = [f"{ours:.2f}", f"{theirs:.2f}", f"{ours / theirs:.1f}x"]
+    table = report.table(["jaxcaa, s", "jaxopt, s", "ratio"], [row])
+    report.publish("compiling one solve", table, peers=["jaxopt"])
+    report.headline("compiling", f"{ours:.1f} s, which is {row[2]} as long as jaxopt")
+
+
 def main() -> None:
+    against_jaxopt()
     with jax.enable_x64(False):
         report.publish("compiling", leaves_table(), pairs_table())
 

@@ -2,6 +2,9 @@
 
 import functools
 import itertools
+import multiprocessing
+from collections.abc import Iterable
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import jax
@@ -20,15 +23,10 @@ from bench.problems.held_out import HELD_OUT_PROBLEMS
 from bench.problems.rough import ROUGH_PROBLEMS
 
 SINGLE = "jaxcaa, float32", "rtol=1e-4"
-SETS = {
-    "classic": PROBLEMS,
-    "applied": MORE_PROBLEMS,
-    "held out": HELD_OUT_PROBLEMS,
-    "rough": ROUGH_PROBLEMS,
-}
-ALL_PROBLEMS = {name: make for problems in SETS.values() for name, make in problems.items()}
-OURS = "jaxcaa", "no constraint", "plain", "Restarted"
-IN_PROFILE = "jaxcaa", "Broyden", "jaxopt tuned", "SQUAREM", "plain"
+TUNING_SETS = {"classic": PROBLEMS, "applied": MORE_PROBLEMS, "rough": ROUGH_PROBLEMS}
+ALL_PROBLEMS = PROBLEMS | MORE_PROBLEMS | ROUGH_PROBLEMS | HELD_OUT_PROBLEMS
+OURS = "jaxcaa", "no constraint", "plain iteration", "Restarted", SINGLE[0]
+IN_PROFILE = "jaxcaa", "Broyden", "tuned jaxopt", "SQUAREM", "plain iteration"
 BEST_PEER = "best peer"
 ON_HOST = [
     *(("Anderson", incumbents.anderson, {"memory": memory}) for memory in (3, 5, 10, 20)),
@@ -56,6 +54,8 @@ INVARIANTS = {
     "scaling_by_stress": lambda z: np.linalg.norm(z[:, None] - z, axis=-1),
     "tensor_fit": lambda x: np.einsum("ir,jr,kr->ijk", *x),
 }
+Column = dict[str, tuple[int, str]]  # for each problem, the count and the table's cell
+Scores = dict[tuple[str, str], Column]  # for each solver and setting
 
 
 def ours(fn: Any, x0: jax.Array, method: jaxcaa.Method | None = None, rtol: float = RTOL) -> Result:
@@ -77,7 +77,7 @@ def all_runs(fn: Any, x0: jax.Array) -> dict[tuple[str, str], Result]:
     runs = {
         ("jaxcaa", "defaults"): ours(fn, x0),
         ("no constraint", "min_C=inf"): ours(fn, x0, unbounded),
-        ("plain", ""): ours(fn, x0, jaxcaa.Plain()),
+        ("plain iteration", ""): ours(fn, x0, jaxcaa.Plain()),
     }
     for k, C in itertools.product((5, 10), (1e2, 1e4, 1e6)):
         runs["Restarted", f"k={k}, C={C:g}"] = ours(fn, x0, jaxcaa.Restarted(k, C))
@@ -89,7 +89,7 @@ def all_runs(fn: Any, x0: jax.Array) -> dict[tuple[str, str], Result]:
     runs["jaxopt", "defaults"] = jaxopt(history_size=5, ridge=1e-5, mixing_frequency=1)
     for values in itertools.product((5, 10), (1e-10, 1e-20), (1, 2, 5)):
         settings = dict(zip(libraries.JAXOPT_BEST, values, strict=True))
-        runs["jaxopt tuned", describe(settings)] = jaxopt(**settings)
+        runs["tuned jaxopt", describe(settings)] = jaxopt(**settings)
     for solver, drive, settings in ON_HOST:
         runs[solver, describe(settings)] = Result(*incumbents.run(drive, fn, x0, RTOL, **settings))
     return runs
@@ -127,7 +127,7 @@ def draw_profile(counts: dict[str, list[int]]) -> None:
     for solver in IN_PROFILE:
         values = counts[solver]
         ratios = np.where(np.array(values) < UNSOLVED, values / best, np.inf)
-        style = {"linewidth": 3, "color": "black"} if solver == "jaxcaa" else {"linewidth": 1.2}
+        style = {"linewidth": 3 if solver == "jaxcaa" else 1.2, "color": report.COLOURS[solver]}
         ax.semilogx(factors, (ratios <= factors[:, None]).mean(1), label=solver, **style)
     ax.set(
         xlabel="evaluations, as a multiple of the best solver's", ylabel="share of problems solved"
@@ -149,54 +149,79 @@ def measure(name: str) -> dict[tuple[str, str], tuple[int, str]]:
     return scores
 
 
-def main() -> None:
-    scores: dict[tuple[str, str], dict[str, tuple[int, str]]] = {}
-    for name in ALL_PROBLEMS:
-        for key, result in measure(name).items():
-            scores.setdefault(key, {})[name] = result
-    single = scores.pop(SINGLE)
+def measure_all(names: Iterable[str]) -> Scores:
+    scores: Scores = {}
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        for name, results in zip(names, pool.map(measure, names), strict=True):
+            for key, result in results.items():
+                scores.setdefault(key, {})[name] = result
+    return scores
 
-    def mean(results: dict[str, tuple[int, str]], names: Any) -> float:
-        return report.geometric_mean(results[name][0] for name in names)
 
-    best = {}
-    for solver, keys in itertools.groupby(scores, lambda key: key[0]):
-        keys = list(keys)
-        best[solver] = {
-            label: min(keys, key=lambda key, names=names: mean(scores[key], names))
-            for label, names in SETS.items()
-        }
-    if (setting := best["jaxopt tuned"]["classic"][1]) != describe(libraries.JAXOPT_BEST):
-        report.progress(f"peers.JAXOPT_BEST is out of date: the best is {setting}")
-    columns = {
-        solver: {name: scores[keys[label]][name] for label in SETS for name in SETS[label]}
-        for solver, keys in best.items()
-    }
-    draw_profile({solver: [n for n, _ in column.values()] for solver, column in columns.items()})
-    of_peers = [results for key, results in scores.items() if key[0] not in OURS]
-    columns[BEST_PEER] = {name: min(results[name] for results in of_peers) for name in ALL_PROBLEMS}
-    columns[SINGLE[0]] = single
+def mean(column: Column) -> float:
+    return report.geometric_mean(count for count, _ in column.values())
 
-    summary = [
-        [
-            solver,
-            *(
-                f"{mean(column, names):,.1f} ({sum(column[n][0] < UNSOLVED for n in names)})"
-                for names in SETS.values()
-            ),
-            best[solver]["classic"][1] if solver in best else "",
-        ]
-        for solver, column in columns.items()
+
+def at_best_settings(scores: Scores, names: Iterable[str]) -> dict[str, tuple[str, Column]]:
+    """Each solver's best single setting on these problems, and its results there."""
+    best: dict[str, tuple[str, Column]] = {}
+    for (solver, setting), results in scores.items():
+        column = {name: results[name] for name in names}
+        if solver not in best or mean(column) < mean(best[solver][1]):
+            best[solver] = setting, column
+    of_peers = [results for (solver, _), results in scores.items() if solver not in OURS]
+    best[BEST_PEER] = "", {name: min(results[name] for results in of_peers) for name in names}
+    best[SINGLE[0]] = best.pop(SINGLE[0])
+    return best
+
+
+def summary_cell(column: Column) -> str:
+    return f"{mean(column):,.1f} ({sum(count < UNSOLVED for count, _ in column.values())})"
+
+
+def problem_table(*sets: dict[str, tuple[str, Column]]) -> str:
+    rows = []
+    for best in sets:
+        for name in best["jaxcaa"][1]:
+            *rivals, single = (column[name] for _, column in best.values())
+            cells = (f"**{cell}**" if n == min(rivals)[0] else cell for n, cell in rivals)
+            rows.append([name, *cells, single[1]])
+    return report.table(["problem", *sets[0]], rows)
+
+
+def publish(name: str, sets: dict[str, dict[str, tuple[str, Column]]]) -> None:
+    """The settings shown, and the headline, are for the first set."""
+    label, first = next(iter(sets.items()))
+    rows = [
+        [solver, *(summary_cell(best[solver][1]) for best in sets.values()), setting]
+        for solver, (setting, _) in first.items()
     ]
-    details = []
-    for name in ALL_PROBLEMS:
-        *rivals, last = (column[name] for column in columns.values())
-        details.append(
-            [name, *(f"**{t}**" if n == min(rivals)[0] else t for n, t in rivals), last[1]]
-        )
-    header = ["geometric mean (solved)", *SETS, "setting on the classic set"]
-    tables = report.table(header, summary), report.table(["problem", *columns], details)
-    report.publish("convergence", *tables, peers=["jaxopt", "scipy", "anderson-acceleration"])
+    summary = report.table(["geometric mean (solved)", *sets, f"setting on the {label} set"], rows)
+    peers = ["jaxopt", "scipy", "anderson-acceleration"]
+    report.publish(name, summary, problem_table(*sets.values()), peers=peers)
+    means = {solver: mean(column) for solver, (_, column) in first.items()}
+    rival = min((solver for solver in first if solver not in (*OURS, BEST_PEER)), key=means.get)
+    report.headline(
+        name,
+        f"{means['jaxcaa']:.0f} evaluations, against {means['plain iteration']:,.0f} for plain "
+        f"iteration and {means[rival]:.0f} for the best peer, {rival}",
+    )
+
+
+def publish_held_out(scores: Scores) -> None:
+    publish("held-out problems", {"held-out": at_best_settings(scores, HELD_OUT_PROBLEMS)})
+
+
+def main() -> None:
+    scores = measure_all(ALL_PROBLEMS)
+    publish_held_out(scores)
+    sets = {label: at_best_settings(scores, names) for label, names in TUNING_SETS.items()}
+    publish("tuning problems", sets)
+    if (setting := sets["classic"]["tuned jaxopt"][0]) != describe(libraries.JAXOPT_BEST):
+        report.progress(f"peers.JAXOPT_BEST is out of date: the best is {setting}")
+    every_set = [*sets.values(), at_best_settings(scores, HELD_OUT_PROBLEMS)]
+    solvers = (solver for solver in sets["classic"] if solver not in (BEST_PEER, SINGLE[0]))
+    draw_profile({s: [n for best in every_set for n, _ in best[s][1].values()] for s in solvers})
 
 
 if __name__ == "__main__":

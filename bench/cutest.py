@@ -189,6 +189,13 @@ def measure(seed: int) -> str:
     header = [f"{len(verdicts['float64'])} problems", "solver", "converged and wrong"]
     header += ["converged and right", "reaches the best value", "on NIST's", "evaluations to it"]
     rows = [row for dtype, found in verdicts.items() for row in summary(dtype, found)]
+    if not seed:
+        (double, single), peer = ([r[2] for r in rows if r[1] == s] for s in ("jaxcaa", "L-BFGS-B"))
+        report.headline(
+            "cutest",
+            f"converged but wrong on {double} in float64 and {single} in float32, "
+            f"against {peer[0]} and {peer[1]}",
+        )
     return report.table(header, rows)
 
 

@@ -12,6 +12,7 @@ import jaxcaa
 from bench.peers.libraries import JAXOPT_BEST, jaxopt
 from bench.problems.classic import PROBLEMS
 from bench.problems.sequences import moving_sinkhorn
+from bench.report import COLOURS
 from jaxcaa import plot
 
 FITS = {
@@ -35,22 +36,21 @@ def by_jaxopt(fn: Any, x0: jax.Array) -> np.ndarray:
 
 def along_a_sequence(ax: Any) -> None:
     fn, x0, settings = moving_sinkhorn()
-    print(title := "Sinkhorn between moving clouds")
-    for label, history in (("with a history", jaxcaa.empty_history(x0)), ("warm start", None)):
+    print(title := "Warm-started Sinkhorn between moving clouds")
+    for label, history in (("jaxcaa", None), ("jaxcaa with a history", jaxcaa.empty_history(x0))):
         x, counts = x0, []
         for setting in settings:
             sol = jaxcaa.fixed_point(fn, x, (x, setting), history=history)
             assert sol.converged, sol.status
             x, history, counts = sol.value, sol.history, [*counts, int(sol.num_evals)]
-        print(f"  {label:<16}{sum(counts):>7,} evaluations for {len(counts)} solves")
+        print(f"  {label:<22}{sum(counts):>7,} evaluations for {len(counts)} solves")
         ax.plot(np.arange(1, len(counts) + 1), counts, ".-", label=label)
     ax.set(title=title, xlabel="solve", ylabel="evaluations", ylim=0)
-    ax.legend()
 
 
 def main(path: Path) -> None:
     jax.config.update("jax_enable_x64", True)
-    figure, axes = plt.subplots(1, 3, figsize=(12.5, 3.2), layout="constrained")
+    figure, axes = plt.subplots(1, 3, figsize=(12.5, 3.5), layout="constrained")
     for (name, title), ax in zip(FITS.items(), axes[:2], strict=True):
         print(title)
         solutions = {}
@@ -60,12 +60,20 @@ def main(path: Path) -> None:
             )
             count, head = int(sol.num_evals), np.asarray(sol.value[:3]).round(4)
             ending = f"{sol.status.name}, estimated error {float(sol.error_estimate):.0e}"
-            print(f"  {label:<16}{count:>7,} evaluations  {ending}  x[:3] = {head}")
+            print(f"  {label:<22}{count:>7,} evaluations  {ending}  x[:3] = {head}")
         plot.compare(solutions, ax).set(title=title, xscale="log")
         norms = by_jaxopt(*PROBLEMS[name]())
-        ax.plot(np.arange(1, len(norms) + 1), norms, label="jaxopt, tuned")
-        ax.legend(loc="upper right", fontsize="small")
+        ax.plot(np.arange(1, len(norms) + 1), norms, label="tuned jaxopt")
+        ax.get_legend().remove()
     along_a_sequence(axes[2])
+    lines = [line for ax in axes for line in ax.lines]
+    for line in lines:
+        line.set_color(COLOURS[line.get_label()])
+    figure.legend(
+        handles={line.get_label(): line for line in lines}.values(),
+        loc="outside lower center",
+        ncols=4,
+    )
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=110)
     print(f"Saved {path}")

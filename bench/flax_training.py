@@ -138,6 +138,12 @@ def main() -> None:
         report.table(["parameters, batch, optimiser", "ms a step, plain / ours", "ratio"], steps),
         peers=["flax", "optax"],
     )
+    sooner = sum(row[3] != "-" and float(row[3].removesuffix("x")) > 1 for row in trained)
+    report.headline(
+        "flax training",
+        f"reaches the plain optimiser's best validation loss sooner in {sooner} of {len(trained)} "
+        f"settings; an AdamW step takes {steps[0][2]} the time",
+    )
 
 
 if __name__ == "__main__":

@@ -57,10 +57,14 @@ def main() -> None:
     with jax.enable_x64(True):
         rows, *ratios = zip(*map(measure, LARGE_PROBLEMS), strict=True)
     header = ["jaxcaa / jaxopt / plain", "unknowns", "evaluations", "ms"]
-    header += ["jaxopt's history, period", "speed-up on jaxopt", "on plain"]
+    header += ["jaxopt's history, period", "speed-up over jaxopt", "over plain"]
     means = (f"**{report.geometric_mean(column):.2f}x**" for column in ratios)
     summary = ["**geometric mean**", "", "", "", "", *means]
     report.publish("large", report.table(header, [*rows, summary]), peers=["jaxopt"])
+    on_jaxopt, on_plain = map(report.geometric_mean, ratios)
+    report.headline(
+        "large", f"{on_plain:.1f}x the speed of plain iteration, {on_jaxopt:.1f}x that of jaxopt"
+    )
 
 
 if __name__ == "__main__":

@@ -134,6 +134,11 @@ def table(problems: dict[str, Any], peers: dict[str, Any], title: str) -> str:
         means[f"on the {len(shared)} that all solve"] = shared
     for label, chosen in means.items():
         rows.append([label, *(f"{report.geometric_mean(c):.0f}" for c in np.transpose(chosen)), ""])
+    jaxcaa_mean, *peer_means = map(report.geometric_mean, np.transpose(shared)[:-1])
+    report.headline(
+        f"minimisation, {title}",
+        f"{jaxcaa_mean:.0f} evaluations, against {min(peer_means):.0f} for the best of them",
+    )
     return report.table([title, *solvers, "best peer", "jaxcaa's default stop"], rows)
 
 

@@ -12,7 +12,7 @@ from bench.problems.overshooting import OVERSHOOTING
 RTOL, MAX_EVALS = 1e-8, 500
 PULAY_GRID = list(itertools.product((5, 10, 20, 40), (0.01, 0.03, 0.1, 0.2, 0.3, 0.5, 1)))
 # The defaults were tuned on the first, and on no other draw of each map's data.
-SEEDS = {"as tuned": [0], "other data": [1, 2, 3]}
+SEEDS = {"tuning draw": [0], "other draws": [1, 2, 3]}
 
 
 def by_pulay(fn: Any, x: np.ndarray, memory: int, damping: float) -> float:
@@ -65,6 +65,13 @@ def main() -> None:
         solved = np.isfinite(columns[1])
         means = (f"{mean(column[solved]):.1f}" for column in columns)
         rows.append([f"{label}, where that setting converges", *means, ""])
+        if len(seeds) > 1:
+            report.headline(
+                "overshoot",
+                f"{mean(ours[solved]) / mean(columns[1][solved]):.2f}x its evaluations where it "
+                f"converges; jaxcaa solves {np.isfinite(ours).sum()} of {len(ours)}, "
+                f"and it solves {solved.sum()}",
+            )
     header = ["evaluations", "jaxcaa", "Pulay, one setting", "Pulay, best for each", "that setting"]
     report.publish("overshoot", report.table(header, rows))
 

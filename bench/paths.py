@@ -38,7 +38,7 @@ def main() -> None:
     with jax.enable_x64(True):
         table = np.array([measure(name) for name in PATHS])
     rows = zip([*PATHS, "**geometric mean**"], [*table, np.exp(np.log(table).mean(0))], strict=True)
-    header = ["evaluations a minimisation", "warm start", "with a history", "ratio"]
+    header = ["evaluations per minimisation", "warm start", "with a history", "ratio"]
     cells = [[label, *"{:.1f} {:.1f} {:.2f}x".format(*row).split()] for label, row in rows]
     report.publish("paths", report.table(header, cells))
 

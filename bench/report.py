@@ -1,8 +1,9 @@
-"""Timing, and writing each benchmark's table where the manual includes it."""
+"""Timing, and writing each benchmark's results where the manual and the README include them."""
 
 import importlib.metadata
 import os
 import platform
+import re
 import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -12,6 +13,14 @@ import jax
 import numpy as np
 
 DOCS = Path(__file__).parent.parent / "docs"
+COLOURS = {
+    "jaxcaa": "tab:blue",
+    "jaxcaa with a history": "tab:cyan",
+    "plain iteration": "tab:gray",
+    "tuned jaxopt": "tab:orange",
+    "Broyden": "tab:green",
+    "SQUAREM": "tab:purple",
+}
 _LONGEST_TURN = 1.0
 
 
@@ -68,15 +77,35 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
 
 
 def publish(name: str, *blocks: str, peers: Sequence[str] = (), verb: str = "Measured") -> None:
-    """Print the blocks, and put them between the markers `name` in docs/performance.md."""
+    """Print the blocks, and write them into the manual with the machine that they come from."""
+    text = "\n\n".join([*blocks, f"{verb} on {machine(peers)}."])
+    _fill(name, f"\n\n{text}\n\n")
+
+
+def headline(name: str, text: str) -> None:
+    """One line for the summary in docs/performance.md, and for the README if it quotes that."""
+    _fill(f"headline: {name}", text)
+
+
+def machine(peers: Sequence[str] = ()) -> str:
     versions = ", ".join(f"{p} {importlib.metadata.version(p)}" for p in ("jax", *peers))
-    stamp = f"{verb} on {_hardware()}; Python {platform.python_version()}, {versions}."
-    text = "\n\n".join([*blocks, stamp])
+    return f"{_hardware()}; Python {platform.python_version()}, {versions}"
+
+
+def pages() -> list[Path]:
+    return [DOCS.parent / "README.md", *sorted(DOCS.rglob("*.md"))]
+
+
+def _fill(name: str, text: str) -> None:
+    """Replace what stands between `<!-- name -->` and `<!-- /name -->`, on every page."""
     print(text, flush=True)
-    page = DOCS / "performance.md"
     opening, closing = f"<!-- {name} -->", f"<!-- /{name} -->"
-    before, rest = page.read_text().split(opening)
-    page.write_text(f"{before}{opening}\n\n{text}\n\n{closing}{rest.split(closing)[1]}")
+    block = re.compile(f"{re.escape(opening)}.*?{re.escape(closing)}", re.DOTALL)
+    found = [page for page in pages() if block.search(page.read_text())]
+    if not found:
+        raise LookupError(f"No page has a block {opening}.")
+    for page in found:
+        page.write_text(block.sub(lambda _: opening + text + closing, page.read_text()))
 
 
 def _hardware() -> str:

@@ -9,14 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxcaa
-from bench import report, trust
+from bench import report
 from bench.peers.iqn_ils import MAX_EVALS, IqnIls
-from bench.problems import contractions, drifting
 from bench.problems.sequences import HELD_OUT, LENGTH, SEQUENCES, Sequence
 
 # Steps reused, and the filter.
 IQN_GRID = list(itertools.product((0, 2, 8, LENGTH), (1e-2, 1e-4)))
-PER_SHAPE = 250
 
 
 def common_stop(x: Any, fx: Any, _: Any) -> Any:
@@ -85,39 +83,25 @@ def sequences_table() -> str:
     labels = [name + " (held out)" * (name in HELD_OUT) for name in names]
     groups = {
         "**geometric mean**": np.full(len(names), True),
-        "of those held out": np.isin(names, list(HELD_OUT)),
+        "the held-out sequences": np.isin(names, list(HELD_OUT)),
         "where some IQN-ILS setting works": theirs.min(1) < MAX_EVALS / 2,
         "where the map takes over half": ours[:, 3] > 0.5,
     }
     means = [np.exp(np.log(table[chosen]).mean(0)) for chosen in groups.values()]
+    report.headline(
+        "sequences",
+        f"{means[0][2]:.2f}x the evaluations of a warm start, but {means[0][4]:.2f}x its speed on "
+        f"these cheap maps; {means[2][5] / means[2][7]:.2f}x the evaluations of tuned IQN-ILS",
+    )
     styles = "{:.1f} {:.1f} {:.2f}x {:.0%} {:.2f}x {:.1f} {:.1f} {:.1f}"
     rows = zip([*labels, *groups], [*table, *means], strict=True)
-    header = ["evaluations a solve", "warm start", "with a history", "ratio"]
+    header = ["evaluations per solve", "warm start", "with a history", "ratio"]
     header += ["the map's share of the warm time", "speed-up", "with a history, common stop"]
     header += ["IQN-ILS, {} steps, filter {:g}".format(*IQN_GRID[best]), "its best for each"]
     return report.table(header, [[label, *styles.format(*row).split()] for label, row in rows])
 
 
-def trust_row(dtype: str, reuses: bool) -> list[str]:
-    with jax.enable_x64(dtype == "float64"):
-        found = [
-            trust.judged(
-                *drifting.solve_all(drifting.draw(PER_SHAPE, shape, dtype), shape, reuses), shape
-            )
-            for shape in contractions.SHAPES
-        ]
-    converged, right, evaluations, covered, _ = np.hstack(found)
-    shares = [*(np.mean(converged * verdict) for verdict in (1 - right, right)), covered.mean()]
-    label = f"{dtype}, {'with a history' if reuses else 'warm start'}"
-    mean = f"{report.geometric_mean(evaluations):.1f}"
-    return [label, f"{len(right):,}", *(f"{share:.2%}" for share in shares), mean]
-
-
 def main() -> None:
-    header = ["drifting contractions", "solves", "converged and wrong", "converged and right"]
-    header += ["estimate at least a tenth of the error", "evaluations"]
-    rows = itertools.starmap(trust_row, itertools.product(trust.GOALS, (False, True)))
-    report.publish("sequences of known solutions", report.table(header, rows))
     with jax.enable_x64(True):
         report.publish("sequences", sequences_table())
 

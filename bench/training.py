@@ -117,6 +117,8 @@ def digits_table() -> list[str]:
         for mode in savings
     ]
     rows.append(["**geometric mean, worst**", *summary, "", ""])
+    saving = report.geometric_mean(savings["without the loss"])
+    report.headline("training", f"the same training loss in {saving:.1f} times fewer steps")
     header = [
         "model, optimiser, batch",
         *(f"{mode}: saving, final loss" for mode in MODES[1:]),

@@ -1,6 +1,7 @@
 """Is "converged" true? Seeded contractions with known solutions, each solver at its defaults."""
 
 import functools
+import itertools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -12,10 +13,11 @@ import scipy.optimize
 
 from bench import report
 from bench.peers.libraries import jaxopt
-from bench.problems import contractions
+from bench.problems import contractions, drifting
 from bench.problems.contractions import SHAPES, Contraction
 
 PER_SHAPE, PER_SHAPE_IN_SCIPY, LONG = 2000, 200, 400
+SEQUENCES = 250  # for each shape
 GOALS = {"float32": 1e-4, "float64": 1e-8}
 TOLERANCES = {"float32": 1e-5, "float64": 1e-10}
 
@@ -109,18 +111,40 @@ def rows(dtype: str) -> list[list[str]]:
     return found
 
 
+def sequence_row(dtype: str, reuses: bool) -> list[str]:
+    with jax.enable_x64(dtype == "float64"):
+        found = [
+            judged(
+                *drifting.solve_all(drifting.draw(SEQUENCES, shape, dtype), shape, reuses),
+                shape,
+            )
+            for shape in SHAPES
+        ]
+    converged, right, evaluations, covered, _ = np.hstack(found)
+    shares = [*(np.mean(converged * verdict) for verdict in (1 - right, right)), covered.mean()]
+    label = f"{dtype}, {'with a history' if reuses else 'warm start'}"
+    mean = f"{report.geometric_mean(evaluations):.1f}"
+    return [label, f"{len(right):,}", *(f"{share:.2%}" for share in shares), mean]
+
+
 def main() -> None:
     found = []
     for dtype in TOLERANCES:
         with jax.enable_x64(dtype == "float64"):
             found += rows(dtype)
     header = ["dtype", "solver", "problems", "converged and wrong", "converged and right"]
-    header += ["converged within the promise", "estimate at least a tenth of the error"]
+    header += ["within the promised error", "estimate at least a tenth of the error"]
     report.publish(
         "trust",
         report.table([*header, "evaluations"], found),
         peers=["jaxopt", "optimistix", "scipy"],
     )
+    single, double = (row[5] for row in found if row[1] == "jaxcaa")
+    report.headline("trust", f"{single} of converged solves in float32, and {double} in float64")
+    header = ["drifting contractions", "solves", "converged and wrong", "converged and right"]
+    header += ["estimate at least a tenth of the error", "evaluations"]
+    drifts = itertools.starmap(sequence_row, itertools.product(GOALS, (False, True)))
+    report.publish("trust in sequences", report.table(header, drifts))
 
 
 if __name__ == "__main__":
