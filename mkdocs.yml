@@ -4,19 +4,31 @@ theme:
   font: false
 nav:
   - index.md
-  - methods.md
-  - domains.md
-  - minimising.md
-  - sequences.md
-  - real-codes.md
-  - inner-solvers.md
-  - not-converged.md
-  - differentiation.md
-  - optax.md
-  - batching.md
-  - theory.md
-  - performance.md
-  - problems.md
+  - Guide:
+      - methods.md
+      - domains.md
+      - minimising.md
+      - sequences.md
+      - real-codes.md
+      - inner-solvers.md
+      - differentiation.md
+      - optax.md
+      - batching.md
+      - not-converged.md
+  - Background:
+      - algorithm.md
+      - theory.md
+  - Benchmarks:
+      - performance.md
+      - benchmarks/speed.md
+      - benchmarks/evaluations.md
+      - benchmarks/reliability.md
+      - benchmarks/sequences.md
+      - benchmarks/minimisation.md
+      - benchmarks/applications.md
+      - benchmarks/training.md
+      - benchmarks/overhead.md
+      - benchmarks/problems.md
   - migration.md
   - api.md
   - architecture.md

@@ -1,4 +1,4 @@
-"""Run the snippets of the README and the manual, and the notebooks."""
+"""The README, the manual and the notebooks: their code runs, and no figure is missing."""
 
 import re
 from pathlib import Path
@@ -8,21 +8,57 @@ import nbformat
 import pytest
 from matplotlib import pyplot as plt
 
-pytestmark = pytest.mark.slow
+from bench import report
+
 ROOT = Path(__file__).parents[1]
+PAGES = {str(page.relative_to(ROOT)): page.read_text() for page in report.pages()}
 SNIPPETS = {
-    page.name: snippets
-    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-    if (snippets := re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+    page: snippets
+    for page, text in PAGES.items()
+    if (snippets := re.findall(r"```python\n(.*?)```", text, re.DOTALL))
 }
 
 
+def blocks(text):
+    """What the benchmarks have written, by name."""
+    found = dict(re.findall(r"<!-- ([^/].*?) -->(.*?)<!-- /\1 -->", text, re.DOTALL))
+    assert text.count("<!--") == 2 * len(found)
+    return found
+
+
+def test_no_block_of_results_is_empty():
+    found = [(page, *block) for page, text in PAGES.items() for block in blocks(text).items()]
+    assert found
+    assert not [(page, name) for page, name, body in found if not re.search(r"\d", body)]
+
+
+def test_the_manual_has_the_readmes_figures():
+    quoted = blocks(PAGES["README.md"])
+    assert quoted
+    assert quoted.items() <= blocks(PAGES["docs/performance.md"]).items()
+
+
+def test_a_result_replaces_its_block_on_every_page(monkeypatch, tmp_path):
+    pages = [tmp_path / "README.md", tmp_path / "docs/benchmarks/speed.md"]
+    pages[1].parent.mkdir(parents=True)
+    for page in pages:
+        page.write_text("| <!-- headline: a -->old<!-- /headline: a --> | b |")
+    monkeypatch.setattr(report, "DOCS", tmp_path / "docs")
+    report.headline("a", "2x")
+    for page in pages:
+        assert page.read_text() == "| <!-- headline: a -->2x<!-- /headline: a --> | b |"
+    with pytest.raises(LookupError, match="headline: b"):
+        report.headline("b", "3x")
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("page", SNIPPETS)
 def test_snippets(lenient, page):
     exec(compile("\n".join(SNIPPETS[page]), page, "exec"), {})
     plt.close("all")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_notebook(monkeypatch, path):
     def plots(notebook):

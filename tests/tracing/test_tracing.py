@@ -183,6 +183,23 @@ def test_the_same_map_is_not_compiled_again(caplog, same):
         np.testing.assert_allclose(solve(), 2, 1e-3)
 
 
+def test_the_scalars_of_a_map_are_constants_inside_jit():
+    """As a long vector they would be an argument of the program, which XLA cannot fold."""
+    step = lambda x: sum(x / (40.0 + i) for i in range(20)) + 1
+    solve = lambda x: fixed_point(step, x, method=Plain()).value
+    assert not jax.make_jaxpr(solve)(ZERO).consts
+
+
+def test_new_scalars_in_an_inner_solve_compile_nothing(caplog):
+    def solve(rate):
+        inner = lambda x: fixed_point(lambda y: rate * y + x / 4, x, method=Plain()).value
+        return fixed_point(lambda x: inner(x) + 1, ZERO, method=Plain()).value
+
+    solve(0.25)
+    with no_compiling(caplog):
+        np.testing.assert_allclose(solve(0.5), 2, 1e-3)
+
+
 def test_a_gradient_through_a_loop_is_not_compiled_again(caplog):
     solve = lambda a: fixed_point(lambda x: once(lambda c: a * c + 1, x), 0.0).value
     jax.grad(solve)(0.5)

@@ -5,7 +5,7 @@ residual may exceed the last, but must lie inside the *envelope*
 
     |r| <= |r_0| min(rho^k, 10 / k),
 
-where `k` counts the plain steps so far, and `rho` is the slowest rate among them. docs/methods.md
+where `k` counts the plain steps so far, and `rho` is the slowest rate among them. docs/algorithm.md
 proves the worst case from this. An objective, if the user gave one, must not exceed its recent
 average. The bound `C` on the weights adapts as a trust radius does.
 """
