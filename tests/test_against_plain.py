@@ -13,6 +13,13 @@ QUICK = {"limits": "float64", "history, limits": "float64", "vmap, limits": "flo
 slow = lambda case, dtype: () if QUICK.get(case) == dtype else pytest.mark.slow
 
 
+def misses(found, dtype):
+    """In float32, a solve that crosses a flat region may stall at the very answer, as it cannot
+    rule out an error of 1% there. Plain iteration is not asked to know that it has converged."""
+    stalls_at_the_answer = (found.status == jaxcaa.Status.STALLED.code) & (found.error <= 1e-4)
+    return found.lost() & ~(stalls_at_the_answer & (dtype == "float32")) | found.wrong(dtype)
+
+
 @pytest.mark.parametrize(
     ("case", "dtype"),
     [pytest.param(c, d, marks=slow(c, d)) for c in CASES for d in ("float64", "float32")],
@@ -22,9 +29,7 @@ def test_we_solve_what_plain_iteration_solves(case, dtype):
     names = [name for name, family in ALL_FAMILIES.items() if not is_ruled_out(family, case)]
     found = against_plain.compare(case, dtype, names, seed=2)
     assert np.mean([each.plain_evals <= against_plain.MAX_EVALS for each in found.values()]) > 0.5
-    missed = [
-        name for name, each in found.items() for row in each.lost() | each.wrong(dtype) if row.any()
-    ]
+    missed = [name for name, each in found.items() for row in misses(each, dtype) if row.any()]
     # In float32 a few problems in a thousand are missed, and rounding decides which.
     assert len(missed) <= (dtype == "float32"), missed
 

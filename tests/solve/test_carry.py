@@ -158,12 +158,13 @@ def test_mistakes(jit, fn, options, message):
 
 
 @pytest.mark.slow
-def test_a_carry_from_a_loop_that_has_no_reverse_mode(close):
+def test_a_carry_from_a_loop_that_has_no_reverse_mode(dtype, close):
     """The map polishes the loop's root by one Newton step, which gives it its derivative."""
+    tolerance = 80 * np.finfo(dtype).eps  # that derivative is only as accurate as the root
 
     def fn(x, root, a):
         newton = lambda r: (r + (a + x) / r) / 2
-        root = jax.lax.while_loop(lambda r: abs(r * r - a - x) > 1e-5, newton, root)
+        root = jax.lax.while_loop(lambda r: abs(r * r - a - x) > tolerance, newton, root)
         return newton(jax.lax.stop_gradient(root)), root
 
     value = lambda a: fixed_point(fn, 1.0, (a,), carry=1.0).value

@@ -77,10 +77,13 @@ def test_needs_as_many_evaluations_as_the_traced_loop(x64, lenient, compiled_win
     ratios = []
     for make in PROBLEMS.values():
         fn, x0 = make()
-        eager, traced = (fixed_point(jax.jit(fn), x0, rtol=1e-8, jit=jit) for jit in (False, True))
-        assert eager.converged
-        assert traced.converged
-        ratios.append(int(eager.num_evals) / int(traced.num_evals))
+        # On a map with kinks, rounding can triple one count, so compare medians of nearby starts.
+        fn, starts, counts = jax.jit(fn), [x0 + 1e-13 * i for i in range(5)], []
+        for jit in (False, True):
+            solutions = [fixed_point(fn, start, rtol=1e-8, jit=jit) for start in starts]
+            assert all(sol.converged for sol in solutions)
+            counts.append(np.median([sol.num_evals for sol in solutions]))
+        ratios.append(counts[0] / counts[1])
     assert np.exp(np.mean(np.log(ratios))) == pytest.approx(1, abs=0.05)
 
 

@@ -145,12 +145,14 @@ def test_with_a_carry_limits_and_a_history(x64, jit):
         return rates * x + b, WEIGHTS
 
     options = {"carry": 0 * x0, "residual": lambda x, fx, w: w * (fx - x), "upper": 20, "jit": jit}
-    history, counts = jaxcaa.empty_history(x0), []
-    for b in (1.0, 1.01, 1.02):
-        sol = fixed_point(fn, x0, (b,), history=history, **options)
-        assert_solved(sol, np.minimum(b / (1 - rates), 20))
-        history, counts = sol.history, [*counts, sol.num_evals]
-    assert counts[-1] < 0.7 * counts[0]
+    # From a cold start, each solve meets the limit on its way, and the history gains little.
+    for is_warm in (False, True):
+        x, history, counts = x0, jaxcaa.empty_history(x0), []
+        for b in (1.0, 1.01, 1.02):
+            sol = fixed_point(fn, x, (b,), history=history, **options)
+            assert_solved(sol, np.minimum(b / (1 - rates), 20))
+            x, history, counts = sol.value if is_warm else x0, sol.history, [*counts, sol.num_evals]
+        assert counts[-1] < (0.3 if is_warm else 1.1) * counts[0]
 
 
 @pytest.mark.slow
