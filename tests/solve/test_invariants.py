@@ -47,16 +47,30 @@ def test_a_markov_chain_keeps_its_total(dtype, options):
     np.testing.assert_allclose(sol.value, stationary(30, 0.08, 0.02), atol=atol)
 
 
-@both_loops
-def test_a_chain_of_reactions_keeps_its_atoms(x64, jit):
+def chain_of_reactions():
     """Molecules of 1 to 12 atoms gain and lose one at a time. Detailed balance gives the answer."""
     atoms, ratio = np.arange(1, 13), 0.1
     change = np.eye(11, 12, 1) - np.eye(11, 12) - np.eye(12)[0]
     fn = lambda c: {"c": c["c"] + 0.02 * (ratio * c["c"][0] * c["c"][:-1] - c["c"][1:]) @ change}
     wanted = (0.8 * ratio) ** atoms / ratio
-    sol = fixed_point(fn, {"c": np.full(12, atoms @ wanted / atoms.sum())}, lower=0, jit=jit)
+    return fn, np.full(12, atoms @ wanted / atoms.sum()), wanted
+
+
+@both_loops
+def test_a_chain_of_reactions_keeps_its_atoms(x64, jit):
+    fn, start, wanted = chain_of_reactions()
+    sol = fixed_point(fn, {"c": start}, lower=0, jit=jit)
     assert sol.converged
     np.testing.assert_allclose(sol.value["c"], wanted, atol=1e-8)
+
+
+@pytest.mark.slow
+def test_escapes_at_tiny_residuals_do_not_amplify_the_rounding_of_a_sum(x64):
+    fn, start, wanted = chain_of_reactions()
+    starts = start * (1 + 1e-15 * np.random.default_rng(0).normal(size=(1000, 12)))
+    sol = jax.lax.map(lambda c: fixed_point(fn, {"c": c}, lower=0), starts)
+    assert np.mean(sol.converged) > 0.99
+    assert np.mean(abs(np.array(sol.value["c"]) - wanted).max(1) > 1e-7) < 0.007
 
 
 def test_complex_entries_keep_the_sums_of_both_parts(x64):

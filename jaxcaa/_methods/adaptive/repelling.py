@@ -32,8 +32,9 @@ _FAST = 0.5
 # If the user wants repelling points, a mix may lead to one if it leaves less than this share.
 _WORTH_TAKING = 0.5
 # Escapes also amplify the rounding errors of a conserved sum, for as long as the window holds
-# points that differ in it. So the window is emptied after every so many.
-_ESCAPES_TO_A_WINDOW = 8
+# points that differ in it. So the window is emptied after every so many, and sooner if the residual
+# is so small that the weights fit those errors. Only limits keep a solve going that far.
+_ESCAPES_TO_A_WINDOW, _ESCAPES_NEAR_ROUNDING = 8, 2
 
 
 class Choice(NamedTuple):
@@ -78,7 +79,10 @@ def avoiding(
     )
 
 
-def counted(escapes: Array, escaped: Array) -> tuple[Array, Array]:
+def counted(escapes: Array, escaped: Array, is_near_rounding: Any) -> tuple[Array, Array]:
     """The new number of escapes, and whether to empty the window."""
     escapes = xp.where(escaped, escapes + 1, escapes)
-    return escapes, escaped & (escapes % _ESCAPES_TO_A_WINDOW == 0)
+    is_due = escapes % _ESCAPES_TO_A_WINDOW == 0
+    if xp.possibly(is_near_rounding):
+        is_due |= is_near_rounding & (escapes % _ESCAPES_NEAR_ROUNDING == 0)
+    return escapes, escaped & is_due
