@@ -151,12 +151,12 @@ def judge(problem: Problem, polish: Any, dtype: str, runs: list[Run]) -> list[Ve
     return verdicts
 
 
-def solve_all(dtype: str, seed: int) -> dict[str, list[Run]]:
+def solve_all(dtype: str) -> dict[str, list[Run]]:
     jax.config.update("jax_enable_x64", dtype == "float64")
     # The callbacks run JAX themselves, and must not wait for the solve that called them.
     jax.config.update("jax_cpu_enable_async_dispatch", False)
     with warnings.catch_warnings(action="ignore"):
-        by_size = sorted(problems(seed).items(), key=lambda item: item[1].x0.size)
+        by_size = sorted(problems().items(), key=lambda item: item[1].x0.size)
         return {name: [run(problem) for run in SOLVERS.values()] for name, problem in by_size}
 
 
@@ -174,34 +174,32 @@ def summary(dtype: str, verdicts: dict[str, list[Verdict]]) -> list[list[Any]]:
     return rows
 
 
-def measure(seed: int) -> str:
+def measure() -> str:
     # Each precision needs a process of its own, as the problems make their data on import.
     with ProcessPoolExecutor(
         2, multiprocessing.get_context("spawn"), max_tasks_per_child=1
     ) as pool:
-        runs = dict(zip(MATERIAL, pool.map(solve_all, MATERIAL, [seed] * 2), strict=True))
+        runs = dict(zip(MATERIAL, pool.map(solve_all, MATERIAL), strict=True))
     verdicts: dict[str, dict[str, list[Verdict]]] = {dtype: {} for dtype in MATERIAL}
     with jax.enable_x64(True), np.errstate(all="ignore"):
-        for name, problem in problems(seed).items():
+        for name, problem in problems().items():
             polish = polisher(problem)
             for dtype, found in verdicts.items():
                 found[name] = judge(problem, polish, dtype, runs[dtype][name])
     header = [f"{len(verdicts['float64'])} problems", "solver", "converged and wrong"]
     header += ["converged and right", "reaches the best value", "on NIST's", "evaluations to it"]
     rows = [row for dtype, found in verdicts.items() for row in summary(dtype, found)]
-    if not seed:
-        (double, single), peer = ([r[2] for r in rows if r[1] == s] for s in ("jaxcaa", "L-BFGS-B"))
-        report.headline(
-            "cutest",
-            f"converged but wrong on {double} in float64 and {single} in float32, "
-            f"against {peer[0]} and {peer[1]}",
-        )
+    (double, single), peer = ([r[2] for r in rows if r[1] == s] for s in ("jaxcaa", "L-BFGS-B"))
+    report.headline(
+        "cutest",
+        f"converged but wrong on {double} in float64 and {single} in float32, "
+        f"against {peer[0]} and {peer[1]}",
+    )
     return report.table(header, rows)
 
 
 def main() -> None:
-    for name, seed in (("cutest", 0), ("cutest from other starts", 1)):
-        report.publish(name, measure(seed), peers=["scipy", "sif2jax"])
+    report.publish("cutest", measure(), peers=["scipy", "sif2jax"])
 
 
 if __name__ == "__main__":

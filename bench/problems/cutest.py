@@ -32,11 +32,8 @@ def _subpackage(name: str) -> Any:
     return importlib.import_module(f"sif2jax.cutest._{name}")
 
 
-def problems(seed: int = 0) -> dict[str, Problem]:
-    """In the precision that JAX has when it is first called, as their data are made on import.
-
-    With a `seed`, each entry of a start moves by about a fifth of itself, or by 0.2 if it is zero.
-    """
+def problems() -> dict[str, Problem]:
+    """In the precision that JAX has when it is first called, as their data are made on import."""
     found = {}
     for kind in ("unconstrained_minimisation", "bounded_minimisation"):
         for problem in getattr(_subpackage(kind), f"{kind}_problems"):
@@ -46,9 +43,6 @@ def problems(seed: int = 0) -> dict[str, Problem]:
             if jax.eval_shape(lambda problem=problem: problem.y0).size > MOST_UNKNOWNS:
                 continue
             x0, bounds = np.asarray(problem.y0, jnp.result_type(float)), (None, None)
-            if seed:
-                noise = np.random.default_rng([seed, *problem.name.encode()]).normal(size=x0.shape)
-                x0 = (x0 + 0.2 * noise * np.where(x0 == 0, 1, x0)).astype(x0.dtype)
             if kind.startswith("bounded") and problem.bounds is not None:
                 bounds = [np.asarray(side, x0.dtype) for side in problem.bounds]
                 x0 = np.clip(x0, *bounds)
