@@ -6,7 +6,7 @@ from bench import demo, report
 
 BENCHMARKS = """
     large batches small convergence overshoot constraint against_plain trust units sequences paths
-    minimisation cutest fields gallery training flax_training compiling overhead subproblem
+    minimisation cutest fields gallery training compiling overhead subproblem
 """
 for name in BENCHMARKS.split():
     benchmark = importlib.import_module(f"bench.{name}")

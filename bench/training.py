@@ -1,139 +1,150 @@
-"""`accelerate` against the plain optax optimiser: full-batch logistic regression, and digits."""
+"""`accelerate` on a Flax model, by wall time and validation loss, beside the plain optimiser."""
 
 import functools
 import itertools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from flax import nnx
 
 import jaxcaa
 from bench import report
 from bench.problems import classic
 
-SEEDS, BATCH, TRAINING_SIZE = 5, 64, 1408
-STEPS, EPOCHS = 500, 60
-OPTIMISERS = {
-    "SGD": optax.sgd(0.3),
-    "momentum": optax.sgd(0.05, momentum=0.9),
-    "Adam": optax.adam(3e-3),
-}
-MODES = ("plain", "with the loss", "without the loss", "sketched, without it")
+TRAINING_SIZE, BATCH, SEEDS = 1408, 64, 3
+EPOCHS = {TRAINING_SIZE: 300, BATCH: 40}
+OPTIMISERS = {"SGD": optax.sgd(0.1), "AdamW": optax.adamw(1e-3)}
 
 
-def step(opt: Any, mode: str, loss: Any, params: Any, state: Any) -> tuple[Any, Any, Any]:
-    value, grads = jax.value_and_grad(loss)(params)
-    guard = {"value": value, "value_fn": loss} if mode == "with the loss" else {}
-    updates, state = opt.update(grads, state, params, **guard)
-    return optax.apply_updates(params, updates), state, (value, optax.tree.norm(grads))
+def mlp(widths: tuple[int, ...], seed: int) -> tuple[Any, Any]:
+    rngs = nnx.Rngs(seed)
+    layers = [(nnx.Linear(*pair, rngs=rngs), nnx.relu) for pair in itertools.pairwise(widths)]
+    return nnx.split(nnx.Sequential(*list(itertools.chain(*layers))[:-1]))
 
 
-def logistic_row(mode: str) -> list[Any]:
-    x, y = classic.breast_cancer()
-    opt = optax.sgd(1 / (np.linalg.norm(x, 2) ** 2 / (4 * len(y)) + 1e-3))
-    opt = opt if mode == "plain" else jaxcaa.accelerate(opt, sketch=mode == MODES[-1])
-
-    def loss(w: jax.Array) -> jax.Array:
-        return jnp.mean(jax.nn.softplus(-y * (x @ w))) + 1e-3 / 2 * w @ w
-
-    def advance(carry: Any, _: None) -> Any:
-        params, state, (_, norm) = step(opt, mode, loss, *carry)
-        return (params, state), (norm, getattr(state, "num_loss_evals", 0))
-
-    start = jnp.zeros(30)
-    norms, extra = jax.lax.scan(advance, (start, opt.init(start)), length=5000)[1]
-    reached = np.flatnonzero(norms <= 1e-8 * norms[0])
-    if not len(reached):
-        return [mode, f"over 5,000 (reached {norms[-1] / norms[0]:.0e})", 0]
-    return [mode, reached[0], extra[reached[0]]]
+def loss(graph: Any, params: Any, x: jax.Array, y: jax.Array) -> jax.Array:
+    logits = nnx.merge(graph, params)(x)
+    return optax.softmax_cross_entropy_with_integer_labels(logits, y).mean()
 
 
-def logits(layers: Any, x: jax.Array) -> jax.Array:
-    for weight, bias in layers[:-1]:
-        x = jax.nn.relu(x @ weight + bias)
-    return x @ layers[-1][0] + layers[-1][1]
+def stepper(graph: Any, opt: Any, donates: bool = True) -> Callable[..., Any]:
+
+    def step(params: Any, state: Any, x: jax.Array, y: jax.Array) -> Any:
+        updates, state = opt.update(jax.grad(loss, 1)(graph, params, x, y), state, params)
+        return optax.apply_updates(params, updates), state
+
+    return jax.jit(step, donate_argnums=(0, 1) if donates else ())
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
-def train(
-    widths: tuple[int, ...], name: str, batches: int, mode: str, seed: Any, x: Any, y: Any
-) -> Any:
-    """The training loss before each epoch and after the last, accuracy, and extra evaluations."""
-    split_key, batch_key, *layer_keys = jax.random.split(jax.random.key(seed), len(widths) + 1)
-    seen, held_out = jnp.split(jax.random.permutation(split_key, len(y)), [TRAINING_SIZE])
-    params = [
-        (jax.random.normal(key, shape) / shape[0] ** 0.5, jnp.zeros(shape[1]))
-        for key, shape in zip(layer_keys, itertools.pairwise(widths), strict=True)
+def step_row(widths: tuple[int, ...], batch: int, name: str, donates: bool) -> list[str]:
+    """Whole epochs of 200 steps, so that their snapshots and jumps count."""
+    (graph, first), rng, inner = mlp(widths, 0), np.random.default_rng(0), OPTIMISERS[name]
+    x, y = rng.normal(size=(8, batch, widths[0])), rng.integers(widths[-1], size=(8, batch))
+    batches = list(zip(jnp.asarray(x), jnp.asarray(y), strict=True)) * 25
+
+    def two_epochs(opt: Any) -> Callable[[], None]:
+        step, now = stepper(graph, opt, donates), [jax.tree.map(jnp.copy, first), opt.init(first)]
+
+        def run() -> None:
+            for data in 2 * batches:
+                now[:] = step(*now, *data)
+            jax.block_until_ready(now)
+
+        return run
+
+    times = report.best_times([two_epochs(o) for o in (inner, jaxcaa.accelerate(inner, 200))], 6)
+    size = sum(leaf.size for leaf in jax.tree.leaves(first))
+    row = [f"{size:,}, {batch}, {name}" + ", state not donated" * (not donates)]
+    return [*row, " / ".join(f"{2.5 * t:.2f}" for t in times), f"{times[1] / times[0]:.2f}x"]
+
+
+def curves(name: str, batch: int, accelerates: bool) -> tuple[float, np.ndarray]:
+    """Seconds an epoch; and for each seed and epoch, the training and validation losses."""
+    (x, y), inner, graph = (
+        map(jnp.asarray, classic.digits()),
+        OPTIMISERS[name],
+        mlp((64, 128, 128, 10), 0)[0],
+    )
+    opt = jaxcaa.accelerate(inner, TRAINING_SIZE // batch) if accelerates else inner
+    step, seen = stepper(graph, opt), np.arange(TRAINING_SIZE)
+
+    @functools.partial(jax.jit, donate_argnums=0)
+    def epoch(now: Any, order: jax.Array) -> Any:
+        return jax.lax.scan(lambda now, rows: (step(*now, x[rows], y[rows]), None), now, order)[0]
+
+    @jax.jit
+    def losses(params: Any) -> list[jax.Array]:
+        parts = zip(*(jnp.split(a, [TRAINING_SIZE]) for a in (x, y)), strict=True)
+        return [loss(graph, params, *part) for part in parts]
+
+    seconds, found = [], []
+    for seed in range(SEEDS):
+        params, rng = mlp((64, 128, 128, 10), seed)[1], np.random.default_rng(seed)
+        now = params, opt.init(params)
+        for _ in range(EPOCHS[batch]):
+            order = rng.permutation(seen).reshape(-1, batch)
+            took, now = report.timed(functools.partial(epoch, now, order))
+            seconds.append(took)
+            found.append(losses(now[0]))
+    # Jumps come every second epoch.
+    return float(np.median(np.reshape(seconds, (-1, 2)).mean(1))), np.reshape(found, (SEEDS, -1, 2))
+
+
+def training_row(name: str, batch: int) -> list[str]:
+    runs = [curves(name, batch, accelerates) for accelerates in (False, True)]
+    plain = runs[0][1]
+
+    def speed_up(which: int) -> str:
+        """To the plain optimiser's best; `-` if some seed never gets there."""
+        reached = [found[..., which] <= plain[..., which].min(1)[:, None] for _, found in runs]
+        times = [
+            (at.argmax(1) + 1) * seconds for at, (seconds, _) in zip(reached, runs, strict=True)
+        ]
+        return (
+            f"{report.geometric_mean(np.divide(*times)):.1f}x" if reached[1].any(1).all() else "-"
+        )
+
+    return [
+        f"{name}, {'full batch' if batch == TRAINING_SIZE else 'mini-batches'}",
+        " / ".join(f"{1e3 * seconds:.1f}" for seconds, _ in runs),
+        *map(speed_up, (0, 1)),
+        " / ".join(f"{found[..., 1].min(1).mean():.3f}" for _, found in runs),
+        " / ".join(f"{found[:, -1, 1].mean():.3f}" for _, found in runs),
     ]
-    opt = OPTIMISERS[name]
-    opt = opt if mode == "plain" else jaxcaa.accelerate(opt, batches, sketch=mode == MODES[-1])
-
-    def loss(params: Any, rows: jax.Array) -> jax.Array:
-        errors = optax.softmax_cross_entropy_with_integer_labels(logits(params, x[rows]), y[rows])
-        return errors.mean() + 1e-4 / 2 * optax.tree.norm(params, squared=True)
-
-    def batch(carry: Any, rows: jax.Array) -> Any:
-        return step(opt, mode, functools.partial(loss, rows=rows), *carry)[:2], None
-
-    def epoch(carry: Any, key: jax.Array) -> Any:
-        order = seen if batches == 1 else jax.random.permutation(key, seen)
-        return jax.lax.scan(batch, carry, order.reshape(batches, -1))[0], loss(carry[0], seen)
-
-    keys = jax.random.split(batch_key, STEPS if batches == 1 else EPOCHS)
-    (params, state), losses = jax.lax.scan(epoch, (params, opt.init(params)), keys)
-    accuracy = jnp.mean(logits(params, x[held_out]).argmax(1) == y[held_out])
-    return jnp.append(losses, loss(params, seen)), accuracy, getattr(state, "num_loss_evals", 0)
 
 
-def digits_table() -> list[str]:
-    x, y = classic.digits()
-    rows, savings, finals = [], {mode: [] for mode in MODES[1:]}, {mode: [] for mode in MODES[1:]}
-    models = {"softmax": (64, 10), "MLP": (64, 32, 10)}
-    for batches, model, name in itertools.product((1, TRAINING_SIZE // BATCH), models, OPTIMISERS):
-        runs = {}
-        for mode in MODES:
-            seeds = [train(models[model], name, batches, mode, s, x, y) for s in range(SEEDS)]
-            runs[mode] = [np.array(values) for values in zip(*seeds, strict=True)]
-        plain, plain_accuracy, _ = runs["plain"]
-        row = [f"{model}, {name}, {'full' if batches == 1 else 'mini'}"]
-        for mode in MODES[1:]:
-            losses = runs[mode][0]
-            # Both are timed to the first epoch at the goal; a run that misses it counts double.
-            epochs = [
-                [np.argmax(r) if r.any() else 2 * len(r) for r in curves <= plain[:, -1:]]
-                for curves in (plain, losses)
-            ]
-            savings[mode].append(report.geometric_mean(np.divide(*epochs)))
-            finals[mode].append(np.median(losses[:, -1]) / np.median(plain[:, -1]))
-            row.append(f"{savings[mode][-1]:.1f}x, {finals[mode][-1]:.2f}")
-        extra = np.mean(runs["with the loss"][2]) / ((plain.shape[1] - 1) * batches)
-        accuracies = [plain_accuracy, *(runs[mode][1] for mode in MODES[1:])]
-        rows.append([*row, f"{extra:.2f}", " / ".join(f"{100 * a.mean():.1f}" for a in accuracies)])
-        report.progress(str(rows[-1]))
-    summary = [
-        f"**{report.geometric_mean(savings[mode]):.1f}x, {max(finals[mode]):.2f}**"
-        for mode in savings
-    ]
-    rows.append(["**geometric mean, worst**", *summary, "", ""])
-    saving = report.geometric_mean(savings["without the loss"])
-    report.headline("training", f"the same training loss in {saving:.1f} times fewer steps")
-    header = [
-        "model, optimiser, batch",
-        *(f"{mode}: saving, final loss" for mode in MODES[1:]),
-        "extra losses per step",
-        "held-out % (plain, then as before)",
-    ]
-    return [report.table(header, rows)]
+STEP_CASES = [
+    ((784, 512, 512, 10), 128, "AdamW", True),
+    ((784, 512, 512, 10), 128, "SGD", True),
+    ((784, 512, 512, 10), 32, "AdamW", True),
+    ((64, 128, 128, 10), 64, "AdamW", True),
+    ((784, 512, 512, 10), 128, "AdamW", False),
+]
 
 
 def main() -> None:
-    with jax.enable_x64(True):
-        rows = [logistic_row(mode) for mode in MODES]
-    logistic = report.table(["SGD at 1/L", "steps", "extra loss evaluations"], rows)
-    report.progress(str(rows))
-    report.publish("training", logistic, *digits_table(), peers=["optax"])
+    with jax.enable_x64(False):
+        trained = [training_row(*case) for case in itertools.product(OPTIMISERS, EPOCHS)]
+        steps = [step_row(*case) for case in STEP_CASES]
+    header = ["plain / accelerated", "ms an epoch", "speed-up to the plain best training loss"]
+    header += ["to its best validation loss", "best validation loss", "final validation loss"]
+    report.publish(
+        "training",
+        report.table(header, trained),
+        report.table(["parameters, batch, optimiser", "ms a step, plain / ours", "ratio"], steps),
+        peers=["flax", "optax"],
+    )
+    sooner = sum(row[3] != "-" and float(row[3].removesuffix("x")) > 1 for row in trained)
+    report.headline(
+        "validation loss",
+        f"reaches the plain optimiser's best validation loss sooner in {sooner} of {len(trained)} "
+        f"settings; an AdamW step takes {steps[0][2]} the time",
+    )
+    report.headline("training loss", f"{trained[0][2]} as fast to the same training loss")
 
 
 if __name__ == "__main__":

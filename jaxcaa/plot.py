@@ -73,6 +73,7 @@ def rate_bounds(rho: float, k: int, *, projection: bool = False, ax: Axes | None
 
         ax.plot(C[::5], [projection_bound(c, rho, k) for c in C[::5]], label="projection")
     ax.set_title(rf"$\rho = {rho}$, $k = {k}$")
+    ax.locator_params(axis="x", nbins=4)  # C_* may have many digits
     return _between_extremes(ax, rho, k)
 
 

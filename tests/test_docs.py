@@ -69,5 +69,6 @@ def test_notebook(monkeypatch, path):
         monkeypatch.delenv(name, raising=False)
     notebook = nbformat.read(path, as_version=4)
     stored = plots(notebook)
+    assert '"stderr"' not in path.read_text()  # a stored warning names its author's own folders
     assert plots(nbclient.execute(notebook, cwd=path.parent, timeout=240)) == stored > 0
     assert path.stat().st_size < 400_000
