@@ -36,7 +36,7 @@ def by_jaxopt(fn: Any, x0: jax.Array) -> np.ndarray:
 
 def along_a_sequence(ax: Any) -> None:
     fn, x0, settings = moving_sinkhorn()
-    print(title := "Warm-started Sinkhorn between moving clouds")
+    print(title := "A sequence of Sinkhorn problems")
     for label, history in (("jaxcaa", None), ("jaxcaa with a history", jaxcaa.empty_history(x0))):
         x, counts = x0, []
         for setting in settings:
