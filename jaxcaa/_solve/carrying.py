@@ -15,7 +15,7 @@ from jaxcaa._methods.evaluation import Evaluation
 from jaxcaa._methods.stepper import CODES, Outcome, Stepper, Wrapper
 
 # A returned leaf is cast to the dtype that it had, unless that comes earlier in this order.
-_KINDS = jnp.bool_, jnp.integer, jnp.floating, jnp.complexfloating
+_KINDS: tuple[Any, ...] = jnp.bool_, jnp.integer, jnp.floating, jnp.complexfloating
 
 
 class WithCarry(Wrapper):
