@@ -16,6 +16,7 @@ from jax import Array
 from jaxcaa._arrays import xp
 from jaxcaa._methods.adaptive.mixture import Mixture
 from jaxcaa._methods.adaptive.window import LastStep
+from jaxcaa._methods.guidance import Region
 
 # To escape, we go this share of the way to the mix, backwards.
 _ESCAPE_SHARE = 0.5
@@ -35,6 +36,8 @@ _WORTH_TAKING = 0.5
 # points that differ in it. So the window is emptied after every so many, and sooner if the residual
 # is so small that the weights fit those errors. Only limits keep a solve going that far.
 _ESCAPES_TO_A_WINDOW, _ESCAPES_NEAR_ROUNDING = 8, 2
+# A relative residual is that small below this power of eps.
+_NEAR_ROUNDING_POWER = 2 / 3
 
 
 class Choice(NamedTuple):
@@ -79,10 +82,13 @@ def avoiding(
     )
 
 
-def counted(escapes: Array, escaped: Array, is_near_rounding: Any) -> tuple[Array, Array]:
+def counted(
+    escapes: Array, escaped: Array, region: Region | None, eps: float
+) -> tuple[Array, Array]:
     """The new number of escapes, and whether to empty the window."""
     escapes = xp.where(escaped, escapes + 1, escapes)
     is_due = escapes % _ESCAPES_TO_A_WINDOW == 0
-    if xp.possibly(is_near_rounding):
+    if region is not None and region.has_limits:
+        is_near_rounding = region.relative_residual < eps**_NEAR_ROUNDING_POWER
         is_due |= is_near_rounding & (escapes % _ESCAPES_NEAR_ROUNDING == 0)
     return escapes, escaped & is_due

@@ -135,10 +135,8 @@ class AdaptiveStepper(Stepper):
 
         # What the window holds. Without plain steps, it can only learn from rejected points.
         usable = kept | ((overshoots | is_guided) & (outcome != Outcome.REJECTED_NONFINITE.value))
-        is_tiny = np.False_
-        if region is not None and region.has_limits:
-            is_tiny = region.relative_residual < trees.coarsest_eps(found.x) ** (2 / 3)
-        escapes, forgets = repelling.counted(state.escapes, kept & (last.promised > 1), is_tiny)
+        escaped, eps = kept & (last.promised > 1), trees.coarsest_eps(found.x)
+        escapes, forgets = repelling.counted(state.escapes, escaped, region, eps)
         horizon = xp.where(restarts, count + 1, xp.where(forgets, count, 0))
         if region is not None and region.has_limits:
             is_stale = rejected & ~last.overshoots & ~restarts
