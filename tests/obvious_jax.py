@@ -50,7 +50,7 @@ def paste(matrix, block, column):
     return matrix.at[: len(block), column : column + block.shape[1]].set(block)
 
 
-def norm(array, peak=None):
+def norm(array):
     return jnp.linalg.norm(array.ravel())
 
 
@@ -86,7 +86,7 @@ def products_within(stack, slots):
     return [products(stack, stack[slot]) for slot in slots]
 
 
-def combine(weights, stack):
+def combine(weights, stack, fuses=False):
     return jnp.tensordot(weights.astype(stack.dtype), stack, 1)
 
 

@@ -45,7 +45,9 @@ def magnitudes(*arrays: Array, normed: int) -> tuple[list[Array], list[Array]]:
         # Numbers with no sign are ordered as their bits are, and integers compare faster.
         bits = [array.view(f"int{8 * dtype.itemsize}") for array in arrays]
         peaks = [peak.view(dtype) for peak in _reduce_each(bits, [True] * len(bits))]
-        return peaks, _norms(arrays[:normed], peaks[:normed])
+        scales = list(map(safe_scale, peaks[:normed]))
+        totals = sums(*((a * scale) ** 2 for a, scale in zip(arrays, scales, strict=False)))
+        return peaks, [jnp.sqrt(total) / scale for total, scale in zip(totals, scales, strict=True)]
 
     def in_one_pass() -> tuple[list[Array], list[Array]]:
         # Without the maximum, XLA may square the scale by itself, which overflows.
@@ -64,14 +66,11 @@ def magnitudes(*arrays: Array, normed: int) -> tuple[list[Array], list[Array]]:
     return jax.lax.platform_dependent(cpu=in_two_passes, default=in_one_pass)
 
 
-def norm(array: Array, peak: Array | None = None) -> Array:
-    """The 2-norm, free of overflow and underflow. `peak` is roughly the largest entry, if known."""
+def norm(array: Array) -> Array:
+    """The 2-norm, free of overflow and underflow."""
     if xp.is_numpy(array):
         return _norm_in_numpy(array)
-    if peak is None:
-        return magnitudes(abs(array), normed=1)[1][0]
-    array = abs(array) if array.dtype.kind == "c" else array
-    return _norms([array], [peak.astype(array.dtype)])[0]
+    return magnitudes(abs(array), normed=1)[1][0]
 
 
 def _norm_in_numpy(array: Any) -> Any:
@@ -103,12 +102,6 @@ def safe_scale(peak: Array) -> Array:
     """A factor after which entries up to `peak` can be squared and summed."""
     one, shift = xp.ones_like(peak), _shift(peak.dtype)
     return xp.where(peak < shift**-0.4, shift, xp.where(peak > shift**0.4, 1 / shift, one))
-
-
-def _norms(arrays: Sequence[Array], peaks: Sequence[Array]) -> list[Array]:
-    scales = list(map(safe_scale, peaks))
-    totals = sums(*((array * scale) ** 2 for array, scale in zip(arrays, scales, strict=True)))
-    return [jnp.sqrt(total) / scale for total, scale in zip(totals, scales, strict=True)]
 
 
 def sums(*arrays: Array) -> list[Array]:
@@ -207,12 +200,12 @@ def products_within(stack: Array, slots: Sequence[Array]) -> list[Array]:
     return jax.lax.platform_dependent(cpu=one_by_one, default=together)
 
 
-def combine(weights: Any, stack: Array) -> Array:
-    """`sum_i weights_i stack_i`."""
+def combine(weights: Any, stack: Array, fuses: bool = False) -> Array:
+    """`sum_i weights_i stack_i`. If it `fuses`, XLA computes it in the pass that uses it."""
     if xp.is_numpy(stack):
         rows = stack.reshape(len(stack), stack[0].size)
         return (weights.astype(stack.dtype) @ rows).reshape(stack.shape[1:])
-    if _is_tiny(stack[0]):
+    if fuses or _is_tiny(stack[0]):
         return functools.reduce(operator.add, map(operator.mul, weights.astype(stack.dtype), stack))
     if stack.ndim > 2 and may_reshape(stack):
         # As a product with a matrix it needs no library.
@@ -224,17 +217,12 @@ def mix(weights: Array, stack: Array, origin: Array) -> Array:
     """`sum_i weights_i (stack_i - origin)`. A vector of zero weight may hold anything."""
     if xp.is_numpy(stack):
         return _mix_in_numpy(weights, stack, origin)
-    weights, stack = weights.astype(origin.dtype), stack[: len(weights)]
-
-    def offsets(weights: Array, vectors: Array, origin: Array) -> Array:
-        return jnp.where(weights == 0, 0, vectors.astype(origin.dtype) - origin)
-
-    if is_long(origin) or _is_tiny(origin):
-        # Spelled out, it is one pass, and the offsets are never stored.
-        terms = (weights[i] * offsets(weights[i], stack[i], origin) for i in range(len(stack)))
-        return functools.reduce(operator.add, terms)
-    along_stack = jnp.expand_dims(weights, range(1, stack.ndim))
-    return combine(weights, offsets(along_stack, stack, origin[None]))
+    # Spelled out, it is one pass, and the offsets are never stored.
+    terms = (
+        weight * jnp.where(weight == 0, 0, vector.astype(origin.dtype) - origin)
+        for weight, vector in zip(weights.astype(origin.dtype), stack, strict=False)
+    )
+    return functools.reduce(operator.add, terms)
 
 
 def _mix_in_numpy(weights: Any, stack: Any, origin: Any) -> Any:

@@ -206,7 +206,7 @@ def inners(*pairs: tuple[PyTree, PyTree]) -> list[Any]:
 
 def norm(tree: PyTree) -> Array:
     """The 2-norm over all leaves, free of overflow and underflow."""
-    norms = [passes.norm(widen(a), largest(a)).astype(scalar_dtype(tree)) for a in leaves(tree)]
+    norms = [passes.norm(widen(a)).astype(scalar_dtype(tree)) for a in leaves(tree)]
     if len(norms) > 1:
         return passes.norm(library(tree).stack(norms))
     return norms[0] if norms else zero(tree)

@@ -286,10 +286,17 @@ class AdaptiveStepper(Stepper):
             unscaled = leafwise.scaled(moves, None if found.scales is None else 1 / found.scales)
             return trees.extrapolated(vector, unscaled)
 
+        def as_mixed(factors: Array, stack: Array) -> Array:
+            return passes.combine(factors * (mix.c - step.at_base), stack, fuses=True)
+
+        def at_base(factors: Array, stack: Array) -> Array:
+            # The slot of x0 has no residual, and its factor is 0.
+            residual = stacks.read(stack, xp.minimum(position.slot, self.memory - 1))
+            return trees.times(residual, (factors * step.at_base).sum())
+
         image = stacks.read(images, position.slot)
-        offset = stacks.offset_of_mix(images, mix.c, image)
-        offset = damped(offset, lambda f, stack: passes.combine(f * (mix.c - step.at_base), stack))
-        image = damped(image, lambda f, stack: passes.combine(f * step.at_base, stack))
+        offset = damped(stacks.offset_of_mix(images, mix.c, image), as_mixed)
+        image = damped(image, at_base)
         if prediction is not None:
             offset = trees.add(offset, prediction.for_mix(mix.c * xp.like(C, is_predicted)))
 
