@@ -248,7 +248,8 @@ def _next(
         reach=xp.maximum(_FACTOR * now.share * distance, 1.0),
     )
 
-    asks = question.kind != _NOTHING
+    # Every field of the new state depends on this, and XLA would compile it once for each.
+    asks = control.computed_once(question.kind != _NOTHING)
     point = xp.select(~asks & (goes_on | (passed & accepted)), now.trial, point)
     fresh = _new_round(local.problem, now.trial)
     progress, now = xp.select(asks, (progress, now), (concluded, fresh))
