@@ -9,7 +9,7 @@ from bench.against_plain import ALL_FAMILIES, CASES, is_ruled_out
 from bench.problems.overshooting import OVERSHOOTING, broyden_tridiagonal, screened_charges
 
 pytestmark = pytest.mark.usefixtures("lenient")
-QUICK = {"limits": "float64", "history, limits": "float64", "vmap, limits": "float32"}
+QUICK = {"history, limits": "float64", "vmap, limits": "float32"}
 slow = lambda case, dtype: () if QUICK.get(case) == dtype else pytest.mark.slow
 
 
@@ -73,6 +73,7 @@ def test_a_long_field_is_damped_too():
         assert overshoot.by_jaxcaa(fn, x0) <= 1.5 * overshoot.by_pulay(fn, x0, 10, 0.1)
 
 
+@pytest.mark.slow
 def test_a_long_solve_sees_an_overshoot_before_its_turn_to_mix():
     """It mixes at every fourth step, and by then plain steps would have overflowed."""
     start = np.linspace(2, 3, 3000, dtype="float32")

@@ -230,6 +230,7 @@ def test_a_large_residual_is_never_taken_for_noise(monkeypatch):
     assert chaos().status == Status.STALLED
 
 
+@pytest.mark.slow
 def test_the_objective_keeps_a_solve_out_of_a_worse_minimum(monkeypatch):
     f = lambda x: jnp.sum(0.02 * x**2 + 1 - jnp.cos(x) + 0.2 * jnp.sin(3 * x) ** 2)
     value, slope = jax.jit(f), jax.jit(jax.grad(f))

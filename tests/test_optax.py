@@ -41,6 +41,7 @@ def train(opt, steps, loss=bowl, params=None, guard=()):
     return params, state, values
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("inner", [optax.sgd(0.01), optax.adam(0.05)], ids=["sgd", "adam"])
 def test_drop_in_without_jit(dtype, inner):
     opt, x = accelerate(inner), jnp.array([1.0, -2.0, 3.0])
@@ -90,6 +91,7 @@ def test_inject_hyperparams_on_the_wrapper_itself():
     assert bowl(train(optax.inject_hyperparams(accelerate)(optax.sgd(0.5)), 100)[0]) < 1e-8
 
 
+@pytest.mark.slow
 def test_vmap_over_rates_and_caps():
     run = lambda rate, cap: train(accelerate(optax.sgd(rate), max_C=cap), 100, guard=["value_fn"])
     _, state, values = jax.vmap(run)(jnp.array([0.5, 0.1, 0.5, 0.5]), jnp.array([1e4, 1e4, 1, 0.5]))
@@ -154,6 +156,7 @@ def test_a_jump_into_a_wall_is_refused_or_undone(guard, wall):
     assert worse.any() == ("value_fn" not in guard)
 
 
+@pytest.mark.slow
 def test_noisy_batches_without_the_loss_do_no_harm():
     def final_loss(opt, key):
         def advance(carry, key):
@@ -204,6 +207,7 @@ X = np.random.default_rng(0).standard_normal((32, 3)).astype("float32")
 Y = np.sin(X.sum(1, keepdims=True))
 
 
+@pytest.mark.slow
 def test_equinox_model():
     def final_loss(opt):
         model = eqx.nn.MLP(3, 1, 8, 1, jnp.tanh, key=jax.random.key(0))
@@ -306,6 +310,7 @@ def test_a_partitioned_nnx_model():
         assert {stack.addressable_shards[0].data.shape[1:] for stack in stacks} == {(2, 6)}
 
 
+@pytest.mark.slow
 def test_sketches_halve_the_state_and_keep_the_saving():
     curvatures = {"a": jnp.geomspace(0.01, 1, 900).reshape(30, 30), "b": jnp.full(30, 0.1)}
     params = jax.tree.map(jnp.zeros_like, curvatures)

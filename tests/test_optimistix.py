@@ -47,6 +47,7 @@ def inner_solve(b):
     return optx.fixed_point(lambda y, b: y / 2 + b, Anderson(1e-6, 1e-6), jnp.zeros(()), b).value
 
 
+@pytest.mark.slow
 def test_a_fixed_point_inside_a_root_find():
     sol = optx.root_find(lambda b, _: inner_solve(b) - 3, optx.Newton(1e-5, 1e-5), jnp.zeros(()))
     assert sol.value == pytest.approx(1.5, 1e-4)

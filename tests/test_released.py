@@ -214,6 +214,7 @@ def test_a_saved_history_opens_and_still_helps(lenient, tmp_path, name, length, 
     assert hot.num_evals < 0.6 * cold.num_evals
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("decay", [None, 0.01])
 def test_a_state_from_the_middle_of_a_period_converges(decay):
     """Up to 0.3, `mean_updates` held the mean so far there, and not the period's first point."""

@@ -58,6 +58,7 @@ def test_a_linear_map_nearly_attains_the_bound(x64):
     assert rate == pytest.approx(float(bounds.cycle_rate(400.0, 0.9, K, 0.0)), rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("C", [3.0, 30.0])
 def test_gradient_steps_over_many_cycles(x64, C):
     mu, eta, cycles = 0.02, 0.01, 60
@@ -116,6 +117,7 @@ def test_advice_beats_a_grid(x64, exact):
         assert advice.accelerates.tolist() == [True, True, True, False]
 
 
+@pytest.mark.slow
 def test_the_interval_ends_where_the_guarantee_is_plain_iterations(dtype, close):
     alpha_0 = float(bounds.thresholds(0.9, K).alpha_0)
     alpha = alpha_0 * np.array([0.01, 0.99, 0, 1.01], dtype)

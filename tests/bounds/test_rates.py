@@ -130,6 +130,7 @@ def test_the_bound_is_never_above_the_papers_formula(x64, k, M):
         ).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("k", [2, 8])
 def test_the_certificate(dtype, k):
     rho, C = 0.9375, np.array([1, 1.2, 7, 60, 3e3, np.inf], dtype)

@@ -34,6 +34,7 @@ def test_the_benchmark_problems_are_solved(dtype, lenient):
     assert all(evaluations(make, rtol) < 5000 for make in MORE_PROBLEMS.values())
 
 
+@pytest.mark.slow
 def test_repelling_fixed_points_need_the_switch(dtype, close):
     fn = lambda x: 1.5 * x - 1
     assert not jaxcaa.fixed_point(fn, 0.0).converged
@@ -50,6 +51,7 @@ def test_damping_and_the_cap(dtype, close):
     close(np.nanmax(sol.trace.weight_norm), 6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [jaxcaa.Adaptive(), jaxcaa.Restarted(2, 1e3)])
 def test_the_objective_keeps_extrapolations_in_its_domain(dtype, close, method):
     # Extrapolation overshoots the fixed point 1, into the region that the objective rules out.

@@ -56,6 +56,7 @@ def test_extrapolate_evaluates_k_plus_one_times(dtype):
     assert len(calls) == 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("k", "C", "guarded"), [(1, 99.0, True), (3, 300.0, True), (3, 300.0, False)]
 )
@@ -69,6 +70,7 @@ def test_restarted_spends_k_plus_one_evaluations_a_cycle(x64, k, C, guarded):
     assert k == 1 or not np.allclose(expected, algorithm_2(X0, k, C, cycles, not guarded))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [jaxcaa.FrankWolfe(), jaxcaa.ProjectedGradient()])
 def test_restarted_with_the_other_solvers(x64, solver):
     method = jaxcaa.Restarted(2, 3.0, solver=solver)

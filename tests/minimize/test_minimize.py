@@ -192,6 +192,7 @@ def test_a_collapsing_step_is_not_convergence(dtype):
     assert sol.status != jaxcaa.Status.DIVERGED
 
 
+@pytest.mark.slow
 def test_a_warm_start_ends_at_once(dtype):
     sol = jaxcaa.minimize(squares, np.linalg.lstsq(A, B)[0], (1.0,))
     assert sol.converged
@@ -220,6 +221,7 @@ def test_tolerances_refer_to_the_step_returned(x64, method):
     assert np.abs(sol.value).max() == 1
 
 
+@pytest.mark.slow
 def test_every_point_is_feasible():
     points = []
 

@@ -91,6 +91,7 @@ def test_only_the_default_method_takes_a_history():
         minimize(jnp.sum, x0, history=empty_history(jnp.zeros(4)))
 
 
+@pytest.mark.slow
 def test_entries_that_the_last_solve_left_near_zero_are_no_stall(dtype):
     matrix = hessian(0, 60)
     answer = np.random.default_rng(1).uniform(1, 2, 60) * (np.arange(60) % 4 > 0)

@@ -45,6 +45,7 @@ def total(solutions):
     return sum(int(sol.num_evals) for sol in solutions)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("jit", [True, False], ids=["jax", "numpy"])
 @pytest.mark.parametrize("size", [None, 16])
 def test_one_operator_and_many_sides(dtype, jit, size, compiled_window):

@@ -47,6 +47,7 @@ def test_a_failed_solve_has_no_gradient(dtype):
     assert np.isnan(jax.grad(solve)(0.9, max_evals=2))
 
 
+@pytest.mark.slow
 def test_a_singular_jacobian_has_no_gradient(dtype):
     assert np.isnan(jax.grad(lambda b: fixed_point(lambda x: x + b, 0.0).value * 0.1)(0.0))
 
@@ -157,6 +158,7 @@ def test_a_fixed_point_that_is_not_isolated(dtype, close):
     close(jax.value_and_grad(pinned)(0.3), [0.3, 1])
 
 
+@pytest.mark.slow
 def test_entries_at_minus_infinity_have_no_slope(dtype, close):
     logs = jnp.array([-np.inf, 1])
     close(

@@ -56,6 +56,7 @@ def chain_of_reactions():
     return fn, np.full(12, atoms @ wanted / atoms.sum()), wanted
 
 
+@pytest.mark.slow
 @both_loops
 def test_a_chain_of_reactions_keeps_its_atoms(x64, jit):
     fn, start, wanted = chain_of_reactions()
@@ -99,6 +100,7 @@ def test_a_history_keeps_a_sum(x64, jit, lower, parts):
     assert np.median(counts) < counts[0] / 5
 
 
+@pytest.mark.slow
 @both_loops
 @pytest.mark.parametrize("side", [1, -1], ids=["lower", "upper"])
 def test_a_warm_start_leaves_a_limit(dtype, jit, side):

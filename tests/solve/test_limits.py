@@ -14,6 +14,7 @@ pytestmark = pytest.mark.usefixtures("lenient")
 both_loops = pytest.mark.parametrize("jit", [True, False], ids=["jax", "numpy"])
 
 
+@pytest.mark.slow
 @both_loops
 @pytest.mark.parametrize(
     "options",

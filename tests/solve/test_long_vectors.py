@@ -94,6 +94,7 @@ def test_a_map_that_overshoots(solve, close):
     close(solve(affine, np.zeros(N), rates, 1 - rates).value, 1)
 
 
+@pytest.mark.slow
 def test_leaves_in_other_units(solve):
     fn = lambda x, a: {"big": x["big"] / 2 + 1e6, "small": a * x["small"] + 1 - a}
     sol = solve(fn, {"big": np.zeros(N), "small": np.zeros(50)}, RATES[::100])
@@ -101,6 +102,7 @@ def test_leaves_in_other_units(solve):
     np.testing.assert_allclose(sol.value["small"], 1, 2e-4)
 
 
+@pytest.mark.slow
 def test_members_of_a_batch_do_not_change_each_others_steps():
     run = jax.vmap(lambda a: fixed_point(affine, jnp.zeros(N), (a * jnp.asarray(RATES), 1.0)))
     first, second = run(jnp.array([1, 0.3])), run(jnp.array([1, 0.9]))
@@ -126,6 +128,7 @@ def test_contractions_with_known_solutions(dtype, lenient):
     assert np.mean(sol.converged) >= 0.95
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("length", [1000, 1021])
 def test_slow_entries_of_different_leaves_that_share_a_bucket(x64, length):
     rates = np.full(3 * length, 0.2)

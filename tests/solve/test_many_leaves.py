@@ -22,6 +22,7 @@ def mixed_tree():
     return {"first": leaves[:4], "rest": tuple(leaves[4:])}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("library", [np, jnp], ids=["numpy", "jax"])
 def test_a_packed_tree_is_measured_by_its_own_leaves(x64, library):
     tree = mixed_tree()
@@ -141,6 +142,7 @@ def test_a_gradient(dtype):
     assert_close(jax.grad(total)(b), [1 / (1 - rate) for rate in rates], dtype)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"lower": 0, "history": True}], ids=["alone", "features"])
 def test_the_program_does_not_grow_with_the_leaves(options):
     def reductions(count):

@@ -102,6 +102,7 @@ def test_one_that_misses_something_gives_the_right_answer(dtype, jit, name):
     assert sol.num_evals < 200  # plain iteration takes 900 or more
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rule", "name"), [("_MISSES", "zeros"), ("_PATIENCE", "noise")])
 def test_each_reason_to_give_it_up_is_needed(monkeypatch, rule, name):
     with_it = solve_blindly(name)[0].num_evals

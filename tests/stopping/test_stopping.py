@@ -110,6 +110,7 @@ def test_an_overflow_is_no_answer(solve):
         assert np.isfinite(sol.value)
 
 
+@pytest.mark.slow
 def test_a_solution_at_zero(solve, xp):
     for fn in (lambda x: 0.99 * xp.sin(x), lambda x: (0.9 * xp.sin(x) + 1) - 1):
         sol = solve(fn, np.array([1, -0.3, 2]))

@@ -18,6 +18,7 @@ def assert_feasible(c, C):
     assert np.abs(c).sum() <= C + rounding
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("m", [1, 2, 6, 11, 16, 21])
 def test_optimal_to_rounding_error_on_krylov_matrices(x64, m):
     matrices = [oracles.krylov(40, m, 0.999, m, low) for low in (-0.9, -0.2, 0, 0.9)]
@@ -62,6 +63,7 @@ def test_agrees_with_cvxpylayers(x64, lenient, solver):
         )
 
 
+@pytest.mark.slow
 @each_solver
 def test_stops_at_the_relative_precision(x64, solver):
     R = oracles.krylov(30, 9, 0.99, 0)
@@ -73,6 +75,7 @@ def test_stops_at_the_relative_precision(x64, solver):
     assert rough.steps < fine.steps
 
 
+@pytest.mark.slow
 @each_solver
 def test_ties_go_to_the_newest(dtype, close, solver):
     solve = lambda R, C: jaxcaa.mixing_weights(np.array(R, dtype), C, solver=solver)
@@ -100,6 +103,7 @@ def test_low_rank_against_every_face(x64, n, rank):
         assert np.linalg.norm(R @ weights.c) == pytest.approx(best, abs=1e-9)
 
 
+@pytest.mark.slow
 @each_solver
 def test_complex_counts_as_two_reals(dtype, close, solver):
     parts = np.random.default_rng(1).standard_normal((2, 4, 4)) + np.arange(4)
