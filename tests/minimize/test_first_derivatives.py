@@ -103,3 +103,15 @@ def test_a_saddle_is_left_with_a_prox_that_has_no_derivative():
     sol = minimize(f, jnp.array([3.0, 0]), prox=prox)
     assert sol.converged
     np.testing.assert_allclose(abs(sol.value), [0.5, 1], atol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_prox_that_has_no_derivative(x64):
+    curvatures, centres = np.array([1e4, 1, 1e-2, 1]), np.array([2, -3, 5, 0.005])
+
+    def shrink(x, step):
+        return jax.lax.stop_gradient(jnp.sign(x) * jnp.maximum(abs(x) - 0.01 * step, 0))
+
+    sol = minimize(lambda x: jnp.sum(curvatures * (x - centres) ** 2) / 2, np.ones(4), prox=shrink)
+    assert sol.converged
+    np.testing.assert_allclose(sol.value, [2 - 1e-6, -2.99, 4, 0], 1e-7)

@@ -193,6 +193,19 @@ def test_a_collapsing_step_is_not_convergence(dtype):
 
 
 @pytest.mark.slow
+def test_an_objective_rules_out_points_and_progress_counts_the_check(x64, capsys):
+    f = lambda x: jnp.sqrt(1 + (x - 10) ** 2)
+    options = {"objective": lambda x, wall: jnp.where(x > wall, jnp.inf, f(x)), "trace": True}
+    for wall in (np.inf, 11.0):
+        sol = jaxcaa.minimize(lambda x, _: f(x), 0.0, (wall,), progress=True, **options)
+        assert sol.converged
+        assert sol.value == pytest.approx(10, 1e-8)
+        assert (sol.trace.outcome == jaxcaa.Outcome.REJECTED_NONFINITE).any() == (wall == 11)
+        jax.effects_barrier()
+        assert f"evaluation {sol.num_evals}," in capsys.readouterr().out.splitlines()[-1]
+
+
+@pytest.mark.slow
 def test_a_warm_start_ends_at_once(dtype):
     sol = jaxcaa.minimize(squares, np.linalg.lstsq(A, B)[0], (1.0,))
     assert sol.converged

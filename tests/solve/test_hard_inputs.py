@@ -44,6 +44,23 @@ def test_members_of_a_batch_finish_and_fail_alone(dtype, close):
         np.testing.assert_array_equal(getattr(mixed, name)[:2], getattr(good, name)[:2])
 
 
+@pytest.mark.slow
+def test_a_batch_that_is_solved_in_groups(x64):
+    """It is too large for the cache, and its size is prime, so the last group is not full."""
+    rates = np.random.default_rng(0).uniform(0, 0.99, (1009, 8))
+    rates[500] = np.nan
+
+    def total(rates):
+        sol = jax.vmap(lambda a: fixed_point(affine, jnp.zeros(8), (a, 1.0)))(rates)
+        return jnp.where(sol.converged, sol.value.sum(1), 0).sum(), sol
+
+    slopes, sol = jax.grad(total, has_aux=True)(rates)
+    good = np.arange(1009) != 500
+    np.testing.assert_array_equal(sol.converged, good)
+    np.testing.assert_allclose(sol.value[good], 1 / (1 - rates[good]), 1e-7)
+    np.testing.assert_allclose(slopes[good], 1 / (1 - rates[good]) ** 2, 1e-6)
+
+
 def test_scale(dtype, close):
     solve = lambda s: fixed_point(affine, jnp.zeros(3), (jnp.array([0.5, 0.9, 0.99]), s))
     for s in (1e-12, 1e12, 1e-30, 1e30, *((1e-150, 1e150, 1e300) if dtype == np.float64 else ())):
