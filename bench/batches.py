@@ -1,6 +1,7 @@
 """Vmapped sweeps of small problems against a vmapped plain loop, and an equilibrium layer."""
 
 import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -11,20 +12,20 @@ import jaxcaa
 from bench import report
 from bench.peers.libraries import run_jaxcaa
 from bench.peers.plain import run_plain
-from bench.problems.batches import BATCHES
+from bench.problems.batches import HELD_OUT_BATCHES, TUNING_BATCHES, Batch
 
 RTOL = {"float32": 1e-4, "float64": 1e-8}
 
 
-def measure(name: str, rtol: float) -> tuple[list[str], float]:
-    fn, x0, batch = BATCHES[name]()
+def measure(make: Callable[[], Batch], rtol: float) -> tuple[list[str], float]:
+    fn, x0, batch = make()
     runs = [
         report.compiled(jax.vmap(functools.partial(solve, fn, x0, rtol=rtol)), batch)
         for solve in (run_jaxcaa, run_plain)
     ]
     times, results = report.best_times([run.run for run in runs]), [run.run() for run in runs]
     row = [
-        name,
+        make.__name__,
         f"{len(results[0].num_evals):,} of {x0.size}",
         " / ".join(f"{np.mean(result.converged):.1%}" for result in results),
         " / ".join(f"{result.num_evals.max():,}" for result in results),
@@ -35,10 +36,10 @@ def measure(name: str, rtol: float) -> tuple[list[str], float]:
     return row, times[1] / times[0]
 
 
-def sweeps_table(dtype: str) -> tuple[str, tuple[float, ...]]:
+def sweeps_table(sweeps: Sequence[Any], dtype: str) -> tuple[str, tuple[float, ...]]:
     """Also each sweep's speed-up."""
     with jax.enable_x64(dtype == "float64"):
-        rows, ratios = zip(*(measure(name, RTOL[dtype]) for name in BATCHES), strict=True)
+        rows, ratios = zip(*(measure(make, RTOL[dtype]) for make in sweeps), strict=True)
     header = [f"{dtype}: jaxcaa / plain", "problems, unknowns", "solved", "most evaluations", "ms"]
     mean = ["**geometric mean**", "", "", "", "", f"**{report.geometric_mean(ratios):.2f}x**"]
     return report.table([*header, "speed-up"], [*rows, mean]), ratios
@@ -70,15 +71,20 @@ def training_table(budget: int = 12) -> str:
     return report.table(["a training step, ms", "unrolled", "ratio"], [row])
 
 
-def main() -> None:
-    tables, ratios = zip(*map(sweeps_table, RTOL), strict=True)
-    report.publish("sweeps", *tables)
+def publish_sweeps(name: str, sweeps: Sequence[Any]) -> None:
+    tables, ratios = zip(*(sweeps_table(sweeps, dtype) for dtype in RTOL), strict=True)
+    report.publish(name, *tables)
     single, double = map(report.geometric_mean, ratios)
     report.headline(
-        "sweeps",
+        name,
         f"{single:.1f}x the speed of plain iteration in float32, {double:.1f}x in float64, "
         f"{np.min(ratios):.1f}x at worst",
     )
+
+
+def main() -> None:
+    publish_sweeps("sweeps", TUNING_BATCHES)
+    publish_sweeps("held-out sweeps", HELD_OUT_BATCHES)
     report.publish("equilibrium layer", training_table())
 
 

@@ -74,6 +74,65 @@ def rods() -> Batch:
     return step, jnp.zeros(100), jnp.geomspace(0.005, 0.1, 2048)
 
 
-BATCHES: dict[str, Callable[[], Batch]] = {
-    make.__name__: make for make in (kepler, bootstrap, savings, ridge_path, layer, rods)
-}
+def magnets() -> Batch:
+    """The mean field of two coupled spins, for 10,000 couplings on both sides of the critical."""
+    rng = np.random.default_rng(6)
+    couplings, fields = rng.uniform(0.5, 1.3, 10_000), rng.uniform(0.001, 0.05, 10_000)
+
+    def step(spins: jax.Array, given: jax.Array) -> jax.Array:
+        return jnp.tanh(given[0] * spins[::-1] + given[1] * jnp.array([1, 0.5]))
+
+    return step, jnp.ones(2), jnp.asarray(np.c_[couplings, fields])
+
+
+def markets() -> Batch:
+    """Berry's contraction for the mean utilities of 5 goods, in 4,096 markets."""
+    rng = np.random.default_rng(5)
+    tastes, shares = jnp.asarray(rng.normal(size=(20, 5))), rng.dirichlet(np.full(6, 3), 4096)
+
+    def step(utilities: jax.Array, shares: jax.Array) -> jax.Array:
+        odds = jnp.exp(utilities + tastes)
+        predicted = (odds / (1 + odds.sum(1, keepdims=True))).mean(0)
+        return utilities + jnp.log(shares) - jnp.log(predicted)
+
+    return step, jnp.zeros(5), jnp.asarray(shares[:, :5])
+
+
+def sparse_codes() -> Batch:
+    """Proximal gradient steps for the lasso with 20 weights, on 2,048 signals."""
+    rng = np.random.default_rng(7)
+    atoms = rng.normal(size=(40, 20)) * np.geomspace(0.2, 1, 20)
+    atoms = jnp.asarray(atoms / np.linalg.norm(atoms, 2))
+
+    def step(code: jax.Array, signal: jax.Array) -> jax.Array:
+        moved = code - atoms.T @ (atoms @ code - signal)
+        return jnp.sign(moved) * jnp.maximum(abs(moved) - 0.01, 0)
+
+    return step, jnp.zeros(20), jnp.asarray(rng.normal(size=(2048, 40)))
+
+
+def transports() -> Batch:
+    """Sinkhorn's iteration on 40 bins, for 2,048 pairs of histograms."""
+    bins = np.linspace(0, 1, 40)
+    kernel = jnp.asarray(np.exp(-((bins[:, None] - bins) ** 2) / 0.01))
+
+    def step(potential: jax.Array, pair: jax.Array) -> jax.Array:
+        return jnp.log(pair[0]) - jnp.log(kernel @ (pair[1] / (kernel @ jnp.exp(potential))))
+
+    pairs = np.random.default_rng(8).dirichlet(np.full(40, 5), (2048, 2))
+    return step, jnp.zeros(40), jnp.asarray(pairs)
+
+
+def plates() -> Batch:
+    """Jacobi sweeps with a weak reaction on a periodic 16 x 16 grid, for 512 sources."""
+
+    def step(u: jax.Array, source: jax.Array) -> jax.Array:
+        neighbours = sum(jnp.roll(u, shift, axis) for shift in (1, -1) for axis in (0, 1))
+        return 0.245 * neighbours + 0.01 * jnp.tanh(u) + source
+
+    sources = np.random.default_rng(9).normal(size=(512, 16, 16))
+    return step, jnp.zeros((16, 16)), jnp.asarray(sources)
+
+
+TUNING_BATCHES = kepler, bootstrap, savings, ridge_path, layer, rods
+HELD_OUT_BATCHES = magnets, markets, sparse_codes, transports, plates
