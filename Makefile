@@ -49,8 +49,9 @@ gpu-check:
 docs: $(VENV)/.docs
 	$(BIN)/zensical build --strict
 
+# Python warns of a dependency's syntax when it first imports it, and a notebook would store that.
 notebooks: $(VENV)/.dev
-	$(BIN)/jupyter execute --inplace notebooks/*.ipynb
+	PYTHONWARNINGS=ignore::SyntaxWarning $(BIN)/jupyter execute --inplace notebooks/*.ipynb
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
