@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -56,14 +56,15 @@ def step_row(widths: tuple[int, ...], batch: int, name: str, donates: bool) -> l
 
         return run
 
-    times = report.best_times([two_epochs(o) for o in (inner, jaxcaa.accelerate(inner, 200))], 6)
+    # A turn takes seconds, and with only a few turns the machine's noise decides the ratio.
+    times = report.best_times([two_epochs(o) for o in (inner, jaxcaa.accelerate(inner, 200))], 30)
     size = sum(leaf.size for leaf in jax.tree.leaves(first))
     row = [f"{size:,}, {batch}, {name}" + ", state not donated" * (not donates)]
     return [*row, " / ".join(f"{2.5 * t:.2f}" for t in times), f"{times[1] / times[0]:.2f}x"]
 
 
-def curves(name: str, batch: int, accelerates: bool) -> tuple[float, np.ndarray]:
-    """Seconds an epoch; and for each seed and epoch, the training and validation losses."""
+def epochs(name: str, batch: int, accelerates: bool) -> Iterator[tuple[float, np.ndarray]]:
+    """For each seed and epoch: its seconds, and the training and validation losses."""
     (x, y), inner, graph = (
         map(jnp.asarray, classic.digits()),
         OPTIMISERS[name],
@@ -81,21 +82,26 @@ def curves(name: str, batch: int, accelerates: bool) -> tuple[float, np.ndarray]
         parts = zip(*(jnp.split(a, [TRAINING_SIZE]) for a in (x, y)), strict=True)
         return [loss(graph, params, *part) for part in parts]
 
-    seconds, found = [], []
     for seed in range(SEEDS):
         params, rng = mlp((64, 128, 128, 10), seed)[1], np.random.default_rng(seed)
         now = params, opt.init(params)
         for _ in range(EPOCHS[batch]):
             order = rng.permutation(seen).reshape(-1, batch)
             took, now = report.timed(functools.partial(epoch, now, order))
-            seconds.append(took)
-            found.append(losses(now[0]))
+            yield took, np.array(losses(now[0]))
+
+
+def curves(run: tuple[tuple[float, np.ndarray], ...]) -> tuple[float, np.ndarray]:
+    """Seconds an epoch, and the losses by seed and epoch."""
+    seconds, found = zip(*run, strict=True)
     # Jumps come every second epoch.
     return float(np.median(np.reshape(seconds, (-1, 2)).mean(1))), np.reshape(found, (SEEDS, -1, 2))
 
 
 def training_row(name: str, batch: int) -> list[str]:
-    runs = [curves(name, batch, accelerates) for accelerates in (False, True)]
+    # The optimisers take turns, an epoch each, to share the machine's noise.
+    turns = zip(epochs(name, batch, False), epochs(name, batch, True), strict=True)
+    runs = [curves(run) for run in zip(*turns, strict=True)]
     plain = runs[0][1]
 
     def speed_up(which: int) -> str:
