@@ -15,9 +15,10 @@ from bench.peers.plain import run_plain
 from bench.problems.batches import HELD_OUT_BATCHES, TUNING_BATCHES, Batch
 
 RTOL = {"float32": 1e-4, "float64": 1e-8}
+Sweep = Callable[[], Batch]
 
 
-def measure(make: Callable[[], Batch], rtol: float) -> tuple[list[str], float]:
+def measure(make: Sweep, rtol: float) -> tuple[list[str], float]:
     fn, x0, batch = make()
     runs = [
         report.compiled(jax.vmap(functools.partial(solve, fn, x0, rtol=rtol)), batch)
@@ -36,7 +37,7 @@ def measure(make: Callable[[], Batch], rtol: float) -> tuple[list[str], float]:
     return row, times[1] / times[0]
 
 
-def sweeps_table(sweeps: Sequence[Any], dtype: str) -> tuple[str, tuple[float, ...]]:
+def sweeps_table(sweeps: Sequence[Sweep], dtype: str) -> tuple[str, tuple[float, ...]]:
     """Also each sweep's speed-up."""
     with jax.enable_x64(dtype == "float64"):
         rows, ratios = zip(*(measure(make, RTOL[dtype]) for make in sweeps), strict=True)
@@ -71,7 +72,7 @@ def training_table(budget: int = 12) -> str:
     return report.table(["a training step, ms", "unrolled", "ratio"], [row])
 
 
-def publish_sweeps(name: str, sweeps: Sequence[Any]) -> None:
+def publish_sweeps(name: str, sweeps: Sequence[Sweep]) -> None:
     tables, ratios = zip(*(sweeps_table(sweeps, dtype) for dtype in RTOL), strict=True)
     report.publish(name, *tables)
     single, double = map(report.geometric_mean, ratios)
