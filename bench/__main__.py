@@ -1,4 +1,7 @@
-"""Rerun every figure of the manual. Run one benchmark alone with `python -m bench.large`."""
+"""Rerun the figures of the manual. Run one benchmark alone with `python -m bench.large`.
+
+`gallery` and `training` need Flax, so `make bench` runs them in the environment of the examples.
+"""
 
 import importlib
 
@@ -6,7 +9,7 @@ from bench import demo, report
 
 BENCHMARKS = """
     large batches small convergence overshoot constraint against_plain trust units sequences paths
-    minimisation cutest fields gallery training compiling overhead subproblem
+    minimisation cutest fields compiling overhead subproblem
 """
 for name in BENCHMARKS.split():
     benchmark = importlib.import_module(f"bench.{name}")

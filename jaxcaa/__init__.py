@@ -19,7 +19,7 @@ from jaxcaa._stopping.status import Status
 from jaxcaa._weights.mixing import MixingWeights, mixing_weights
 from jaxcaa._weights.solvers import ActiveSet, FrankWolfe, ProjectedGradient
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 _pickles.register()
 

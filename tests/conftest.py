@@ -10,11 +10,22 @@ from hypothesis import settings
 emitters = " --xla_cpu_use_fusion_emitters=false" * jax.__version__.startswith("0.10.")
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + emitters)
 matplotlib.use("Agg")
-jax.config.update("jax_num_cpu_devices", 4)
+jax.config.update("jax_num_cpu_devices", int(os.environ.get("JAX_NUM_CPU_DEVICES", 4)))
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
+
+
+def pytest_runtest_setup(item):
+    for marker in item.iter_markers("devices"):
+        if len(jax.devices()) < marker.args[0]:
+            pytest.skip(f"needs {marker.args[0]} devices")
+
+
+@pytest.fixture
+def reference():
+    return pytest.importorskip("jaxcaa.reference", exc_type=ImportError)
 
 
 @pytest.fixture(

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 from jax.sharding import AxisType
 
 import jaxcaa
@@ -218,23 +217,6 @@ def test_equinox_model():
     assert final_loss(accelerate(optax.sgd(0.05))) < final_loss(optax.sgd(0.05)) / 2
 
 
-def test_flax_nnx_model():
-    def final_loss(opt):
-        rngs = nnx.Rngs(0)
-        model = nnx.Sequential(nnx.Linear(3, 8, rngs=rngs), jnp.tanh, nnx.Linear(8, 1, rngs=rngs))
-        optimizer = nnx.Optimizer(model, opt, wrt=nnx.Param)
-
-        @nnx.jit
-        def advance(model, optimizer):
-            value, grads = nnx.value_and_grad(lambda m: jnp.mean((m(X) - Y) ** 2))(model)
-            optimizer.update(model, grads)
-            return value
-
-        return [advance(model, optimizer) for _ in range(200)][-1]
-
-    assert final_loss(accelerate(optax.sgd(0.05))) < final_loss(optax.sgd(0.05)) / 2
-
-
 def test_mistakes():
     opt = accelerate(optax.sgd(0.1))
     with pytest.raises(ValueError, match="needs params"):
@@ -287,30 +269,6 @@ def test_apply_if_finite_in_16_bits(opt):
 
 
 @pytest.mark.slow
-def test_a_partitioned_nnx_model():
-    """The recipe in docs/optax.md."""
-    with jax.set_mesh(jax.make_mesh((4,), ("m",), (jax.sharding.AxisType.Auto,))):
-        kernel_init = nnx.with_partitioning(nnx.initializers.ones, ("m", None))
-        model = nnx.Linear(8, 6, kernel_init=kernel_init, use_bias=False, rngs=nnx.Rngs(0))
-        opt = accelerate(optax.sgd(0.5))
-        state = opt.init(nnx.state(model, nnx.Param))
-
-        @nnx.jit
-        def advance(model, state):
-            grads = nnx.grad(lambda m: bowl(m.kernel[...] - 2))(model)
-            params = nnx.state(model, nnx.Param)
-            updates, state = opt.update(grads, state, params)
-            nnx.update(model, optax.apply_updates(params, updates))
-            return state
-
-        for _ in range(60):
-            state = advance(model, state)
-        np.testing.assert_allclose(model.kernel[...], 3, 1e-3)
-        stacks = [leaf for leaf in jax.tree.leaves(state) if leaf.ndim == 3]
-        assert {stack.addressable_shards[0].data.shape[1:] for stack in stacks} == {(2, 6)}
-
-
-@pytest.mark.slow
 def test_sketches_halve_the_state_and_keep_the_saving():
     curvatures = {"a": jnp.geomspace(0.01, 1, 900).reshape(30, 30), "b": jnp.full(30, 0.1)}
     params = jax.tree.map(jnp.zeros_like, curvatures)
@@ -360,6 +318,7 @@ def test_the_means_over_a_long_period(compiled):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("how", ["jit", "vmap", "shard_map", "bfloat16"])
+@pytest.mark.devices(2)
 def test_steps_between_snapshots_in_a_compiled_loop(how):
     def fit(rates):
         inner = optax.chain(optax.sgd(0.05), optax.keep_params_nonnegative())

@@ -50,12 +50,14 @@ def public_interface():
     return lines
 
 
+@pytest.mark.usefixtures("reference")
 def test_the_public_interface_is_as_listed():
     """So that every addition is deliberate."""
     assert public_interface() == (RELEASED / "interface-0.4.txt").read_text().splitlines()
 
 
 @pytest.mark.parametrize("name", ["interface.txt", "interface-0.2.txt", "interface-0.3.txt"])
+@pytest.mark.usefixtures("reference")
 def test_what_was_released_is_still_there(name):
     now = [line.removesuffix(")") for line in public_interface()]
     for line in (RELEASED / name).read_text().splitlines():

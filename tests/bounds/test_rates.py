@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxcaa import bounds, reference
+from jaxcaa import bounds
 from tests import oracles
 
 # rho, k; rho_*, C_*, C_1 and rho_1 at 50 digits; the exact rate and the bound at C = 5 and 20.
@@ -91,7 +91,7 @@ def test_exact_rate_equals_both_closed_forms(x64, rho, k):
 # Clarabel doubts its last digits at the largest C; the assertions say how many we need.
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize(("rho", "k"), SETTINGS)
-def test_the_references(x64, rho, k):
+def test_the_references(x64, reference, rho, k):
     for C in (1.5, 8.0, 200.0, 1e4):
         exact = float(bounds.exact_rate(C, rho, k))
         assert reference.sos_rate(C, rho, k) == pytest.approx(exact, abs=2e-6)

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import nnx
 
 import jaxcaa
 from jaxcaa import fixed_point
@@ -27,17 +26,9 @@ class Model:
         return (x - 2 * self.b) ** 2
 
 
-class Layer(nnx.Module):
-    def __init__(self):
-        self.b = nnx.Param(jnp.ones(()))
-
-    def step(self, x):
-        return x / 2 + self.b[...]
-
-
 def changing_maps(monkeypatch):
     """Each is a solve, and a way to set its `b`."""
-    model, box, layer, array = Model(), types.SimpleNamespace(), Layer(), np.zeros(1)
+    model, box, array = Model(), types.SimpleNamespace(), np.zeros(1)
     by_global, by_array = (lambda x: x / 2 + SHIFT), (lambda x: x / 2 + jnp.sum(array))
     by_box, set_model = (lambda x, box: x / 2 + box.b), (lambda b: setattr(model, "b", b))
     return {
@@ -45,10 +36,6 @@ def changing_maps(monkeypatch):
         "argument": (
             lambda: fixed_point(by_box, 0.0, (box,)).value,
             lambda b: setattr(box, "b", b),
-        ),
-        "nnx": (
-            lambda: fixed_point(layer.step, 0.0).value,
-            lambda b: setattr(layer, "b", nnx.Param(jnp.asarray(b))),
         ),
         "global": (
             lambda: fixed_point(by_global, 0.0).value,
@@ -78,13 +65,6 @@ def test_gradients_follow_the_map(dtype, close, monkeypatch):
 
         for b in (1.0, 5.0):
             close(jax.grad(squared)(b), 8 * b)
-
-
-def test_gradients_follow_an_nnx_module(dtype, close):
-    layer = Layer()
-    for b in (1.0, 5.0):
-        layer.b[...] = b
-        close(nnx.grad(lambda layer: fixed_point(layer.step, 0.0).value ** 2)(layer).b[...], 8 * b)
 
 
 @pytest.mark.slow

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import nnx
 
 import jaxcaa
 from jaxcaa import Plain, Solution, fixed_point
@@ -269,6 +268,7 @@ def test_a_collective_over_the_members_of_a_batch():
 
 
 @pytest.mark.slow
+@pytest.mark.devices(2)
 def test_other_collectives():
     a = jnp.array([0.0, 3.0])
     np.testing.assert_allclose(jax.pmap(coupled, "i")(a), [1.5, 4.5], 1e-4)
@@ -277,13 +277,6 @@ def test_other_collectives():
     np.testing.assert_allclose(squared(a), [9, 15], 1e-4)
     of_arguments = lambda a: jaxcaa.minimize(lambda x: (x - jax.lax.psum(a, "i")) ** 2, 0.0).value
     np.testing.assert_allclose(jax.vmap(of_arguments, axis_name="i")(a), 3, 1e-4)
-
-
-def test_a_map_that_changes_a_modules_state_is_refused():
-    dropout = nnx.Dropout(0.5, rngs=nnx.Rngs(0))
-    for fn, args in ((lambda x, d: d(x) / 4 + 1, (dropout,)), (lambda x: dropout(x) / 4 + 1, ())):
-        with pytest.raises(Exception, match="draw a dropout mask and pass it in args"):
-            fixed_point(fn, ZERO, args)
 
 
 def test_constants_in_aux():
@@ -327,6 +320,7 @@ def test_forward_mode_through_a_while_loop():
 
 
 @pytest.mark.parametrize("size", [3, 3000])
+@pytest.mark.devices(2)
 def test_the_numpy_loop_under_a_mesh(size):
     with jax.set_mesh(jax.make_mesh((2,), ("x",), devices=jax.devices()[:2])):
         sol = fixed_point(np.cos, np.ones(size), jit=False)

@@ -5,7 +5,6 @@ import pytest
 from jax.test_util import check_grads
 
 import jaxcaa
-from jaxcaa import reference
 from tests import oracles
 
 R = oracles.krylov(8, 5, 0.9, 3, low=-0.3)
@@ -13,7 +12,7 @@ R = oracles.krylov(8, 5, 0.9, 3, low=-0.3)
 
 @pytest.mark.parametrize(("C", "active"), [(1.7, True), (4.0, True), (500.0, False)])
 @pytest.mark.slow
-def test_agrees_with_cvxpylayers(x64, lenient, C, active):
+def test_agrees_with_cvxpylayers(x64, lenient, reference, C, active):
     layer, probe = reference.mixing_layer(*R.shape), jnp.arange(5.0) ** 2
     ours = jax.grad(lambda R, C: probe @ jaxcaa.mixing_weights(R, C).c, (0, 1))(R, C)
     theirs = jax.grad(lambda R, C: probe @ layer(R, C), (0, 1))(jnp.asarray(R), jnp.asarray(C))

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import jaxcaa
-from jaxcaa import reference
 from jaxcaa._weights import feasible, gram
 from tests import oracles
 
@@ -52,7 +51,7 @@ def test_gap_never_understates_the_error(dtype, solver):
 
 @each_solver
 @pytest.mark.slow
-def test_agrees_with_cvxpylayers(x64, lenient, solver):
+def test_agrees_with_cvxpylayers(x64, lenient, reference, solver):
     layer, rng = reference.mixing_layer(12, 5), np.random.default_rng(0)
     for C in (1.0, 1.2, 1.6, 50.0):
         R = jnp.asarray(
