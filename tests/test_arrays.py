@@ -1,9 +1,9 @@
 """`_arrays` changes only the speed: its paths for a CPU and a GPU agree with the obvious JAX."""
 
+import contextlib
 import inspect
 import io
 import re
-import sys
 import tokenize
 from pathlib import Path
 
@@ -15,27 +15,16 @@ import pytest
 import jaxcaa
 from bench.problems.classic import PROBLEMS
 from jaxcaa._arrays import batching, control, indexing, linalg, passes
-from jaxcaa._tracing import compiling
 from tests import obvious_jax
 from tests.entry_points import SOLVERS, contraction
+from tests.swapping import forget_programs, swapped
 
 OBVIOUS = dict(inspect.getmembers(obvious_jax, inspect.isfunction))
 
 
-def forget_programs():
-    compiling._entry.cache_clear()
-    jax.clear_caches()
-
-
-def swap_in_the_obvious(patch):
-    """Also where a module has imported a function by name."""
+def swap_in_the_obvious():
     ours = {k: v for m in (batching, control, indexing, linalg, passes) for k, v in vars(m).items()}
-    swaps = {ours[name]: function for name, function in OBVIOUS.items()}
-    for name, module in list(sys.modules.items()):
-        if name.startswith("jaxcaa"):
-            for key, value in list(vars(module).items()):
-                if inspect.isfunction(value) and value in swaps:
-                    patch.setattr(module, key, swaps[value])
+    return swapped({ours[name]: function for name, function in OBVIOUS.items()})
 
 
 def take_the_gpu_path(patch):
@@ -64,15 +53,19 @@ def results():
     ]
 
 
-@pytest.mark.parametrize("change", [swap_in_the_obvious, take_the_gpu_path])
+@contextlib.contextmanager
+def on_the_gpu_path():
+    with pytest.MonkeyPatch.context() as patch, swapped({}):
+        take_the_gpu_path(patch)
+        yield
+
+
+@pytest.mark.parametrize("change", [swap_in_the_obvious, on_the_gpu_path])
 @pytest.mark.slow
 def test_every_result_is_the_same(x64, change):
     expected = results()
-    with pytest.MonkeyPatch.context() as patch:
-        change(patch)
-        forget_programs()
+    with change():
         actual = results()
-    forget_programs()
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, 1e-4, 1e-7), actual, expected)
 
 
@@ -114,12 +107,13 @@ def test_magnitudes_at_any_scale(dtype, path, length):
     np.testing.assert_array_equal(measure(np.zeros(length, dtype)), [0, 0])
 
 
-@pytest.mark.parametrize("length", [2**17, 2**17 + 77])
+@pytest.mark.parametrize("length", [2**17, 2**17 + 77, 2**20])
 def test_products_of_a_long_history(dtype, length):
     stack = np.random.default_rng(0).random((7, length), dtype)
     whole, rtol = stack.astype(float), 30 * np.finfo(dtype).eps
     products = jax.jit(lambda *a: passes.products_within(*a))(stack, [5, 0])
     np.testing.assert_allclose(products, whole[[5, 0]] @ whole.T, rtol)
+    np.testing.assert_allclose(jax.jit(passes.products)(stack, stack[3]), whole @ whole[3], rtol)
     np.testing.assert_allclose(jax.jit(passes.sums)(stack[1] * stack[2]), whole[1] @ whole[2], rtol)
 
 

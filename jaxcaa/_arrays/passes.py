@@ -20,6 +20,8 @@ _LONG = 4096
 _FEW, _SLICES = 32, 8
 # NumPy mixes so many entries of each stacked vector at a time, so that they stay in the cache.
 _CHUNK = 4096
+# A long sum first adds up runs of so many terms.
+_RUN = 1024
 
 
 def is_long(array: Array) -> bool:
@@ -154,7 +156,20 @@ def products(stack: Array, vector: Array) -> Array:
     if _is_tiny(vector) and vector.size and may_reshape(stack):
         columns = (stack * vector.conj()[None]).real.reshape(len(stack), -1).T
         return functools.reduce(operator.add, columns)
+    if is_long(vector):
+        return _sums_in_two_levels((stack * vector.conj()[None]).real)
     return _contracted(stack, vector, vector.ndim)
+
+
+def _sums_in_two_levels(stack: Array) -> Array:
+    """The sum of each stacked vector. In one level, the error may grow with the length."""
+    if not may_reshape(stack):
+        return jnp.sum(stack, axis=tuple(range(1, stack.ndim)))
+    rows = stack.reshape(len(stack), -1)
+    end = rows.shape[1] // _RUN * _RUN
+    runs = rows[:, :end].reshape(len(stack), -1, _RUN)
+    # Without the barrier, XLA joins the two levels again.
+    return jax.lax.optimization_barrier(runs.sum(2)).sum(1) + rows[:, end:].sum(1)
 
 
 def gram(stack: Array) -> Array:

@@ -60,7 +60,8 @@ def saved_sketch(tree: PyTree, size: int, scales: Any = None) -> Array:
                 start = starts[list(block.leaves)] + i * block.sizes
                 start, length = (block.by_row(each)[:, None] for each in (start, block.sizes))
                 index = _index(part[:1]) + block.first_entries().astype(np.uint32)[:, None]
-                sketches.append(_scatter(part, index, length, start, size))
+                fold = _fold_wide_rows if block.width > size else _scatter
+                sketches.append(fold(part, index, length, start, size))
                 continue
             start = int(starts[block.leaves[0]]) + i * part.size
             if not xp.is_numpy(part) and meshes.on_mesh(part):
@@ -121,6 +122,38 @@ def _fold_as_saved(leaf: Array, start: int, size: int) -> Array:
     return _by_column(rows, rest, start) + _wrapped(row_sums, start, size)
 
 
+def _fold_wide_rows(block: Array, index: Array, length: Any, start: Any, size: int) -> Array:
+    """`_scatter`, after summing what each row of a block sends to one bucket.
+
+    On a GPU, additions to the same bucket wait for each other.
+    """
+
+    def in_pieces(rows: Array) -> Array:
+        padded = jnp.pad(rows, ((0, 0), (0, -rows.shape[1] % size)))
+        return padded.reshape(len(rows), -1, size)
+
+    def add_from(first: Array, terms: Array) -> Array:
+        """Each row's terms go to successive buckets."""
+        buckets = (first + np.uint32(start % size) + _index(terms[:1])) % size
+        return jnp.zeros(size, block.dtype).at[buckets].add(terms)
+
+    signed = _flipped(block, index, start)
+    first = index[:, :1]
+    by_column = add_from(first, in_pieces(signed).sum(1))
+
+    # A piece straddles two of the rows into which `_fold_as_saved` cuts its leaf.
+    weighted = in_pieces(jnp.where(index < _in_whole_rows(length, size), _ROW_WEIGHT * signed, 0))
+    is_in_next = (first % size + np.arange(size, dtype=np.uint32)[None] >= size)[:, None]
+    by_row = add_from(first // size, jnp.where(is_in_next, 0, weighted).sum(2))
+    by_next_row = add_from(first // size + 1, jnp.where(is_in_next, weighted, 0).sum(2))
+    return by_column + by_row + by_next_row
+
+
+def _in_whole_rows(length: Any, size: int) -> Any:
+    """How many entries of a leaf also count towards the sum of their row."""
+    return np.uint32(np.where(length > size, length // size * size, 0))
+
+
 def _scatter(array: Array, index: Array, length: Any, start: Any, size: int) -> Array:
     """`_fold_as_saved` for a block, or for a sharded leaf, which a reshape would gather.
 
@@ -129,7 +162,7 @@ def _scatter(array: Array, index: Array, length: Any, start: Any, size: int) -> 
     signed, folded = _flipped(array, index, start), jnp.zeros(size, array.dtype)
     sharding = jax.typeof(array).sharding
     replicated = sharding.update(spec=jax.P()) if any(sharding.spec) else None
-    in_rows = np.uint32(np.where(length > size, length // size * size, 0))
+    in_rows = _in_whole_rows(length, size)
     terms = [(index, signed), (index // size, jnp.where(index < in_rows, _ROW_WEIGHT * signed, 0))]
     for bucket, term in terms[: 1 + in_rows.any()]:
         bucket = (bucket + np.uint32(start % size)) % size

@@ -107,7 +107,24 @@ def _truncated(
     return value, Ending(solution.status.code, solution.num_evals, solution.error_estimate)
 
 
-_SOLVES = [functools.partial(in_groups, solve) for solve in (_to_the_end, _truncated)]
+def _at_unit_scale(
+    solve: Callable[..., tuple[PyTree, Ending]], product: Any, right: PyTree, *settings: Any
+) -> tuple[PyTree, Ending]:
+    """A GPU keeps denormal numbers, and a right-hand side of those has too few digits to solve."""
+    tiny = max(trees.eps_and_tiny(leaf.dtype)[1] for leaf in trees.leaves(right))
+    scale = jnp.clip(trees.binary_scale(right), tiny, 1)
+    solution, ending = solve(product, _times(right, 1 / scale), *settings)
+    return _times(solution, scale), ending
+
+
+def _times(tree: PyTree, factor: Array) -> PyTree:
+    return jax.tree.map(lambda leaf: trees.times(leaf, factor).astype(leaf.dtype), tree)
+
+
+_SOLVES = [
+    functools.partial(in_groups, functools.partial(_at_unit_scale, solve))
+    for solve in (_to_the_end, _truncated)
+]
 
 
 def _reporter(report: Callable[..., Any]) -> Callable[[Ending], None]:

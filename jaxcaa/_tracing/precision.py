@@ -18,6 +18,10 @@ def is_left_open() -> bool:
     return _config.jax_default_matmul_precision is None
 
 
+def is_highest() -> bool:
+    return _config.jax_default_matmul_precision == "highest"
+
+
 def highest_if(wanted: bool) -> contextlib.AbstractContextManager[Any]:
     """Products that are traced inside, and name no precision of their own, get the highest."""
     return jax.default_matmul_precision("highest") if wanted else contextlib.nullcontext()

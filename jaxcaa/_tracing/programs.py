@@ -43,6 +43,7 @@ class Contents:
     has_rules: bool = False
     has_numpy_arrays: bool = False
     has_open_loop: bool = False
+    has_open_precision: bool = False
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -116,6 +117,22 @@ def separate(traced: Any, packs_scalars: bool) -> tuple[Program, Any]:
         return _separate(traced, packs_scalars)
     except Exception:  # most likely, a JAX newer than this module
         return Program(_constants_as_inputs(traced)), ({}, [*map(private_copy, traced.consts)])
+
+
+def at_highest_precision(traced: Any) -> Any:
+    """What `jax.make_jaxpr` returned, with the highest precision for each product that has none."""
+
+    def raised(equation: Any) -> Any:
+        if not _has_open_precision(equation):
+            return equation
+        highest = (jax.lax.Precision.HIGHEST,) * 2
+        return equation.replace(params={**equation.params, "precision": highest})
+
+    return _copy(traced, raised)
+
+
+def _has_open_precision(equation: Any) -> bool:
+    return equation.params.get("precision", "not a product") is None
 
 
 def uses_arguments(traced: Any) -> bool:
@@ -257,6 +274,7 @@ def _describe(value: Any, contents: Contents) -> Any:
         contents.has_rules |= inner.has_rules
         contents.has_numpy_arrays |= inner.has_numpy_arrays
         contents.has_open_loop |= inner.has_open_loop
+        contents.has_open_precision |= inner.has_open_precision
         return description
     if isinstance(value, tuple | list):
         return tuple([_describe(item, contents) for item in value])
@@ -279,6 +297,7 @@ def _describe_program(program: Any, contents: Contents) -> Hashable:
     for equation in program.eqns:
         primitive, settings = equation.primitive, dict(equation.params)
         contents.has_open_loop |= primitive.name == "while"
+        contents.has_open_precision |= _has_open_precision(equation)
         if primitive.name in _CALLBACKS:
             contents.callbacks.append(settings.pop("callback"))
         elif primitive.name in _RULES:
@@ -333,6 +352,8 @@ def _copy_atoms(atoms: list[Any]) -> list[Any]:
 
 
 def _copy_array(value: Any) -> Any:
+    if isinstance(value, jax.core.Tracer):
+        return value
     with jax.core.eval_context(), jax.enable_x64(True):
         return value.copy() if isinstance(value, np.ndarray | jax.Array) else value
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxcaa._arrays import meshes
 from jaxcaa._arrays.trees import PyTree
-from jaxcaa._tracing import programs
+from jaxcaa._tracing import precision, programs
 from jaxcaa._tracing.programs import Program
 
 _STATEFUL_ADVICE = (
@@ -59,7 +59,11 @@ def trace(function: Callable[..., Any], given: PyTree, *examples: Any) -> Traced
             error.args = (f"{error.args[0]}\n\n{_STATEFUL_ADVICE}",)
         raise
     # Inside `jit`, XLA folds scalars that are passed one by one into the user's arithmetic.
-    program, numbers = programs.separate(traced, packs_scalars=not is_staging())
+    packs_scalars = not is_staging()
+    program, numbers = programs.separate(traced, packs_scalars)
+    if program.contents.has_open_precision and precision.is_highest():
+        # They were traced before the default was set, as by an earlier `jax.linearize`.
+        program, numbers = programs.separate(programs.at_highest_precision(traced), packs_scalars)
     if program.key is not None and not (program.contents.has_rules or program.contents.callbacks):
         # A derivative runs the program itself, which JAX knows only by its identity.
         with contextlib.suppress(Exception):  # as in `programs.separate`

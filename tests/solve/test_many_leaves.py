@@ -1,5 +1,7 @@
 """Leaves are packed into a few arrays, and that shows in nothing but the time to compile."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -46,6 +48,16 @@ def test_packing_keeps_the_sketch_that_saved_histories_rest_on(x64, size):
     tree, scales = mixed_tree(), 0.1 ** np.arange(10)
     found = jax.jit(lambda tree: saved_sketch(packing.pack(tree), size, jnp.asarray(scales)))(tree)
     np.testing.assert_allclose(found, saved_sketch(tree, size, scales), atol=1e-11)
+
+
+def test_long_leaves_are_summed_before_they_are_scattered(x64):
+    rng = np.random.default_rng(0)
+    tree = [rng.normal(size=length) for length in (50_000, 51_234, 49_999, 3, 1021, 60_001, 47_000)]
+    packed_sketch = jax.jit(lambda tree: saved_sketch(packing.pack(tree), 1021))
+    np.testing.assert_allclose(packed_sketch(tree), saved_sketch(tree, 1021), atol=1e-11)
+    lowered = packed_sketch.lower(tree).as_text()
+    updates = re.findall(r"xi32>, tensor<(\d+)x(\d+)xf64>\) -> tensor<1021xf64>", lowered)
+    assert 0 < sum(int(rows) * int(columns) for rows, columns in updates) < sum(map(len, tree)) / 4
 
 
 def affine(x, rates, b):

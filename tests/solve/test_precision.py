@@ -52,6 +52,27 @@ def test_open_products_get_the_highest_precision():
     assert precisions(lambda A: jaxcaa.minimize(f, jnp.zeros(7), (A,)).value) == {"HIGHEST"}
 
 
+def test_a_function_that_was_traced_earlier_gets_it_too():
+    def solve_linearized(A):
+        _, times = jax.linearize(lambda x: A @ x, np.zeros(7, np.float32))
+        return jaxcaa.fixed_point(lambda x: times(x) + 1, jnp.zeros(7), method=jaxcaa.Plain()).value
+
+    assert precisions(solve_linearized) == {"HIGHEST"}
+
+
+def test_a_backward_rule_gets_it_inside_the_derivatives_solve():
+    """Its last call, which gives the parameters their gradient, is the user's own."""
+
+    def loss(b, A):
+        times = jax.custom_vjp(lambda A, x: A @ x)
+        times.defvjp(lambda A, x: (A @ x, A), lambda A, g: (None, g @ A))
+        adjoint = jaxcaa.Adjoint(method=jaxcaa.Plain())
+        options = {"method": jaxcaa.Plain(), "adjoint": adjoint}
+        return jaxcaa.fixed_point(lambda x: times(A, x) + b, jnp.zeros(7), **options).value.sum()
+
+    assert precisions(lambda A: jax.grad(loss)(1.0, A)) == {"HIGHEST"}
+
+
 @pytest.mark.parametrize(
     "options",
     [
