@@ -28,6 +28,7 @@ nav:
       - benchmarks/applications.md
       - benchmarks/training.md
       - benchmarks/overhead.md
+      - benchmarks/device.md
       - benchmarks/problems.md
   - migration.md
   - api.md

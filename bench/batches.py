@@ -1,4 +1,4 @@
-"""Vmapped sweeps of small problems against a vmapped plain loop, and an equilibrium layer."""
+"""Vmapped sweeps of small problems against the fastest plain loop, and an equilibrium layer."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -10,40 +10,46 @@ import numpy as np
 
 import jaxcaa
 from bench import report
-from bench.peers.libraries import run_jaxcaa
-from bench.peers.plain import run_plain
+from bench.peers.calls import run_jaxcaa
+from bench.peers.plain import plain_sweeps, run_plain
 from bench.problems.batches import HELD_OUT_BATCHES, TUNING_BATCHES, Batch
 
 RTOL = {"float32": 1e-4, "float64": 1e-8}
 Sweep = Callable[[], Batch]
 
 
-def measure(make: Sweep, rtol: float) -> tuple[list[str], float]:
+def measure(make: Sweep, rtol: float) -> tuple[list[str], float | None]:
+    """A row, and the speed-up, of which there is none unless both solve every member."""
     fn, x0, batch = make()
-    runs = [
-        report.compiled(jax.vmap(functools.partial(solve, fn, x0, rtol=rtol)), batch)
-        for solve in (run_jaxcaa, run_plain)
-    ]
-    times, results = report.best_times([run.run for run in runs]), [run.run() for run in runs]
+    members = len(jax.tree.leaves(batch)[0])
+    ours = report.compiled(jax.vmap(functools.partial(run_jaxcaa, fn, x0, rtol=rtol)), batch)
+    ways = plain_sweeps(functools.partial(run_plain, fn, x0, rtol=rtol), members)
+    way, plain = report.fastest({name: report.compiled(f, batch).run for name, f in ways.items()})
+    times = report.best_times([ours.run, plain])
+    results = ours.run(), plain()
+    ratio = times[1] / times[0] if all(result.converged.all() for result in results) else None
     row = [
         make.__name__,
-        f"{len(results[0].num_evals):,} of {x0.size}",
+        f"{members:,} of {x0.size}",
         " / ".join(f"{np.mean(result.converged):.1%}" for result in results),
         " / ".join(f"{result.num_evals.max():,}" for result in results),
+        way,
         " / ".join(f"{1e3 * seconds:.1f}" for seconds in times),
-        f"{times[1] / times[0]:.2f}x",
+        "not all solved" if ratio is None else f"{ratio:.2f}x",
     ]
     report.progress(str(row))
-    return row, times[1] / times[0]
+    return row, ratio
 
 
-def sweeps_table(sweeps: Sequence[Sweep], dtype: str) -> tuple[str, tuple[float, ...]]:
+def sweeps_table(sweeps: Sequence[Sweep], dtype: str) -> tuple[str, list[float]]:
     """Also each sweep's speed-up."""
     with jax.enable_x64(dtype == "float64"):
-        rows, ratios = zip(*(measure(make, RTOL[dtype]) for make in sweeps), strict=True)
-    header = [f"{dtype}: jaxcaa / plain", "problems, unknowns", "solved", "most evaluations", "ms"]
-    mean = ["**geometric mean**", "", "", "", "", f"**{report.geometric_mean(ratios):.2f}x**"]
-    return report.table([*header, "speed-up"], [*rows, mean]), ratios
+        rows, found = zip(*(measure(make, RTOL[dtype]) for make in sweeps), strict=True)
+    ratios = [ratio for ratio in found if ratio is not None]
+    header = [f"{dtype}: jaxcaa / plain", "problems, unknowns", "solved", "most evaluations"]
+    header += ["fastest plain loop", "ms", "speed-up"]
+    mean = ["**geometric mean**", *[""] * 5, f"**{report.geometric_mean(ratios):.2f}x**"]
+    return report.table(header, [*rows, mean]), ratios
 
 
 def training_table(budget: int = 12) -> str:
@@ -78,8 +84,8 @@ def publish_sweeps(name: str, sweeps: Sequence[Sweep]) -> None:
     single, double = map(report.geometric_mean, ratios)
     report.headline(
         name,
-        f"{single:.1f}x the speed of plain iteration in float32, {double:.1f}x in float64, "
-        f"{np.min(ratios):.1f}x at worst",
+        f"{single:.1f}x the speed of the fastest plain loop in float32, {double:.1f}x in float64, "
+        f"{min(map(min, ratios)):.2f}x at worst",
     )
 
 

@@ -15,8 +15,8 @@ from matplotlib import pyplot as plt
 import jaxcaa
 from bench import report
 from bench.peers import incumbents, libraries
+from bench.peers.calls import MAX_EVALS, RTOL, Result
 from bench.peers.incumbents import UNSOLVED
-from bench.peers.libraries import MAX_EVALS, RTOL, Result
 from bench.problems.applied import MORE_PROBLEMS
 from bench.problems.classic import PROBLEMS
 from bench.problems.held_out import HELD_OUT_PROBLEMS

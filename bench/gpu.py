@@ -20,7 +20,7 @@ from jaxcaa import bounds
 from jaxcaa.optimistix import Anderson, AndersonRoot
 
 N, BATCH = 100_000, (1024, 100)
-WITH_LONG_PERIOD = "`fixed_point`", "a gradient, either solve", "`max_C=100`"
+WITH_LONG_PERIOD = "`fixed_point`", "a gradient, either solve", "`max_C=100`", "eight leaves"
 
 
 class Case(NamedTuple):
@@ -48,6 +48,21 @@ def with_carry_and_residual(rates: jax.Array) -> Any:
         return affine(x, rates), count + 1
 
     return jaxcaa.fixed_point(counted, 0 * rates, carry=0, residual=lambda x, fx, _: x * (fx - x))
+
+
+def on_leaves(rates: jax.Array, with_history: bool = False) -> Any:
+    """Eight leaves, of which the solver packs all."""
+
+    def affine_leaves(x: Any, rates: Any) -> Any:
+        return jax.tree.map(affine, x, rates)
+
+    x0, leaves = jnp.split(0 * rates, 8), jnp.split(rates, 8)
+    history = jaxcaa.empty_history(x0) if with_history else None
+    return jaxcaa.fixed_point(affine_leaves, x0, (leaves,), history=history)
+
+
+def with_history(rates: jax.Array) -> Any:
+    return solve(rates, history=jaxcaa.empty_history(rates))
 
 
 def by_jaxopt(rates: jax.Array) -> jax.Array:
@@ -113,6 +128,12 @@ def cases() -> Iterator[tuple[str, Case]]:
         Case(functools.partial(minimize, prox=lambda x, *_: jnp.maximum(x, 0)), (N,)),
     )
     yield "`carry` and `residual`", Case(with_carry_and_residual, (N,))
+    yield "eight leaves", Case(on_leaves, (N,))
+    # A mix that would cross a limit takes the Gram matrix of a scaled copy of the window.
+    limited = functools.partial(solve, lower=0.0, upper=1e3)
+    yield "`lower` and `upper`", Case(limited, (N,), history=None)
+    yield "a history", Case(with_history, (N,))
+    yield "a history on eight leaves", Case(functools.partial(on_leaves, with_history=True), (N,))
     yield "ask and tell", Case(ask_and_tell, (N,))
     yield "optimistix's solvers", Case(through_optimistix, (N,), history=None)
     yield (
@@ -150,6 +171,8 @@ def measure(name: str, case: Case, dtype: str, share: float) -> tuple[list[Any],
         # The wait and the counter of the loop that drives the steps are not the optimiser's.
         launches, waits = launches - 2, waits - 1
     faults = ["a host callback"] * program.has_callback
+    if program.most_scattered() >= entries:
+        faults.append("a scatter of as many numbers as x has")
     if case.history and (copies := program.copies(case.history * entries)):
         faults.append(f"a copy of the history in {copies}")
     if (

@@ -24,7 +24,7 @@ gpu_device_info {
   block_dim_limit_x: 2147483647  block_dim_limit_y: 65535  block_dim_limit_z: 65535
   memory_bandwidth: 2039000000000  l2_cache_size: 41943040  device_memory_size: 85899345920
   registers_per_core_limit: 65536  registers_per_block_limit: 65536
-  cuda_compute_capability { major: 8 }
+  cuda_compute_capability { major: 8 }  driver_version: "13.0.0"
 }
 runtime_version { major: 13 }
 platform_name: "CUDA"  device_description_str: "A100"
@@ -134,6 +134,11 @@ class Program:
             and not self._within(kernel, "dynamic-update-slice")
             and kernel.operation != "custom-call"  # a library's scratch space
         ]
+
+    def most_scattered(self) -> int:
+        """The most updates that one scatter makes. Those to one place wait for each other."""
+        scatters = [i for body in self.bodies.values() for i in body if i.operation == "scatter"]
+        return max((_arrays(self.types[i.operands()[-1]])[0][0] for i in scatters), default=0)
 
     def _open_loops(self) -> list[Instruction]:
         loops = [i for body in self.bodies.values() for i in body if i.operation == "while"]

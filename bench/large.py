@@ -7,7 +7,8 @@ from typing import Any
 import jax
 
 from bench import report
-from bench.peers.libraries import run_jaxcaa, run_jaxopt
+from bench.peers.calls import run_jaxcaa
+from bench.peers.libraries import run_jaxopt
 from bench.peers.plain import run_plain
 from bench.problems.large import LARGE_PROBLEMS
 
@@ -24,7 +25,9 @@ def best_jaxopt(fn: Any, x0: jax.Array, args: Any, budget: int) -> tuple[Any, st
 
     jitted, found = jax.jit(solve, static_argnums=0), []
     for history, frequency in GRID:
-        run = functools.partial(jitted.lower(history, x0, args, frequency).compile(), x0, args)
+        with jax.default_matmul_precision("highest"):  # as in `report.compiled`
+            executable = jitted.lower(history, x0, args, frequency).compile()
+        run = functools.partial(executable, x0, args)
         seconds, result = report.timed(functools.partial(run, frequency))
         found.append((not result.converged, seconds, history, frequency, run))
     *_, history, frequency, run = min(found)

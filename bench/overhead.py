@@ -11,7 +11,7 @@ import scipy.optimize
 
 import jaxcaa
 from bench import report
-from bench.peers import libraries
+from bench.peers import calls, libraries
 
 SIZES = {100: 300, 10**4: 300, 10**6: 100}  # unknowns: evaluations
 
@@ -20,12 +20,12 @@ def cheap_map(x: jax.Array, rates: jax.Array) -> jax.Array:
     return rates * x + 1
 
 
-def ours(x0: jax.Array, rates: jax.Array, max_evals: int) -> libraries.Result:
+def ours(x0: jax.Array, rates: jax.Array, max_evals: int) -> calls.Result:
     sol = jaxcaa.fixed_point(cheap_map, x0, (rates,), max_evals=max_evals)
-    return libraries.Result(sol.value, sol.num_evals, sol.converged)
+    return calls.Result(sol.value, sol.num_evals, sol.converged)
 
 
-def theirs(x0: jax.Array, rates: jax.Array, max_evals: int, **settings: Any) -> libraries.Result:
+def theirs(x0: jax.Array, rates: jax.Array, max_evals: int, **settings: Any) -> calls.Result:
     return libraries.run_jaxopt(
         cheap_map, x0, rates, rtol=0, max_evals=max_evals, history_size=10, **settings
     )

@@ -5,7 +5,7 @@ import os
 import platform
 import re
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -32,7 +32,9 @@ class Compiled(NamedTuple):
 
 def compiled(function: Callable[..., Any], *arguments: Any) -> Compiled:
     start = time.perf_counter()
-    executable = jax.jit(function).lower(*arguments).compile()
+    # With TF32 products, an accelerator's default, a peer could not reach the tolerance.
+    with jax.default_matmul_precision("highest"):
+        executable = jax.jit(function).lower(*arguments).compile()
     seconds = time.perf_counter() - start
     return Compiled(lambda: jax.block_until_ready(executable(*arguments)), seconds, executable)
 
@@ -52,6 +54,12 @@ def best_times(runs: Sequence[Callable[[], Any]], seconds: float = 1.0) -> list[
         for run, record in zip(runs, times, strict=True):
             record.append(_mean_time(run, turn))
     return [min(record[1:]) for record in times]
+
+
+def fastest(runs: Mapping[str, Callable[[], Any]]) -> tuple[str, Callable[[], Any]]:
+    """The name and the run that takes least time, by the better of two calls."""
+    name = min(runs, key=lambda name: min(timed(runs[name])[0] for _ in range(2)))
+    return name, runs[name]
 
 
 def _mean_time(run: Callable[[], Any], seconds: float) -> float:
@@ -79,12 +87,12 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
 def publish(name: str, *blocks: str, peers: Sequence[str] = (), verb: str = "Measured") -> None:
     """Print the blocks, and write them into the manual with the machine that they come from."""
     text = "\n\n".join([*blocks, f"{verb} on {machine(peers)}."])
-    _fill(name, f"\n\n{text}\n\n")
+    replace_block(name, f"\n\n{text}\n\n")
 
 
 def headline(name: str, text: str) -> None:
     """One line for the summary in docs/performance.md, and for the README if it quotes that."""
-    _fill(f"headline: {name}", text)
+    replace_block(f"headline: {name}", text)
 
 
 def machine(peers: Sequence[str] = ()) -> str:
@@ -96,7 +104,7 @@ def pages() -> list[Path]:
     return [DOCS.parent / "README.md", *sorted(DOCS.rglob("*.md"))]
 
 
-def _fill(name: str, text: str) -> None:
+def replace_block(name: str, text: str) -> None:
     """Replace what stands between `<!-- name -->` and `<!-- /name -->`, on every page."""
     print(text, flush=True)
     opening, closing = f"<!-- {name} -->", f"<!-- /{name} -->"

@@ -6,18 +6,18 @@ import jax
 from matplotlib import pyplot as plt
 
 from bench import report
-from bench.peers import libraries
+from bench.peers import calls, libraries
 from bench.peers.plain import run_plain
 from bench.problems.classic import PROBLEMS
 
-SOLVERS = libraries.run_jaxcaa, functools.partial(libraries.run_jaxopt, **libraries.JAXOPT_BEST)
+SOLVERS = calls.run_jaxcaa, functools.partial(libraries.run_jaxopt, **libraries.JAXOPT_BEST)
 
 
 def problem_table() -> str:
     rows, ratios, failures = [], {}, {}
     for name, make in PROBLEMS.items():
         fn, x0 = make()
-        plain = functools.partial(run_plain, rtol=libraries.RTOL, max_evals=libraries.MAX_EVALS)
+        plain = functools.partial(run_plain, rtol=calls.RTOL, max_evals=calls.MAX_EVALS)
         runs = [report.compiled(functools.partial(solve, fn), x0) for solve in (*SOLVERS, plain)]
         times = report.best_times([run.run for run in runs])
         mine, theirs, plainly = (run.run() for run in runs)

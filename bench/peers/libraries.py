@@ -1,35 +1,21 @@
-"""The other Anderson codes, behind one stopping rule: `|F(x) - x| <= rtol * |F(x0) - x0|`."""
+"""The other Anderson codes, behind the stopping rule of `calls.py`."""
 
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 
-import jaxcaa
+from bench.peers.calls import MAX_EVALS, RTOL, Result
 
 with warnings.catch_warnings(action="ignore"):
     import jaxopt
 
-RTOL, MAX_EVALS = 1e-8, 5000
 # The best of the grid in convergence.py, which says so if that changes.
 JAXOPT_BEST = {"history_size": 5, "ridge": 1e-20, "mixing_frequency": 2}
-
-
-class Result(NamedTuple):
-    value: Any
-    num_evals: Any
-    converged: Any
-
-
-def run_jaxcaa(
-    fn: Callable[..., jax.Array], x0: jax.Array, *args: Any, rtol: float = RTOL
-) -> Result:
-    sol = jaxcaa.fixed_point(fn, x0, args, rtol=rtol, max_evals=MAX_EVALS)
-    return Result(sol.value, sol.num_evals, sol.converged)
 
 
 def run_jaxopt(

@@ -1,12 +1,13 @@
 """Plain iteration as anyone would write it, with nothing but a test on the residual."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from bench.peers.libraries import Result
+from bench.peers.calls import Result
 
 
 def run_plain(
@@ -22,3 +23,12 @@ def run_plain(
         lambda carry: (carry[1] > rtol * first[1]) & (carry[2] < max_evals), step, first
     )
     return Result(x, count, norm <= rtol * first[1])
+
+
+def plain_sweeps(solve: Callable[[Any], Result], members: int) -> dict[str, Callable[..., Result]]:
+    """Each way to run `solve` on a batch. Which is fastest depends on the map and the device."""
+    ways = {"vmap": jax.vmap(solve), "one by one": functools.partial(jax.lax.map, solve)}
+    for size in (16, 128, 1024):
+        if size < members:
+            ways[f"batches of {size}"] = functools.partial(jax.lax.map, solve, batch_size=size)
+    return ways
