@@ -24,6 +24,7 @@ _MARKS = {
     Outcome.REJECTED_RESIDUAL: ("rejected: residual", "x", "tab:red"),
     Outcome.REJECTED_OBJECTIVE: ("rejected: objective", "+", "tab:purple"),
     Outcome.REJECTED_NONFINITE: ("rejected: not finite", "^", "black"),
+    Outcome.REJECTED_IRREVERSIBLE: ("rejected: irreversible", "v", "tab:brown"),
 }
 
 

@@ -84,6 +84,11 @@ def coarsest_eps(tree: PyTree) -> float:
     return max(spacings) if spacings else eps_and_tiny(scalar_dtype(tree))[0]
 
 
+def finest_eps(tree: PyTree) -> float:
+    spacings = [eps_and_tiny(leaf.dtype)[0] for leaf in leaves(tree) if leaf.size]
+    return min(spacings, default=coarsest_eps(tree))
+
+
 def add(point: PyTree, step: PyTree) -> PyTree:
     return each(lambda a, b: (widen(a) + b).astype(a.dtype), point, step)
 
@@ -102,13 +107,14 @@ def subtract(first: PyTree, second: PyTree) -> PyTree:
 
 
 def change(new: PyTree, old: PyTree) -> PyTree:
-    """`new - old`, in which an entry that stays infinite is 0, and an overflow is NaN."""
+    """`new - old`, in which an entry that stays infinite is 0. A complex infinity is NaN."""
 
     def leaf_change(new: Array, old: Array) -> Array:
         if type(new) is np.ndarray and _is_surely_finite(difference := widen(new) - widen(old)):
             return difference
-        stays, overflows = new == old, xp.isinf(new) if new.dtype.kind == "c" else new == np.inf
-        old = xp.where(overflows, new, old)
+        stays = new == old
+        if new.dtype.kind == "c":
+            old = xp.where(xp.isinf(new), new, old)
         return xp.where(stays, 0, widen(new)) - xp.where(stays, 0, widen(old))
 
     return each(leaf_change, new, old)

@@ -1,8 +1,12 @@
-"""A method whose points stay inside the limits, and inside the domain of the objective."""
+"""A method whose points stay where plain steps could go.
+
+That is inside the user's limits, inside the domain of the objective, and within what `signs.py`
+infers from the map itself.
+"""
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -10,62 +14,157 @@ from jax import Array
 from jaxcaa._arrays import control, leafwise, trees, xp
 from jaxcaa._arrays.trees import PyTree
 from jaxcaa._limits import confining, leaving
-from jaxcaa._limits.limits import Limits, at_zero
+from jaxcaa._limits.limits import Limits, at_zero, unlimited
+from jaxcaa._limits.signs import Signs
 from jaxcaa._methods.adaptive.step import AdaptiveStepper
 from jaxcaa._methods.evaluation import Evaluation
 from jaxcaa._methods.guidance import Mixing, Prediction, Region
-from jaxcaa._methods.stepper import Report, Stepper, Wrapper
+from jaxcaa._methods.stepper import Report, Stepper, Wrapper, is_kept
 
 # A mix outside the objective's domain is halved up to so many times.
 _MOST_HALVINGS = 4
+# A mix that solves a one-way map exactly looks like one that passed the answer. After either, later
+# mixes go only this share of the way.
+_CAUTIOUS_SHARE = 0.9
 
 
 def confined(
-    inner: Stepper, limits: Limits | None, objective: Callable[[PyTree], Array] | None = None
+    inner: Stepper,
+    limits: Limits | None,
+    objective: Callable[[PyTree], Array] | None = None,
+    follows_signs: bool = False,
 ) -> Stepper:
-    """Only `Adaptive` asks the objective about a point before the map gets it."""
-    objective = objective if isinstance(inner, AdaptiveStepper) else None
-    return inner if limits is None and objective is None else _Confined(inner, limits, objective)
+    """Only `Adaptive` follows signs, or asks the objective about a point before the map does."""
+    if not isinstance(inner, AdaptiveStepper):
+        return inner if limits is None else _BroughtBack(inner, limits)
+    if limits is None and objective is None and not follows_signs:
+        return inner
+    return _Confined(inner, limits, objective, follows_signs)
+
+
+class _BroughtBack(Wrapper):
+    """For a method that knows nothing of limits. The state is each entry's growth away from one."""
+
+    def __init__(self, inner: Stepper, limits: Limits) -> None:
+        super().__init__(inner)
+        self.limits = limits
+
+    def start(self, x0: PyTree) -> Any:
+        return self.inner.start(x0), leaving.unknown_rates(x0)
+
+    def step(self, state: Any, count: Array, found: Evaluation) -> tuple[PyTree, Any, Report]:
+        limits = self.limits
+        growth = leaving.growth_rates(limits, found.x, found.fx)
+        is_leaving = trees.largest(leaving.steady(limits, growth, state[1])) > 0
+        x, inner, report = self.inner.step(state[0], count, found)
+        x = limits.clip(limits.bring_back(x, found.fx))
+        return x, (inner, growth), report._replace(is_leaving=is_leaving)
+
+
+class _Watch(NamedTuple):
+    """What one evaluation has shown."""
+
+    signs: Signs
+    growth: PyTree  # of each entry, away from its limit
+    steady_growth: PyTree
+    fastest: Array  # of that
+    relative_residual: Array
+    is_irreversible: Any
+
+
+class _State(NamedTuple):
+    watch: _Watch
+    plain_step: PyTree  # from the last point kept
+    was_left: Any  # the objective's domain
+    is_cautious: Any
 
 
 class _Confined(Wrapper):
-    """Its state is each entry's growth away from its limit, and whether the domain was left."""
+    """Most solves soon show both signs, and from then on skip all work here."""
 
-    def __init__(self, inner: Stepper, limits: Limits | None, objective: Any) -> None:
+    def __init__(
+        self, inner: Stepper, limits: Limits | None, objective: Any, follows_signs: bool
+    ) -> None:
         super().__init__(inner)
-        self.limits, self.objective = limits, objective
+        self.limits, self.objective, self.follows_signs = limits, objective, follows_signs
 
     def start(self, x0: PyTree) -> Any:
-        return self.inner.start(x0), (leaving.unknown_rates(x0), np.False_)
+        signs, zero = Signs.of_start(x0), trees.zero(x0)
+        if not self.follows_signs:
+            signs = Signs._make(map(xp.ones_like, signs))
+        growth = leaving.unknown_rates(x0)
+        watch = _Watch(signs, growth, trees.each(xp.zeros_like, x0), zero, zero, np.False_)
+        return self.inner.start(x0), _State(watch, x0, np.False_, np.False_)
 
     def step(
         self, state: Any, count: Array, found: Evaluation, **guidance: Prediction
     ) -> tuple[PyTree, Any, Report]:
-        (inner, (before, was_left)), limits = state, self.limits
+        inner, own = state
+        was_left = own.was_left
         if self.objective is not None:
             was_left |= (count > 0) & ~(found.is_finite & xp.isfinite(found.objective))
-        # Most domains end where some entry is zero, and a mix that left one is brought to there.
-        edges = at_zero(found.x) if limits is None else limits
-        growth = leaving.growth_rates(edges, found.x, found.fx)
-        rates = leaving.steady(edges, growth, before)
-        if limits is None:
-            rates = xp.select(was_left, rates, trees.each(xp.zeros_like, rates))
-        fastest = trees.largest(rates)
+        is_needed = self._has_limits(own.watch.signs) | own.watch.signs.may_be_one_way | was_left
+        look = functools.partial(self._look, found, own.plain_step, was_left)
+        watch = control.when(is_needed & found.is_running, look, _with_nothing_new, own.watch)
+        has_limits = self._has_limits(watch.signs)
+        is_cautious = (own.is_cautious | watch.is_irreversible) & watch.signs.may_be_one_way
 
         def confine(mixing: Mixing, point: PyTree) -> PyTree:
             inside = functools.partial(confining.inside, mixing, found, guidance.get("prediction"))
-            point = point if limits is None else inside(limits, point)
-            point = leaving.helped(edges, rates, found.x, mixing.image, point)
+
+            def adjust(point: PyTree) -> PyTree:
+                point = xp.select(
+                    is_cautious, _part_of_the_way(mixing.image, point, _CAUTIOUS_SHARE), point
+                )
+                point = xp.select(
+                    has_limits, inside(self._limits(watch.signs, found.x), point), point
+                )
+                edges = self._edges(watch.signs, was_left, found.x)
+                return leaving.helped(edges, watch.steady_growth, found.x, mixing.image, point)
+
+            is_due = (has_limits | is_cautious | was_left) & found.is_running
+            point = control.when(is_due, adjust, lambda point: point, point)
             return _in_domain(self.objective, was_left, mixing.image, inside, point)
 
-        if isinstance(self.inner, AdaptiveStepper):
-            region = Region(confine, limits is not None, fastest, _relative_residual(found))
-            x, inner, report = self.inner.step(inner, count, found, region=region, **guidance)
-        else:
-            x, inner, report = self.inner.step(inner, count, found)
-            x = x if limits is None else limits.bring_back(x, found.fx)
-        x = x if limits is None else limits.clip(x)
-        return x, (inner, (growth, was_left)), report._replace(is_leaving=fastest > 0)
+        region = Region(
+            confine, has_limits, watch.is_irreversible, watch.fastest, watch.relative_residual
+        )
+        x, inner, report = self.inner.step(inner, count, found, region=region, **guidance)
+        x = x if self.limits is None else self.limits.clip(x)
+        is_base = is_kept(report.outcome) & watch.signs.may_be_one_way
+        plain_step = control.replace_if(is_base, found.fx, own.plain_step)
+        own = _State(watch, plain_step, was_left, is_cautious)
+        return x, (inner, own), report._replace(is_leaving=watch.fastest > 0)
+
+    def _look(self, found: Evaluation, plain_step: PyTree, was_left: Any, last: _Watch) -> _Watch:
+        signs, is_irreversible = last.signs.after(found, plain_step)
+        edges = self._edges(signs, was_left, found.x)
+        growth = leaving.growth_rates(edges, found.x, found.fx)
+        steady = leaving.steady(edges, growth, last.growth)
+        return _Watch(
+            signs, growth, steady, trees.largest(steady), _relative_residual(found), is_irreversible
+        )
+
+    def _has_limits(self, signs: Signs) -> Any:
+        return signs.has_limits | (self.limits is not None)
+
+    def _limits(self, signs: Signs, x: PyTree) -> Limits:
+        return signs.limits(self.limits or unlimited(x))
+
+    def _edges(self, signs: Signs, was_left: Any, x: PyTree) -> Limits:
+        """Most domains end where some entry is zero, so a mix that left one is brought there."""
+        limits = self._limits(signs, x)
+        if self.objective is None or self.limits is not None:
+            return limits
+        return xp.select(was_left, at_zero(x), limits.whole(x))
+
+
+def _with_nothing_new(last: _Watch) -> _Watch:
+    return last
+
+
+def _part_of_the_way(image: PyTree, point: PyTree, share: float) -> PyTree:
+    return trees.add(image, trees.scale(trees.change(point, image), share))
 
 
 def _relative_residual(found: Evaluation) -> Array:
@@ -87,8 +186,7 @@ def _in_domain(
 
     def halve(tries: Array, carry: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
         point, outside = carry
-        nearer = trees.add(image, trees.scale(trees.subtract(point, image), 0.5))
-        point = xp.select(outside, nearer, point)
+        point = xp.select(outside, _part_of_the_way(image, point, 0.5), point)
         return point, outside & (tries + 1 < _MOST_HALVINGS) & is_outside(point)
 
     def shortened() -> PyTree:

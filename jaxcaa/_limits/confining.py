@@ -72,7 +72,8 @@ def _with_new_factors(
 
 
 def _penalised_mix(mixing: Mixing, factors: PyTree) -> PyTree:
-    gram, images, image, at_base = mixing[:4]
+    gram, image, at_base = mixing.gram, mixing.image, mixing.at_base
+    images = mixing.images()
 
     def misses(stack: Array, centre: Array, factors: Array) -> Array:
         offsets = trees.finite_part(trees.subtract(stack, centre[None]))
@@ -91,6 +92,6 @@ def _penalised_mix(mixing: Mixing, factors: PyTree) -> PyTree:
     extended = Gram(lengths, products + penalty * inverse[:, None] * inverse[None], gram.steps)
     norm = (lengths * at_base).sum()
     mix = best_mixture(
-        extended, mixing.step, at_base, norm, mixing.C, trees.coarsest_eps(image), None
+        extended, mixing.step, at_base, norm, mixing.C, trees.finest_eps(image), None
     )
     return trees.extrapolated(image, stacks.offset_of_mix(images, mix.c, image))

@@ -18,8 +18,8 @@ class Evaluation(NamedTuple):
     passed: Array | None = None  # the user's own stopping test
     exact_residual: PyTree = None  # if it is known more finely than `fx - x` would give it
 
-    # Filled in by `measured`. A norm is NaN if the map is, or has overflowed. It is inf if an entry
-    # has become -inf, which may be the logarithm of 0 and part of the answer, or has ceased to be.
+    # Filled in by `measured`. A norm is NaN if the map is. It is inf if an entry has become
+    # infinite, which may be part of the answer, as the logarithm of 0 is, or has ceased to be.
     norm: Any = None
     step_norm: Any = None  # the same, but still in the units of x if a wrapper replaces `norm`
     leaf_norms: Any = None
@@ -51,5 +51,5 @@ class Evaluation(NamedTuple):
 
     @property
     def jumped(self) -> Array:
-        """Whether some entry has only just become -inf, or finite."""
+        """Whether some entry has only just become infinite, or finite."""
         return self.norm == np.inf

@@ -23,7 +23,7 @@ class Mixing(NamedTuple):
     """How a mix was formed, so that other weights can be chosen for it."""
 
     gram: Gram
-    images: PyTree  # of the window
+    images: Callable[[], PyTree]  # of the window; a copy, so made only when it is needed
     image: PyTree  # the plain step that the mix replaces
     at_base: Array  # the weights of that step
     share: Array  # of the way from there to the mix that is taken
@@ -36,6 +36,7 @@ class Region(NamedTuple):
     """Where the next point may lie."""
 
     confine: Callable[[Mixing, PyTree], PyTree]
-    has_limits: bool
+    has_limits: Any
+    is_irreversible: Any  # the present point, if it is a mix, must be rejected
     leaving_rate: Array  # the fastest steady growth of an entry near its limit, or 0
     relative_residual: Array

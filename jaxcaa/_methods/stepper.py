@@ -28,6 +28,8 @@ class Outcome(enum.IntEnum):
     """An extrapolation that raised the objective."""
     REJECTED_NONFINITE = 6
     """A point where the map or the objective was not finite."""
+    REJECTED_IRREVERSIBLE = 7
+    """An extrapolation that may have passed the answer, on a map that only rises or only falls."""
 
 
 CODES = {outcome: np.int32(outcome) for outcome in Outcome}
@@ -58,6 +60,8 @@ class Report(NamedTuple):
     is_leaving: Any = np.False_
     # The largest error in each leaf, if the method knows something of it.
     errors: Array | None = None
+    # The residual stays the same as far out as the dtype can tell.
+    has_drifted: Any = np.False_
 
 
 class Stepper:

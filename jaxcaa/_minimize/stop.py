@@ -52,7 +52,7 @@ def check(
     in_domain = np.True_ if found.objective is None else xp.isfinite(found.objective)
     eligible = is_resolved & (report.eligible & in_domain | is_exact)
     if criteria.estimates_error:
-        passed = evidence.is_accurate(seen, gauge, reading, criteria)
+        passed = _is_candidate(seen, gauge, reading, criteria)
         passes = xp.where(usable, xp.where(passed, passes + 1, 0), passes)
         converged = eligible & ((passes >= confirmations) | passed & is_exact)
     else:
@@ -73,7 +73,16 @@ def check(
     stalled = eligible & ~converged & stalls.has_stalled(records, count, relative, criteria)
     best, by_estimate = xp.select(is_best, here, best), criteria.estimates_error
     result = evidence.conclude(
-        count, reading, best, gauge, converged, stalled, report.failed, by_estimate, criteria
+        count,
+        reading,
+        best,
+        gauge,
+        converged,
+        stalled,
+        report.failed,
+        np.False_,
+        by_estimate,
+        criteria,
     )
     after = Stop(
         xp.select(found.is_running, result, before.result),
@@ -83,6 +92,21 @@ def check(
         xp.where(is_best, step_size, before.best_step_size),
     )
     return after, is_best, usable & reading.point.is_anchor
+
+
+def _is_candidate(
+    seen: Evidence, gauge: error.Gauge, reading: evidence.Reading, criteria: Criteria
+) -> Array:
+    """Whether to hand the point to Newton's check, which is what finds a slow direction."""
+    relative, rtol = reading.point.worst, criteria.relative_tolerance(reading.norm)
+    estimate, floor = error.estimate(gauge, relative, criteria), criteria.rounded * criteria.floor
+    # The gain is a lower bound. A residual that is small, and has fallen, leaves a margin.
+    fallen = reading.norm <= evidence.tolerance(seen, reading, criteria)
+    fallen |= seen.first_relative <= rtol
+    # The norm may hide a small leaf that has not moved at all.
+    fallen &= relative <= xp.maximum(seen.first_relative / 4, criteria.floor)
+    passed = (estimate <= criteria.goal) & (relative <= rtol) & fallen
+    return passed | (relative <= floor) & (estimate <= criteria.error_limit)
 
 
 def _rescaled(seen: Evidence, best: evidence.Best, ratio: Array) -> tuple[Evidence, evidence.Best]:

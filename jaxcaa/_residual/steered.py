@@ -76,7 +76,7 @@ class SteeredStepper(AdaptiveStepper):
 
 def _for_pairs(confine: Any) -> Any:
     def confine_x(mixing: Mixing, point: PyTree) -> PyTree:
-        of_x = mixing._replace(images=mixing.images[0], image=mixing.image[0])
+        of_x = mixing._replace(images=lambda: mixing.images()[0], image=mixing.image[0])
         return confine(of_x, point[0]), point[1]
 
     return confine_x

@@ -30,7 +30,8 @@ def iterate(
     options: Options,
 ) -> Solution:
     """Run until the monitor stops. `evaluate` gets the point, and the stepper's state."""
-    criteria, period, show = options.criteria, stepper.period, ProgressPrinter()
+    criteria = options.criteria.for_each_dtype()
+    period, show = stepper.period, ProgressPrinter()
 
     def step(count: Array, run: _Run) -> _Run:
         x, state, monitor = run
@@ -38,13 +39,16 @@ def iterate(
         x, state, report = stepper.step(state, count, found)
         ends_cycle = stepper.ends_cycle(count)
         monitor, rescales = monitors.observe(monitor, ends_cycle, found, report, criteria)
+        monitor = monitors.confirm(monitor, found, x0, criteria)
         if monitor.scales is not None:
             state = stepper.rescale(state, rescales, monitor.numbers.result.best.merit)
         if options.progress:
             show(monitor.numbers.result, monitor.numbers.seen.first_norm)
         return _Run(x, state, monitor)
 
-    first = _Run(x0, stepper.start(x0), monitors.start(x0, blank_aux, valid, period, criteria))
+    monitor = monitors.start(x0, blank_aux, valid, period, criteria, not options.is_linear)
+    first = _Run(x0, stepper.start(x0), monitor)
     _, state, monitor = control.while_loop(lambda run: run.monitor.is_running, step, first)
     value, aux = monitor.best
-    return solution_of(value, aux, monitor.numbers.result, **stepper.results(state, value, aux))
+    result = monitors.final_result(monitor, criteria)
+    return solution_of(value, aux, result, **stepper.results(state, value, aux))

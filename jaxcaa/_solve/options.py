@@ -77,6 +77,7 @@ class Options:
     progress: bool = static(default=False)
     workload: Workload = static(default=Workload())
     exact_products: bool = static(default=False)  # trace the map at the highest precision
+    is_linear: bool = static(default=False)  # so neither the start nor a sign means anything
 
     @classmethod
     def of(
@@ -122,7 +123,7 @@ def for_derivative(adjoint: Adjoint, forward: Options, x: PyTree) -> Options:
         method = forward.method if isinstance(forward.method, Adaptive) else _DEFAULT_METHOD
         method = dataclasses.replace(method, max_C=float("inf"), allow_repelling=True)
     options = Options.of(packing.unpack(x), method, adjoint.rtol, None, adjoint.max_evals)
-    return options.for_points_like(x, forward.workload)
+    return dataclasses.replace(options, is_linear=True).for_points_like(x, forward.workload)
 
 
 def _require_limits(method: Method | None, rtol: Any, atol: Any, max_evals: Any) -> None:

@@ -13,10 +13,12 @@ from jaxcaa._arrays.trees import PyTree
 from jaxcaa._history.predicting import WithHistory
 from jaxcaa._limits.confined import confined
 from jaxcaa._limits.limits import Limits, admitted
+from jaxcaa._methods.adaptive.step import AdaptiveStepper
 from jaxcaa._methods.evaluation import Evaluation
 from jaxcaa._methods.stepper import Stepper
 from jaxcaa._residual.measuring import OwnResidual
 from jaxcaa._solve.carrying import WithCarry
+from jaxcaa._solve.drifting import WithDriftProbe, can_probe
 from jaxcaa._solve.loop import iterate
 from jaxcaa._solve.options import Options
 from jaxcaa._solve.recording import recorded
@@ -86,9 +88,13 @@ def _stepper(problem: Map, x0: PyTree, options: Options) -> Stepper:
         is_tested = problem.stop is not None or not options.criteria.estimates_error
         own = OwnResidual(problem.residual, x0, options.workload.may_sketch, is_tested)
         method = own.steering(method)
-    stepper = confined(method, problem.limits, problem.objective)
+    stepper = confined(method, problem.limits, problem.objective, not options.is_linear)
     if options.history is not None:
         stepper = WithHistory(stepper, options.history, method)
+    # The user's own test may well pass while x drifts, as one on the span of the residual does.
+    has_own_test = problem.stop is not None or (own is not None and own.is_tested)
+    if isinstance(method, AdaptiveStepper) and not has_own_test and can_probe(x0):
+        stepper = WithDriftProbe(stepper, problem.limits)
     if own is not None:
         stepper = own.measuring(stepper)
     stepper = recorded(stepper, options.trace_length)

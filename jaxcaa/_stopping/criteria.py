@@ -1,7 +1,8 @@
 """The user's limits on a solve, and the accuracy that the dtypes of `x` allow."""
 
+import dataclasses
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,13 +17,27 @@ from jaxcaa._settings import settings, static
 MOST_EVALS = 2**31 - 1
 
 
+class Promise(NamedTuple):
+    """If the norm of `(I - J)^-1` is at most `gain`, a converged solve has at most this `error`."""
+
+    gain: float
+    error: float
+
+    @classmethod
+    def of(cls, eps: float) -> "Promise":
+        return cls(
+            gain=_by_precision(eps, double=1e6, single=1e4, half=10),
+            error=_by_precision(eps, double=1e-6, single=1e-2, half=_roughest_error(eps)),
+        )
+
+
 @settings
 class Criteria:
     rtol: ArrayLike | None
     atol: ArrayLike | None
     max_evals: Any
     size: int = static()  # of x
-    eps: float = static()  # of the coarsest leaf
+    eps: float = static()  # of the leaf that sets the tolerances
     spacings: tuple[float, ...] = static()  # each leaf's own eps
     # Whether the residual is rounded to the ulps of x, as `F(x) - x` is. A gradient is not.
     rounded: bool = static(default=True)
@@ -32,6 +47,23 @@ class Criteria:
         spacings = tuple(trees.eps_and_tiny(leaf.dtype)[0] for leaf in jax.tree.leaves(x)) or (0.0,)
         size = int(min(trees.size(x), MOST_EVALS))
         return cls(rtol, atol, max_evals, size, trees.coarsest_eps(x), spacings)
+
+    def for_each_dtype(self) -> "Criteria":
+        """The default test then holds each leaf to what its own dtype allows. See `allowances`."""
+        if not self.estimates_error:
+            return self
+        return dataclasses.replace(self, eps=min(self.eps, *self.spacings) or self.eps)
+
+    @functools.cached_property
+    def coarsest(self) -> "Criteria":
+        """For noise, which spreads from a coarse leaf to all others."""
+        return dataclasses.replace(self, eps=max(self.eps, *self.spacings))
+
+    @functools.cached_property
+    def allowances(self) -> Any:
+        """For each leaf, how many times the `safe_residual` it may keep."""
+        own = [_safe_residual(max(eps, self.eps)) for eps in self.spacings]
+        return np.squeeze(own)[()] / self.safe_residual
 
     def in_range(self) -> Array:
         valid = jnp.asarray(self.max_evals) >= 1
@@ -51,13 +83,21 @@ class Criteria:
     @functools.cached_property
     def error_limit(self) -> float:
         """The error that counts as converged where rounding allows no better."""
-        # In 16 bits, the spacing of the numbers is itself near 1%.
-        return max(0.01, 8 * self.eps)
+        return _roughest_error(self.eps)
 
     @functools.cached_property
     def floor(self) -> float:
         """A relative residual that is all rounding error."""
-        return _by_precision(self.eps, 4, 4, 1) * self.eps
+        return _floor(self.eps)
+
+    @functools.cached_property
+    def promise(self) -> Promise:
+        return Promise.of(self.eps)
+
+    @functools.cached_property
+    def safe_residual(self) -> float:
+        """A relative residual that keeps the promise, however slow a mode hides in it."""
+        return _safe_residual(self.eps)
 
     def relative_tolerance(self, like: Array) -> Array:
         default = _by_precision(self.eps, 1e-10, 1e-5, 1e-3)
@@ -74,6 +114,20 @@ class Criteria:
 
 def goal_for(eps: float) -> float:
     return _by_precision(eps, 1e-8, 1e-4, 1e-2)
+
+
+def _roughest_error(eps: float) -> float:
+    # In 16 bits, the spacing of the numbers is itself near 1%.
+    return max(0.01, 8 * eps)
+
+
+def _floor(eps: float) -> float:
+    return _by_precision(eps, 4, 4, 1) * eps
+
+
+def _safe_residual(eps: float) -> float:
+    promise = Promise.of(eps)
+    return max(promise.error / promise.gain - _floor(eps), _floor(eps))
 
 
 def _by_precision(eps: float, double: float, single: float, half: float) -> float:

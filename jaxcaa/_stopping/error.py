@@ -29,6 +29,8 @@ NOISE_ULPS = 128
 # A leaf may be nothing but such errors if it is no more than so many times its residual, and that
 # no more than so many eps of a larger value.
 _NOISE_LEAF, _NOISE_LEAF_ULPS = 100, 16
+# On a slow map, it may also be so many times the error that the gain makes of its residual.
+_NOISE_GAINS = 10
 
 
 class Sizes(NamedTuple):
@@ -79,6 +81,8 @@ def observe(
     peaks = xp.maximum(gauge.peaks, sizes.point)
     zero_level = trees.positive(ZERO * xp.minimum(peaks, 1.0))
     units = xp.maximum(xp.maximum(sizes.point, residuals), zero_level)
+    if criteria.coarsest.eps > eps:
+        units = units * xp.like(units, criteria.allowances)
     by_leaf = residuals / units
 
     # For the pair, a leaf's size is at least the distance between the two.
@@ -89,15 +93,26 @@ def observe(
     here, there = xp.largest(by_leaf), xp.largest(gauge.anchor_residuals / units)
     is_anchor = (_ANCHOR_FALL * here < there) | (here > _ANCHOR_RISE * there) | is_leaving
 
-    # A far start or a blow-up says nothing about the size of the numbers that the map rounds here.
-    biggest = xp.largest(sizes.point)
-    rounded = xp.maximum(biggest, xp.minimum(xp.largest(peaks), 1.0))
-    is_noise = residuals <= _NOISE_LEAF_ULPS * eps * rounded
-    is_noise &= sizes.point <= _NOISE_LEAF * residuals
-    is_rounding = xp.largest(xp.where(is_noise, 0.0, residuals)) <= NOISE_ULPS * eps * biggest
+    is_noise = _may_be_noise(sizes, peaks, gain, criteria)
+    rounding = NOISE_ULPS * criteria.coarsest.eps * xp.largest(sizes.point)
+    is_rounding = xp.largest(xp.where(is_noise, 0.0, residuals)) <= rounding
     signal = xp.largest(xp.where(is_noise, 0.0, by_leaf))
     after = Gauge(gain, peaks, xp.where(is_anchor, residuals, gauge.anchor_residuals))
     return after, Accuracy(units, by_leaf, is_noise, is_rounding, is_anchor, here, signal)
+
+
+def _may_be_noise(sizes: Sizes, peaks: Array, gain: Array, criteria: Criteria) -> Array:
+    """For each leaf, whether it may be zero but for the map's rounding errors."""
+    residuals, eps = sizes.residual, criteria.coarsest.eps
+    # The map may round numbers of the size that x had earlier, unless that was a far start.
+    level = max(_NOISE_LEAF_ULPS * eps, criteria.safe_residual) * xp.minimum(xp.largest(peaks), 1.0)
+    is_own_noise = (residuals <= level) & (sizes.point <= _NOISE_LEAF * level)
+    is_own_noise &= sizes.point <= xp.maximum(_NOISE_LEAF, _NOISE_GAINS * gain) * residuals
+
+    # A larger leaf that stands still can no longer be the source of any noise.
+    is_like_zero = sizes.point <= _NOISE_LEAF * residuals
+    source = xp.largest(xp.where(is_like_zero | (residuals == 0), 0.0, sizes.point))
+    return is_own_noise | is_like_zero & (residuals <= _NOISE_LEAF_ULPS * eps * source)
 
 
 def informed(gauge: Gauge, errors: Array | None, point: Accuracy, criteria: Criteria) -> Gauge:
@@ -120,8 +135,19 @@ def estimate(gauge: Gauge, relative: Array, criteria: Criteria) -> Array:
     return xp.maximum(per_residual(gauge) * (relative + hidden), criteria.eps)
 
 
-def fall_needed(gauge: Gauge, point: Accuracy, criteria: Criteria) -> Array:
-    """The share of its residual that the point must fall to before it can pass the default test."""
-    rtol, floor = criteria.relative_tolerance(point.worst), criteria.floor
-    needed = xp.clip(criteria.goal / per_residual(gauge), floor, xp.maximum(rtol, floor))
-    return needed / xp.maximum(point.worst, needed)
+def unseen(relative: Array, first_relative: Array, criteria: Criteria) -> Array:
+    """The error that a slow mode may hide from a solve whose residual has fallen only so far.
+
+    With no fall it is the promise's bound. The further the fall, the less likely it is that such a
+    mode is left, but none rules out an error near the goal.
+    """
+    left = relative + criteria.floor
+    worst_case = xp.minimum(criteria.promise.gain * left, criteria.promise.error)
+    share_left = xp.minimum(left * trees.reciprocal(first_relative), 1.0)
+    return xp.clip(criteria.goal / 2, share_left * worst_case, worst_case)
+
+
+def residual_needed(gauge: Gauge, criteria: Criteria) -> Array:
+    """The relative residual at which the default test passes."""
+    for_goal = criteria.goal / per_residual(gauge) - criteria.floor
+    return xp.clip(for_goal, criteria.floor, criteria.safe_residual)

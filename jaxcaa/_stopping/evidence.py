@@ -81,7 +81,7 @@ def observe(
     gauge, point = error.observe(seen.gauge, sizes, is_leaving, criteria)
     moves = sizes.move_norm if found.scales is None else found.scales * sizes.move_norm
     # Moves of a few ulps go on for ever along a direction that the map leaves free.
-    drift = xp.where(point.worst > criteria.floor, leafwise.joint_norm(moves), 0.0)
+    drift = xp.where(point.worst_signal > criteria.floor, leafwise.joint_norm(moves), 0.0)
     step = xp.where(usable, found.step_norm, 0.0)
     after = Evidence(
         xp.where(is_first, norm, seen.first_norm),
@@ -103,16 +103,11 @@ def tolerance(seen: Evidence, reading: Reading, criteria: Criteria) -> Array:
     return relative + xp.like(relative, criteria.atol)
 
 
-def is_accurate(seen: Evidence, gauge: error.Gauge, reading: Reading, criteria: Criteria) -> Array:
-    """The default test."""
-    relative, rtol = reading.point.worst, criteria.relative_tolerance(reading.norm)
-    estimate, floor = error.estimate(gauge, relative, criteria), criteria.rounded * criteria.floor
-    # The gain is a lower bound. A residual that is small, and has fallen, leaves a margin.
-    fallen = (reading.norm <= tolerance(seen, reading, criteria)) | (seen.first_relative <= rtol)
-    # The norm may hide a small leaf that has not moved at all.
-    fallen &= relative <= xp.maximum(seen.first_relative / 4, criteria.floor)
-    passed = (estimate <= criteria.goal) & (relative <= rtol) & fallen
-    return passed | (relative <= floor) & (estimate <= criteria.error_limit)
+def is_accurate(gauge: error.Gauge, reading: Reading, criteria: Criteria) -> Array:
+    """The default test of a fixed point."""
+    relative = reading.point.worst
+    is_small = relative <= error.residual_needed(gauge, criteria)
+    return is_small & (error.estimate(gauge, relative, criteria) <= criteria.error_limit)
 
 
 def conclude(
@@ -123,18 +118,20 @@ def conclude(
     converged: Array,
     stalled: Array,
     failed: Array,
+    has_drifted: Any,
     by_estimate: bool,
     criteria: Criteria,
 ) -> Result:
     """Under the default test, a stall counts as converged if the best point is accurate enough."""
     estimate = error.estimate(gauge, xp.where(stalled, best.signal, best.relative), criteria)
     if by_estimate:
-        limit = xp.where(best.is_rounding, xp.like(estimate, criteria.error_limit), criteria.goal)
+        noisy = criteria.coarsest
+        limit = xp.where(best.is_rounding, xp.like(estimate, noisy.error_limit), noisy.goal)
         converged |= stalled & (estimate <= limit)
     status = first_status(
         (converged, Status.CONVERGED),
         (failed, Status.NONFINITE),
-        (reading.usable & ~reading.is_resolved, Status.DIVERGED),
+        (has_drifted | reading.usable & ~reading.is_resolved, Status.DIVERGED),
         (stalled, Status.STALLED),
         (count >= xp.like(count, criteria.max_evals), Status.MAX_EVALS),
         otherwise=RUNNING,

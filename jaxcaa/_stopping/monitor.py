@@ -12,11 +12,11 @@ from jax import Array
 from jaxcaa._arrays import control, leafwise, trees, xp
 from jaxcaa._arrays.trees import PyTree
 from jaxcaa._methods.evaluation import Evaluation
-from jaxcaa._methods.stepper import Report, is_kept
-from jaxcaa._stopping import error, evidence, leaf_scales, stalls
+from jaxcaa._methods.stepper import CODES, Outcome, Report, is_kept
+from jaxcaa._stopping import error, evidence, leaf_scales, small_entries, stalls
 from jaxcaa._stopping.criteria import Criteria
 from jaxcaa._stopping.evidence import Best, Evidence, Result
-from jaxcaa._stopping.status import RUNNING
+from jaxcaa._stopping.status import RUNNING, Status
 
 # The residual's largest entry may fall this much faster than its norm between two checks.
 _WATCH_MARGIN = 1.5
@@ -33,6 +33,7 @@ class Monitor(NamedTuple):
     numbers: Numbers
     best: tuple[PyTree, Any]  # point and aux
     anchor: PyTree  # an earlier point, for the estimate of the error
+    unsettled: small_entries.Unsettled | None
 
     @property
     def is_running(self) -> Array:
@@ -51,14 +52,18 @@ class _Actions(NamedTuple):
     rescales: Any = np.False_  # the leaves get new scales
 
 
-def start(x0: PyTree, blank_aux: Any, valid: Any, period: int, criteria: Criteria) -> Monitor:
+def start(
+    x0: PyTree, blank_aux: Any, valid: Any, period: int, criteria: Criteria, judges_entries: bool
+) -> Monitor:
     seen, result = evidence.start(x0, valid)
     # In compiled code, a check of a short x costs less than to decide against it.
     skips = period > (1 if trees.library(x0) is np else 2)
     has_scales = criteria.estimates_error and leafwise.count(x0) > 1
     scales = leaf_scales.start(leafwise.zeros(x0)) if has_scales else None
     numbers = Numbers(result, seen, result.error if skips else None, scales)
-    return Monitor(numbers, (x0, blank_aux), trees.each(xp.zeros_like, x0))
+    judges_entries &= criteria.estimates_error and criteria.size > leafwise.count(x0)
+    unsettled = small_entries.start(x0) if judges_entries else None
+    return Monitor(numbers, (x0, blank_aux), trees.each(xp.zeros_like, x0), unsettled)
 
 
 def observe(
@@ -79,14 +84,49 @@ def observe(
         )
     best = control.replace_if(actions.is_best, (found.x, found.aux), monitor.best)
     anchor = control.replace_if(actions.is_anchor, found.x, monitor.anchor)
-    return Monitor(numbers, best, anchor), actions.rescales
+    return Monitor(numbers, best, anchor, monitor.unsettled), actions.rescales
+
+
+def confirm(monitor: Monitor, found: Evaluation, x0: PyTree, criteria: Criteria) -> Monitor:
+    """If the solve has just converged, take that back while a small entry is still unsettled."""
+    result, last = monitor.numbers.result, monitor.unsettled
+    if last is None or found.passed is not None:
+        return monitor
+    is_due = found.is_running & (result.status == Status.CONVERGED.code)
+    if not xp.possibly(is_due):
+        return monitor
+
+    def judge(last: small_entries.Unsettled) -> tuple[small_entries.Unsettled, Any]:
+        judged = small_entries.judge(last, found, monitor.best[0], x0, criteria)
+        return xp.select(is_due, judged, (last, np.False_))
+
+    unsettled, goes_on = control.when(is_due, judge, lambda last: (last, np.False_), last)
+    is_spent = result.num_evals >= xp.like(result.num_evals, criteria.max_evals)
+    # The norm does not see the entry improve, so the next point replaces the best in any case.
+    resumed = result._replace(
+        status=xp.where(is_spent, Status.MAX_EVALS.code, RUNNING.code),
+        best=result.best._replace(merit=result.best.merit + np.inf),
+    )
+    seen = monitor.numbers.seen
+    seen = seen._replace(records=stalls.postponed(seen.records, goes_on))
+    numbers = monitor.numbers._replace(result=xp.select(goes_on, resumed, result), seen=seen)
+    return monitor._replace(numbers=numbers, unsettled=unsettled)
+
+
+def final_result(monitor: Monitor, criteria: Criteria) -> Result:
+    """With an estimate that also allows for what the solve has had no chance to see."""
+    result, first_relative = monitor.numbers.result, monitor.numbers.seen.first_relative
+    unseen = error.unseen(xp.minimum(result.best.signal, 1.0), first_relative, criteria)
+    # The gain is not measured in a leaf of a coarser dtype.
+    least = criteria.coarsest.goal if criteria.coarsest.eps > criteria.eps else 0.0
+    return result._replace(error=xp.maximum(result.error, xp.maximum(unseen, least)))
 
 
 def _may_end(numbers: Numbers, found: Evaluation, report: Report, criteria: Criteria) -> Array:
     count = numbers.result.num_evals + 1
     may_end = ~(found.scaled_norm > numbers.watched) | found.jumped | report.failed
     # Beside a repelling limit, the newest point stands in for the best.
-    may_end |= report.is_leaving | (numbers.result.best.merit == np.inf)
+    may_end |= report.has_drifted | report.is_leaving | (numbers.result.best.merit == np.inf)
     may_end |= count >= xp.like(count, criteria.max_evals)
     return may_end if found.passed is None else may_end | found.passed
 
@@ -122,13 +162,15 @@ def _check(
 
     eligible = usable & reading.is_resolved & (_is_in_domain(found) | (reading.norm == 0))
     if by_estimate:
-        converged = eligible & ~is_leaving & evidence.is_accurate(seen, gauge, reading, criteria)
-        watched = _WATCH_MARGIN * error.fall_needed(gauge, point, criteria) * reading.merit
+        converged = eligible & ~is_leaving & evidence.is_accurate(gauge, reading, criteria)
+        needed = error.residual_needed(gauge, criteria)
+        watched = _WATCH_MARGIN * needed / xp.maximum(point.worst, needed) * reading.merit
     elif found.passed is None:
         watched = evidence.tolerance(seen, reading, criteria)
         converged = eligible & (reading.norm <= watched)
     else:
-        converged, watched = found.passed & found.is_finite, reading.level
+        is_overshoot = report.outcome == CODES[Outcome.REJECTED_IRREVERSIBLE]
+        converged, watched = found.passed & found.is_finite & ~is_overshoot, reading.level
 
     improves = converged | eligible & (reading.merit < best.merit)
     # The start stands in until some point is eligible, and so does one beside a repelling limit.
@@ -137,12 +179,26 @@ def _check(
         xp.where(improves & ~is_leaving, reading.merit, np.inf),
     )
     best = xp.select(is_best, reading.as_best(found, merit), best)
-    stalled = eligible & ~converged
-    stalled &= stalls.has_stalled(seen.records, count, point.worst_signal, criteria)
-    # An entry that becomes -inf while the residual grows has overflowed.
+    stalled = stalls.has_stalled(seen.records, count, point.worst_signal, criteria)
+    if by_estimate:
+        # The map's own noise may be above the safe residual, and is not worth a long wait.
+        at_goal = error.estimate(gauge, best.signal, criteria) <= criteria.goal
+        at_goal &= best.signal <= criteria.relative_tolerance(best.signal)
+        stalled |= at_goal & stalls.has_levelled(seen.records, count)
+    stalled &= eligible & ~converged
+    # An entry that becomes infinite while the residual grows has overflowed.
     failed = report.failed | kept & found.jumped & (seen.records.highest > 2 * seen.first_norm)
     result = evidence.conclude(
-        count, reading, best, gauge, converged, stalled, failed, by_estimate, criteria
+        count,
+        reading,
+        best,
+        gauge,
+        converged,
+        stalled,
+        failed,
+        report.has_drifted,
+        by_estimate,
+        criteria,
     )
 
     rescales: Any = np.False_
@@ -170,7 +226,8 @@ def _postponing_stall(
     seen: Evidence, best: Best, report: Report, is_leaving: Any, criteria: Criteria
 ) -> Evidence:
     # Near the rounding level, even a smooth residual may go on for ever.
-    is_moving = report.is_smooth & (best.relative > error.NOISE_ULPS * criteria.eps) | is_leaving
+    rounding = min(error.NOISE_ULPS * criteria.coarsest.eps, criteria.coarsest.safe_residual)
+    is_moving = report.is_smooth & (best.relative > rounding) | is_leaving
     if not xp.possibly(is_moving):
         return seen
     return Evidence(*seen[:-1], stalls.postponed(seen.records, is_moving))

@@ -11,6 +11,9 @@ from jaxcaa._stopping.error import NOISE_ULPS
 
 # Evaluations without a record after which a solve has stalled, beside a quarter of all so far.
 _PATIENCE = 20
+_SHORT_PATIENCE = 4
+# More rises than this in a row show noise. A smooth step sets the count back, once in each cycle.
+_RISES = 2
 # Above rounding level the evidence is weaker, and we wait twice as long. A relative residual
 # above this is never taken for noise.
 _LARGEST_NOISE = 0.05
@@ -68,6 +71,11 @@ def has_stalled(records: Records, count: Array, relative: Array, criteria: Crite
     # A wave can cross `x` for long with no record of any kind.
     wave = xp.minimum(xp.like(count, criteria.max_evals) >> 1, criteria.size)
     longer = 2 * patience + xp.where(_FALL * records.lowest > records.highest, wave, 0)
-    overdue = age > xp.where(relative <= NOISE_ULPS * criteria.eps, patience, longer)
+    overdue = age > xp.where(relative <= NOISE_ULPS * criteria.coarsest.eps, patience, longer)
     # While every step lowers the residual, it is no noise, however far above its record.
-    return overdue & (records.rises > age >> 4) & (relative <= _LARGEST_NOISE)
+    return overdue & (records.rises > xp.maximum(age >> 4, _RISES)) & (relative <= _LARGEST_NOISE)
+
+
+def has_levelled(records: Records, count: Array) -> Array:
+    """A stall on less evidence, for a solve that has already reached its goal."""
+    return (count - records.newest > _SHORT_PATIENCE + (count >> 3)) & (records.rises > _RISES)

@@ -11,6 +11,7 @@ into each image as it is stored, so a new `d` needs a new window, and only a lar
 
 from typing import Any
 
+import numpy as np
 from jax import Array
 
 from jaxcaa._arrays import trees, xp
@@ -31,6 +32,9 @@ _EARLY = 30
 # A residual that exceeds the least by the size of the first is taken to differ from the linear
 # model by this share. The share grows with that excess, up to so many times.
 _CURVATURE, _FARTHEST = 0.5, 10.0
+# After so many evaluations the damping has settled, and a mix that raises the residual by this
+# factor is a surprise.
+_SETTLED, _JUMP = 16, 4
 
 
 def after_step(step: LastStep, overshoots: Array, damping: Array) -> tuple[Array, Array]:
@@ -67,6 +71,15 @@ def needs_new_window(damping: Array, window_damping: Array) -> Array:
 
 def is_worse_than_start(step: LastStep, count: Array, norm: Array, first_norm: Array) -> Array:
     return (step.growth > 1) & (count < _EARLY) & (norm > first_norm)
+
+
+def may_be_a_jump(count: Array, norm: Array, base_norm: Array) -> Array:
+    """Whether to try the image of a rejected mix.
+
+    Where a map jumps, as an angle does when it wraps round, it seems to overshoot, and damped steps
+    stop short of the jump for ever. But the residual at the image is as small as before.
+    """
+    return (count >= _SETTLED) & (norm > _JUMP * base_norm) & (norm < np.inf)
 
 
 def curvature_ridge(gram: Gram, overshoots: Any, first_norm: Array) -> Any:

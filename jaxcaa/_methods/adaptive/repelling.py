@@ -88,7 +88,9 @@ def counted(
     """The new number of escapes, and whether to empty the window."""
     escapes = xp.where(escaped, escapes + 1, escapes)
     is_due = escapes % _ESCAPES_TO_A_WINDOW == 0
-    if region is not None and region.has_limits:
-        is_near_rounding = region.relative_residual < eps**_NEAR_ROUNDING_POWER
+    if region is not None:
+        is_near_rounding = region.has_limits & (
+            region.relative_residual < eps**_NEAR_ROUNDING_POWER
+        )
         is_due |= is_near_rounding & (escapes % _ESCAPES_NEAR_ROUNDING == 0)
     return escapes, escaped & is_due

@@ -26,11 +26,16 @@ class Proposal(NamedTuple):
     damping: Array  # beyond the user's own
     window_damping: Array | None  # what is in the window's images instead, if it holds sketches
     is_smooth: Any = np.False_  # the step before it, as in `Report`
+    is_crossing: Any = np.False_  # see `overshoot.may_be_a_jump`
 
     @classmethod
     def plain(cls, overshoots: Any, damping: Array, window_damping: Array | None) -> "Proposal":
         one = xp.like(damping, 1)
         return cls(_PLAIN, one, one, np.False_, overshoots, damping, window_damping)
+
+    def as_crossing(self) -> "Proposal":
+        """It is judged as an escape is, since the residual may be larger on the other side."""
+        return self._replace(outcome=_ACCEPTED, promised=2 * self.promised, is_crossing=np.True_)
 
     @property
     def is_mix(self) -> Array:

@@ -45,9 +45,11 @@ class _Position(NamedTuple):
     was_plain: Array  # that step, and it was kept
     is_at_base: Array  # the evaluation was kept
     is_predicted: Any  # the mix gets a history's move
+    crosses: Any  # the next point is the image of this rejected one
 
 
 class AdaptiveStepper(Stepper):
+    takes_turns = True  # with plain iteration
     mixes_always = False  # while its mixes are kept, with hardly any plain step between them
 
     def __init__(
@@ -95,6 +97,9 @@ class AdaptiveStepper(Stepper):
             return stacks.read(judged.window.images, position.slot), judged.gram, plain
 
         x, gram, proposal = control.when(is_due, mix, plain_step, position, judged.proposal)
+        if xp.possibly(position.crosses):
+            x = control.replace_if(position.crosses, found.fx, x)
+            proposal = xp.select(position.crosses, judged.proposal.as_crossing(), proposal)
         return x, State(judged.window, gram, proposal, *judged[3:]), report
 
     def _judge(
@@ -108,7 +113,7 @@ class AdaptiveStepper(Stepper):
         """The state with this evaluation in it, and whether a mix is due."""
         last, norm, base_norm = state.proposal, found.scaled_norm, state.base_norm
         is_mix, first_norm = last.is_mix, state.envelope.first_norm
-        outcome = control.stored_once(self._outcome(state, found, is_mix))
+        outcome = control.stored_once(self._outcome(state, found, is_mix, region))
         kept = is_kept(outcome)
         was_plain, rejected = kept & ~is_mix, is_mix & ~kept
         rejections = xp.where(rejected, state.rejections + 1, 0)
@@ -116,17 +121,20 @@ class AdaptiveStepper(Stepper):
         # Whether to start over from x0.
         setbacks, damping, failed = state.setbacks.after(count, is_mix, kept, last.damping)
         starts_over, may_mix, turns = ~is_mix & ~kept, setbacks.allow_mixing, state.turns
-        if found.passed is not None:
+        if self.takes_turns:
             turns, begins = turns.after(
                 count, last.overshoots & ~starts_over, base_norm, first_norm
             )
             starts_over, may_mix = starts_over | begins, may_mix & (count >= turns.until)
             damping = xp.where(begins, 1.0, damping)
-        restarts = starts_over | (kept & found.jumped)
+        # Beyond a jump of the map, nothing that was learned before it holds.
+        has_crossed = kept & last.is_crossing
+        restarts = starts_over | (kept & found.jumped) | has_crossed
+        damping = xp.where(has_crossed, 1.0, damping)
 
         # Whether every step is a mix. The base must stay in the window for all the rejections.
         most_misses = window.shortest_stay(self.memory) - 1
-        overshoots = last.overshoots & ~starts_over
+        overshoots = last.overshoots & ~starts_over & ~has_crossed
         overshoots &= rejections < min(overshoot.MOST_REJECTIONS, most_misses)
         paced, is_guided, is_predicted, skips_plain = self._pace(
             state, count, outcome, xp.where(kept, norm, base_norm), prediction, most_misses
@@ -135,11 +143,12 @@ class AdaptiveStepper(Stepper):
 
         # What the window holds. Without plain steps, it can only learn from rejected points.
         usable = kept | ((overshoots | is_guided) & (outcome != Outcome.REJECTED_NONFINITE.value))
-        escaped, eps = kept & (last.promised > 1), trees.coarsest_eps(found.x)
+        usable &= ~last.is_crossing
+        escaped, eps = kept & (last.promised > 1), trees.finest_eps(found.x)
         escapes, forgets = repelling.counted(state.escapes, escaped, region, eps)
         horizon = xp.where(restarts, count + 1, xp.where(forgets, count, 0))
-        if region is not None and region.has_limits:
-            is_stale = rejected & ~last.overshoots & ~restarts
+        if region is not None:
+            is_stale = region.has_limits & rejected & ~last.overshoots & ~restarts
             horizon = xp.where(is_stale, count - _KEPT_NEAR_LIMITS, horizon)
         in_images, window_damping = xp.like(norm, self.method.damping), last.window_damping
         if window_damping is not None:
@@ -179,6 +188,7 @@ class AdaptiveStepper(Stepper):
             was_plain,
             kept,
             is_predicted,
+            overshoots & (rejections == 1) & overshoot.may_be_a_jump(count, norm, base_norm),
         )
         report = Report(outcome, failed, state.C, last.weight_norm, is_mix, last.is_smooth)
         # A damped plain step is formed as a mix is.
@@ -214,22 +224,27 @@ class AdaptiveStepper(Stepper):
         is_followed = applies & ~pauses
         return paced, applies, is_followed, is_followed & may_skip
 
-    def _outcome(self, state: State, found: Evaluation, is_mix: Array) -> Array:
+    def _outcome(
+        self, state: State, found: Evaluation, is_mix: Array, region: Region | None
+    ) -> Array:
         last, base_norm = state.proposal, state.base_norm
         if found.objective is None and not xp.possibly(is_mix | ~found.is_finite):
             return last.outcome
-        our_fault, eps = state.setbacks.may_be_our_fault(is_mix), trees.coarsest_eps(found.x)
-        # An entry that becomes -inf while the residual grows has overflowed.
+        our_fault, eps = state.setbacks.may_be_our_fault(is_mix), trees.finest_eps(found.x)
+        # An entry that becomes infinite while the residual grows has overflowed.
         overflows = (base_norm > 2 * state.envelope.first_norm) & (base_norm < np.inf)
         is_outside = ~found.is_finite & (our_fault | overflows | ~found.jumped)
         if found.objective is not None:
             # A start outside the objective's domain is the user's business: plain steps may enter.
             is_outside |= ~xp.isfinite(found.objective) & our_fault
         is_large = state.envelope.excludes(found.scaled_norm, base_norm, last.promised, eps)
+        is_higher = state.average.excludes(found.objective, trees.coarsest_eps(found.x))
+        is_irreversible = np.False_ if region is None else region.is_irreversible
         return first_outcome(
             (is_outside, Outcome.REJECTED_NONFINITE),
             (is_mix & is_large, Outcome.REJECTED_RESIDUAL),
-            (is_mix & state.average.excludes(found.objective, eps), Outcome.REJECTED_OBJECTIVE),
+            (is_mix & is_higher, Outcome.REJECTED_OBJECTIVE),
+            (is_mix & is_irreversible, Outcome.REJECTED_IRREVERSIBLE),
             otherwise=last.outcome,
         )
 
@@ -244,7 +259,7 @@ class AdaptiveStepper(Stepper):
         region: Region | None,
     ) -> tuple[PyTree, window.Gram, Proposal]:
         """The next point: the mix, or the step `plain` in its place."""
-        method, C, eps = self.method, state.C, trees.coarsest_eps(found.x)
+        method, C, eps = self.method, state.C, trees.finest_eps(found.x)
         is_sketched = plain.window_damping is not None
 
         # The weights. The last `period` evaluations are not yet in the Gram matrix.
@@ -308,9 +323,12 @@ class AdaptiveStepper(Stepper):
         share = control.stored_once(share)
         x, taken = trees.extrapolated(image, trees.scale(offset, share)), share != 0
         if region is not None:
-            images = trees.each(lambda stack: stack[:-1], images)
-            images = damped(images, lambda f, stack: stacks.along(f, stack) * stack)
-            mixing = Mixing(gram, images, image, step.at_base, share, count, C, is_predicted)
+
+            def window_images() -> PyTree:
+                without_start = trees.each(lambda stack: stack[:-1], images)
+                return damped(without_start, lambda f, stack: stacks.along(f, stack) * stack)
+
+            mixing = Mixing(gram, window_images, image, step.at_base, share, count, C, is_predicted)
             x = region.confine(mixing, x)
 
         followed = overshoot.after_move(overshoots, damping, length / users_damping)
@@ -379,6 +397,8 @@ class AdaptiveStepper(Stepper):
             gram=state.gram._replace(steps=xp.where(condition, window.EMPTY, state.gram.steps)),
             base_norm=xp.where(condition, norm, state.base_norm),
             envelope=xp.select(condition, Envelope(norm, zero, zero), state.envelope),
+            # A mix that was blind to a small leaf may have caused them.
+            setbacks=xp.select(condition, Setbacks(), state.setbacks),
         )
 
     def restart(self, state: State, condition: Array, x: PyTree) -> State:

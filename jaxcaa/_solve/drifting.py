@@ -1,0 +1,104 @@
+"""End a solve early if the map has no fixed point, and moves `x` by the same step for ever.
+
+A very slow map looks the same from near by. So when the residual has stayed the same for long, a
+*probe* jumps ahead along the way that `x` has come, and takes plain steps until the residual is the
+same again. If it is, the probe jumps further, as far as the dtype can still show such a residual.
+If not, the solve goes on from where it was.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxcaa._arrays import control, trees, xp
+from jaxcaa._arrays.trees import PyTree
+from jaxcaa._limits.limits import Limits
+from jaxcaa._methods.evaluation import Evaluation
+from jaxcaa._methods.stepper import CODES, Outcome, Report, Stepper, Wrapper, is_kept
+
+# The residual is compared at this count, and at each double of it.
+_FIRST_LOOK = 64
+# Each jump is so many times as long as the last, and gets so many steps to settle.
+_LONGER, _MOST_STEPS = 30.0, 32
+# The residual is the same if its length and its direction differ by less than this share, beside
+# its rounding errors. The probe ends where those are about half of it.
+_SAME, _LARGEST_ROUNDING = 0.05, 0.5
+
+
+class _Probe(NamedTuple):
+    mark: PyTree  # the point at the last look
+    level: Array  # the residual's norm there
+    home: PyTree  # where the solve goes on if the probe fails
+    next_look: Any
+    deadline: Any  # the count by which the present jump must have settled; 0 unless it probes
+
+
+class _Decision(NamedTuple):
+    x: PyTree
+    probe: _Probe
+    returns: Any
+    has_drifted: Any
+
+
+def can_probe(x0: PyTree) -> bool:
+    """In 16 bits, the residual is lost in rounding long before the first look."""
+    return trees.coarsest_eps(x0) < 1e-5
+
+
+class WithDriftProbe(Wrapper):
+    """The points of a probe count as rejected, so none of them can become the result."""
+
+    def __init__(self, inner: Stepper, limits: Limits | None) -> None:
+        super().__init__(inner)
+        self.limits = limits
+
+    def start(self, x0: PyTree) -> Any:
+        probe = _Probe(x0, trees.zero(x0), x0, np.int32(_FIRST_LOOK), np.int32(0))
+        return self.inner.start(x0), probe
+
+    def step(self, state: Any, count: Array, found: Evaluation) -> tuple[PyTree, Any, Report]:
+        x, inner, report = self.inner.step(state[0], count, found)
+        probe = state[1]
+        is_probing = probe.deadline > 0
+        is_due = is_probing | (count >= probe.next_look) & is_kept(report.outcome)
+        is_due &= found.is_running
+        unchanged = _Decision(x, probe, np.False_, np.False_)
+        x, probe, returns, has_drifted = control.update_if(
+            is_due, lambda now: self._decide(now, count, found), unchanged
+        )
+        if xp.possibly(returns):
+            inner = self.inner.restart(inner, returns, x)
+        report = report._replace(
+            outcome=xp.where(is_probing, CODES[Outcome.REJECTED_RESIDUAL], report.outcome),
+            failed=report.failed & ~is_probing,
+            has_drifted=has_drifted,
+        )
+        return x, (inner, probe), report
+
+    def _decide(self, now: _Decision, count: Array, found: Evaluation) -> _Decision:
+        probe, is_probing = now.probe, now.probe.deadline > 0
+        way = trees.each(trees.finite_part, trees.change(found.x, probe.mark))
+        per_level, distance = trees.reciprocal(probe.level), trees.norm(way)
+        residual = trees.scale(trees.each(trees.finite_part, found.residual), per_level)
+        along = trees.inner(residual, trees.scale(way, trees.reciprocal(distance)))
+        rounding = 2 * trees.coarsest_eps(found.x) * distance * per_level
+        slack = _SAME + xp.minimum(rounding, _LARGEST_ROUNDING)
+        is_same = (along > 1 - slack) & (found.step_norm < (1 + slack) * probe.level)
+
+        factor = xp.minimum(_LONGER, _LARGEST_ROUNDING * trees.reciprocal(rounding))
+        ahead = trees.extrapolated(found.fx, trees.scale(way, xp.maximum(factor - 1, 0)))
+        ahead = ahead if self.limits is None else self.limits.clip(ahead)
+        has_drifted = is_same & is_probing & (factor < 1 + _SAME)
+        returns = is_probing & ~is_same & ((count >= probe.deadline) | ~found.is_finite)
+
+        x = xp.select(is_probing, xp.select(returns, probe.home, found.fx), now.x)
+        looks_anew = ~is_probing & ~is_same
+        after = _Probe(
+            mark=xp.select(looks_anew, found.x, probe.mark),
+            level=xp.where(looks_anew & found.is_finite, found.step_norm, probe.level),
+            home=xp.select(is_probing, probe.home, found.x),
+            next_look=2 * count,
+            deadline=xp.where(is_same, count + _MOST_STEPS, xp.where(returns, 0, probe.deadline)),
+        )
+        return _Decision(xp.select(is_same, ahead, x), after, returns, has_drifted)
