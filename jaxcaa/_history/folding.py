@@ -14,7 +14,11 @@ from jaxcaa._history.history import size_of
 from jaxcaa._released.states import History
 
 # Two residuals that differ by less than so many eps of x say nothing about the map.
-NOISE_ULPS = 30
+NOISE_ULPS: float = 30
+# A history's moves change whatever the map conserves by about the rounding error of the pairs that
+# it learned from, and that adds up over a sequence. So in `fixed_point` two must differ by far
+# more: by so many eps in float64, and so many in less.
+_DRIFT_ULPS_DOUBLE, _DRIFT_ULPS = 1e6, 200
 # The ridge on a Gram matrix of unit vectors: at least this, and so many eps.
 _RIDGE, _RIDGE_ULPS = 1e-6, 100
 # The Jacobian is taken to change by this much over a distance of |x|, but to spoil no more than
@@ -42,7 +46,10 @@ def folded(
     If the old one `misled`, nothing of it is kept.
     With a `step_size` the residuals are gradients, which it brings to the units of `x`.
     """
-    ring = len(record.sketches) - 1
+    ring, eps = len(record.sketches) - 1, trees.coarsest_eps(x)
+    ulps = NOISE_ULPS
+    if step_size is None:
+        ulps = _DRIFT_ULPS_DOUBLE if eps < 1e-10 else _DRIFT_ULPS
 
     def from_first(slots: int) -> History:
         images, sketches = jax.tree.map(
@@ -52,7 +59,7 @@ def folded(
         with jax.default_matmul_precision("highest"):
             recent = record._replace(images=images, sketches=sketches)
             peak, step = (history.scales * sizes).max(), 1 if step_size is None else step_size
-            pairs = _secant_pairs(recent, x, history.scales, peak, xp.like(peak, step))
+            pairs = _secant_pairs(recent, x, history.scales, peak, xp.like(peak, step), ulps * eps)
             new, is_finite = _fitted(history, misled, *pairs)
         # The size of a leaf says nothing of that of its gradient.
         sizes = sizes if step_size is None else xp.ones_like(sizes)
@@ -83,12 +90,12 @@ def _fitted(
 
 
 def _secant_pairs(
-    record: Record, x: PyTree, scales: Array, peak: Array, step_size: Array
+    record: Record, x: PyTree, scales: Array, peak: Array, step_size: Array, noise: float
 ) -> tuple[Array, PyTree, Array]:
     """Unit changes of the residual, the moves that undo them, and the former's Gram matrix.
 
     Its ridge is each change's likely error: rounding, and the map's curvature on the way to `x`.
-    `peak` is the largest entry of the scaled images.
+    `peak` is the largest entry of the scaled images, and `noise` their relative error.
     """
     library, dtype = trees.library(x), scales.dtype
     x = trees.each(lambda leaf: trees.widen(trees.finite_part(leaf)), x)
@@ -100,7 +107,7 @@ def _secant_pairs(
     changes, size = sketches[1:] - sketches[:-1], trees.norm(scaled(x, scales)).astype(dtype) * unit
     distances = _lengths(trees.scale(offsets, unit), scales)
     lengths = xp.sqrt((changes**2).sum(1))
-    errors = NOISE_ULPS * trees.coarsest_eps(x) * size / step_size
+    errors = noise * size / step_size
     bends = _lengths(moves, scales) * distances / xp.maximum(size, distances + _RIDGE)
     errors += _BEND * xp.minimum(bends / step_size, lengths)
     wanted = (xp.indices(lengths) + 1 < record.length) & (lengths > _RIDGE * errors)

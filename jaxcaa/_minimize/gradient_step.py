@@ -39,6 +39,10 @@ class GradientStep(NamedTuple):
         """Without `prox`, `f` itself is one."""
         return self.objective is not None or self.prox is None
 
+    @property
+    def has_carry(self) -> bool:
+        return False
+
     def first_step(self, zero: Array) -> Array:
         """0 stands for a step size that the first gradient will suggest."""
         return zero if self.given_step is None else xp.like(zero, self.given_step)

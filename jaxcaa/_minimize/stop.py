@@ -62,7 +62,7 @@ def check(
     if report.is_lowest is None:
         improves, relative = eligible & (reading.merit < best.merit), reading.point.worst_signal
         is_moving = report.is_smooth & (best.relative > error.NOISE_ULPS * criteria.eps)
-        records = stalls.postponed(records, is_moving)
+        records = stalls.postponed(records, count, is_moving)
     else:
         # An objective that no longer falls shows a stall, however large the residual.
         improves, relative = is_resolved & report.is_lowest, xp.like(reading.norm, 0)

@@ -1,8 +1,12 @@
-"""Differentiate a solution through `x = F(x)`, not through the steps that found it."""
+"""Differentiate a solution through `x = F(x)`, not through the steps that found it.
+
+With `J` the Jacobian in `x`, and `dF` the change of the map at fixed `x`, the change of the
+solution is the limit of `dx <- J dx + dF` from `dx0`. An isolated one forgets that start.
+"""
 
 import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, Protocol
 
 import jax
@@ -13,10 +17,13 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from jaxcaa._arrays.trees import PyTree
 from jaxcaa._limits.limits import Limits
-from jaxcaa._solve import linear
+from jaxcaa._solve import singular
+from jaxcaa._solve.conserved import Trial
+from jaxcaa._solve.linear import LinearSolver, Product
 from jaxcaa._solve.options import Adjoint, Options, for_derivative
 from jaxcaa._solve.problem import in_groups
 from jaxcaa._solve.solution import Solution
+from jaxcaa._solve.unknowns import Unknowns
 from jaxcaa._tracing import precision
 from jaxcaa._tracing.compiling import run_compiled
 
@@ -26,6 +33,9 @@ class Problem(Protocol):
 
     @property
     def limits(self) -> Limits | None: ...
+
+    @property
+    def has_carry(self) -> bool: ...
 
     def __iter__(self) -> Iterator[Any]: ...
 
@@ -52,54 +62,107 @@ def _derivative_rule(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
 
 
 def _differentiate(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
-    """`dx = J dx + dF`, where `J` is the Jacobian in `x` and `dF` the change at fixed `x`."""
-    problem, _, options, adjoint = primals
+    problem, x0, options, adjoint = primals
     solution = solve(*primals)
     zeros = zero_from_primal(solution, symbolic_zeros=True)
-    leaves, structure = jax.tree.flatten(problem)
+    leaves = jax.tree.leaves(problem)
     changes = {i: t for i, t in enumerate(jax.tree.leaves(tangents[0])) if _is_change(t)}
-    if not changes:
+    is_exact = adjoint.solver is None and not adjoint.truncate
+    start_changes = list(filter(_is_change, jax.tree.leaves(tangents[1]))) if is_exact else []
+    if not changes and not start_changes:
         return solution, zeros
+    link = [*changes.values(), *start_changes][0]
     moving, held = {i: leaves[i] for i in changes}, jax.lax.stop_gradient(solution)
+    step = _map_at(problem, held)
+    unknowns = Unknowns.of(step, solution, moving, problem.has_carry, options)
+    z = unknowns.join(solution.value, solution.aux)
 
-    def apply(x: PyTree, moving: dict[int, Array]) -> tuple[PyTree, Any]:
-        moved = jax.tree.unflatten(
-            structure, [moving.get(i, leaf) for i, leaf in enumerate(leaves)]
-        )
-        if moved.limits is None:
-            return moved.unclipped(x, held)
-        fx, aux = moved.unclipped(moved.limits.held(x, aim), held)
-        return moved.limits.clip(fx), aux
-
-    x = solution.value
-    aim = None if problem.limits is None else problem.unclipped(x, held)[0]
+    def apply(z: PyTree, moving: dict[int, Array]) -> tuple[PyTree, Any]:
+        fx, aux = step(*unknowns.split(z, held.aux), moving)
+        return unknowns.join(fx, aux), aux
 
     def finite_entries(tangent: PyTree) -> PyTree:
-        return jax.tree.map(lambda t, leaf: jnp.where(jnp.isinf(leaf), 0, t), tangent, x)
-
-    _, dF = jax.jvp(lambda moving: apply(x, moving)[0], (moving,), (changes,))
-    dF = _tied(finite_entries(dF), next(iter(changes.values())))
-    _, jacobian = jax.linearize(lambda x: apply(x, moving)[0], x)
-    solve_linear = functools.partial(
-        linear.solve_linear,
-        options=for_derivative(adjoint, options, x),
-        adjoint=adjoint,
-        wanted=jnp.isfinite(held.residual_norm) if adjoint.truncate else linear.is_solved(held),
-        forward=linear.Ending(held.status.code, np.int32(0), held.error_estimate),
-    )
+        return jax.tree.map(lambda t, leaf: jnp.where(jnp.isinf(leaf), 0, t), tangent, z)
 
     def product(v: PyTree) -> PyTree:
         return jax.tree.map(jnp.subtract, v, finite_entries(jacobian(finite_entries(v))))
 
-    try:
-        dx = jax.lax.custom_linear_solve(product, dF, solve_linear, solve_linear)
-    except (ValueError, NotImplementedError):
-        # A map with a `while_loop` has no transpose, and forward mode needs none.
-        dx = jax.lax.custom_linear_solve(product, dF, solve_linear)
+    _, dF = jax.jvp(lambda moving: apply(z, moving)[0], (moving,), (changes,))
+    dF = _tied(finite_entries(dF), link)
+    _, jacobian = jax.linearize(lambda z: apply(z, moving)[0], z)
+    solver = LinearSolver(
+        for_derivative(adjoint, options, z),
+        adjoint,
+        wanted=jnp.isfinite(held.residual_norm) if adjoint.truncate else singular.is_solved(held),
+        forward=singular.Ending(held.status.code, np.int32(0), held.error_estimate),
+    )
+    if is_exact:
+        dx0 = jax.tree.map(lambda t, x: t if _is_change(t) else jnp.zeros_like(x), tangents[1], x0)
+        dz0 = _tied(finite_entries(unknowns.join_start(dx0, held.aux)), link)
+        fixed = jax.lax.stop_gradient((moving, unknowns.join(x0, held.aux), z))
+        trial = Trial.of(lambda z, moving: apply(z, moving)[0], *fixed)
+        dz = _exact_tangent(solver, product, dF, dz0, trial)
+    else:
+        dz = _linear_solve(product, dF, solver.approximately, solver.approximately)
     daux = zeros.aux
     if jax.tree.leaves(solution.aux):
-        _, daux = jax.jvp(lambda *inputs: apply(*inputs)[1], (x, moving), (dx, changes))
-    return solution, dataclasses.replace(zeros, value=dx, aux=daux)
+        _, daux = jax.jvp(lambda *inputs: apply(*inputs)[1], (z, moving), (dz, changes))
+    return solution, dataclasses.replace(zeros, value=unknowns.split(dz, held.aux)[0], aux=daux)
+
+
+def _map_at(problem: Problem, held: Solution) -> Callable[..., tuple[PyTree, Any]]:
+    """The map near its solution, as a function of `x`, the carry and some leaves of `problem`."""
+    leaves, structure = jax.tree.flatten(problem)
+    aim = None if problem.limits is None else problem.unclipped(held.value, held)[0]
+
+    def step(x: PyTree, carry: Any, moving: dict[int, Array]) -> tuple[PyTree, Any]:
+        moved = structure.unflatten([moving.get(i, leaf) for i, leaf in enumerate(leaves)])
+        at = dataclasses.replace(held, aux=carry)
+        if moved.limits is None:
+            return moved.unclipped(x, at)
+        fx, aux = moved.unclipped(moved.limits.held(x, aim), at)
+        return moved.limits.clip(fx), aux
+
+    return step
+
+
+def _exact_tangent(
+    solver: LinearSolver, product: Product, dF: PyTree, dx0: PyTree, trial: Trial
+) -> PyTree:
+    """The start is an unknown too, with the equation that it equals `dx0`. The transposed solve
+    can then give it a cotangent."""
+
+    def on_pair(pair: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+        return pair[0], product(pair[1])
+
+    def of_second(on_pair: Any) -> Product:
+        return lambda v: on_pair((v, v))[1]
+
+    def forwards(on_pair: Any, right: Any, can_transpose: bool = True) -> Any:
+        start, change = right
+        transposed = _transposed(of_second(on_pair), trial.x) if can_transpose else None
+        return start, solver.tangent(of_second(on_pair), change, start, trial, transposed)
+
+    def backwards(on_pair: Any, right: Any) -> Any:
+        of_start, of_change = solver.cotangent(of_second(on_pair), right[1], trial)
+        return jax.tree.map(jnp.add, right[0], of_start), of_change
+
+    only_forwards = functools.partial(forwards, can_transpose=False)
+    return _linear_solve(on_pair, (dx0, dF), forwards, backwards, only_forwards)[1]
+
+
+def _linear_solve(
+    product: Any, right: PyTree, forwards: Any, backwards: Any, only_forwards: Any = None
+) -> PyTree:
+    try:
+        return jax.lax.custom_linear_solve(product, right, forwards, backwards)
+    except (ValueError, NotImplementedError):
+        # A map with a `while_loop` has no transpose, and forward mode needs none.
+        return jax.lax.custom_linear_solve(product, right, only_forwards or forwards)
+
+
+def _transposed(product: Product, like: PyTree) -> Product:
+    return lambda v: jax.linear_transpose(product, like)(v)[0]
 
 
 solve.defjvp(_derivative_rule, symbolic_zeros=True)

@@ -1,6 +1,7 @@
 """Solve the linear system behind a derivative: `(I - J) u = b`, or its transpose.
 
-It is the fixed-point problem `u = J u + b`, so by default the same loop solves it.
+It is the fixed-point problem `u = J u + b`, so by default the same loop solves it. See
+`singular.py` for how, and `conserved.py` for when the result is the derivative of the limit.
 """
 
 import functools
@@ -14,50 +15,70 @@ from jax import Array
 
 from jaxcaa import _inputs
 from jaxcaa._arrays import packing, trees, xp
+from jaxcaa._arrays.sketch import noise_like
 from jaxcaa._arrays.trees import PyTree
+from jaxcaa._solve import singular
+from jaxcaa._solve.conserved import Trial, Verdict
 from jaxcaa._solve.options import Adjoint, Options
-from jaxcaa._solve.problem import Map, in_groups, solve_map
-from jaxcaa._solve.solution import Solution
+from jaxcaa._solve.problem import in_groups
+from jaxcaa._solve.singular import Ending, Limit
 from jaxcaa._stopping.status import Status
 from jaxcaa._tracing import staging
 from jaxcaa._tracing.compiling import run_compiled
 
-# The largest estimated error of a stalled solve that still has a derivative.
-_ROUGHEST = 0.1
-# The share of the right-hand side that a linear solve may leave in its residual.
-_LEFT_OVER = 0.05
+Product = Callable[[PyTree], PyTree]
 
 
-class Ending(NamedTuple):
-    """How a solve ended, as `Adjoint.report` hears of it."""
+class LinearSolver(NamedTuple):
+    """Each result is NaN on failure, or unless it is `wanted`."""
 
-    status: Any  # its code
-    num_evals: Any
-    error_estimate: Any
+    options: Options
+    adjoint: Adjoint
+    wanted: Array
+    forward: Ending  # of the solve that is differentiated
 
+    def approximately(self, product: Product, right: PyTree) -> PyTree:
+        """By the user's solver, or within the user's budget. Either may be inexact."""
+        if self.adjoint.solver is not None:
+            return _by_users_solver(self.adjoint.solver, product, right, self.wanted)
+        value, ending = self._run(_TRUNCATED, product, right)
+        self._report(ending)
+        return value
 
-def is_solved(solution: Solution) -> Array:
-    """A stalled solve is as accurate as the dtype or the map allows, which may be enough."""
-    stalled = (solution.status == Status.STALLED) & (solution.error_estimate <= _ROUGHEST)
-    return solution.converged | stalled
+    def tangent(
+        self,
+        product: Product,
+        right: PyTree,
+        start: PyTree,
+        trial: Trial,
+        transposed: Product | None,
+    ) -> PyTree:
+        """The limit of `dx <- J dx + right` from `start`."""
+        is_known: Any = np.True_
+        if transposed is not None:
+            # A random cotangent has a part along whatever the map conserves.
+            noise = jax.tree.map(lambda a, b: a.astype(b.dtype), noise_like(trial.x, 0), trial.x)
+            verdict = self._run(_COTANGENT, transposed, noise, trial)[1]
+            # With no linear sum to keep, as for Sinkhorn's potentials, any solution is right for
+            # what is the same at all the fixed points.
+            is_known = verdict.is_fixed | ~verdict.is_linear
+        value, ending = self._run(_TANGENT, product, right, start, is_known)
+        self._report(ending)
+        return value
 
+    def cotangent(self, transposed: Product, right: PyTree, trial: Trial) -> tuple[PyTree, PyTree]:
+        """Those of the start and of the map's result."""
+        limit = self._run(_COTANGENT, transposed, right, trial)[0]
+        self._report(limit.ending)
+        return limit.null_part, limit.value
 
-def solve_linear(
-    product: Callable[[PyTree], PyTree],
-    right: PyTree,
-    options: Options,
-    adjoint: Adjoint,
-    wanted: Array,
-    forward: Ending,
-) -> PyTree:
-    """Solve `product(u) = right`; NaN on failure, or unless the solution is `wanted`."""
-    if adjoint.solver is not None:
-        return _by_users_solver(adjoint.solver, product, right, wanted)
-    traced = staging.trace(lambda _, u: product(u), (), right)
-    solution, ending = run_compiled(_SOLVES[adjoint.truncate], traced, right, options, wanted)
-    if adjoint.report is not None:
-        _reporter(adjoint.report)(xp.select(wanted, ending, forward))
-    return solution
+    def _run(self, solve: Any, product: Product, right: PyTree, *more: Any) -> Any:
+        traced = staging.trace(lambda _, u: product(u), (), right)
+        return run_compiled(solve, traced, right, self.options, self.wanted, *more)
+
+    def _report(self, ending: Ending) -> None:
+        if self.adjoint.report is not None:
+            _reporter(self.adjoint.report)(xp.select(self.wanted, ending, self.forward))
 
 
 def _by_users_solver(solver: Any, product: Any, right: PyTree, wanted: Array) -> PyTree:
@@ -72,59 +93,65 @@ def _by_users_solver(solver: Any, product: Any, right: PyTree, wanted: Array) ->
     return xp.select(trees.largest(right) == 0, right, trees.nan_unless(wanted, u))
 
 
-def _iterate(
-    product: Any, right: PyTree, options: Options, wanted: Array, keep_image: bool
-) -> Solution:
-    def step(u: PyTree) -> tuple[PyTree, Any]:
-        image = trees.add(u, trees.subtract(right, product(u)))
-        return image, image if keep_image else None
-
-    zero, axes = jax.tree.map(jnp.zeros_like, right), staging.coupled_axes(product)
-    return solve_map(Map(step), zero, options, zero if keep_image else None, wanted, axes)
-
-
-def _to_the_end(
-    product: Any, right: PyTree, options: Options, wanted: Array
+def _tangent(
+    product: Any, right: PyTree, options: Options, wanted: Array, start: PyTree, is_known: Array
 ) -> tuple[PyTree, Ending]:
-    solution, size = _iterate(product, right, options, wanted, False), trees.norm(right)
-    # Where I - J is singular, u can grow until even a large residual is at its rounding level.
-    criteria = options.criteria
-    enough = jnp.maximum(criteria.relative_tolerance(size), max(criteria.eps**0.2, _LEFT_OVER))
-    has_grown = is_solved(solution) & ~(solution.residual_norm <= enough * size)
-    status = jnp.where(has_grown, Status.DIVERGED.code, solution.status.code)
+    scale = _unit((right, start))
+    limit = singular.limit_of(product, *_times((right, start), 1 / scale), options, wanted)
+    has_no_limit = trees.largest(limit.null_part) > 0
+    status = jnp.where(has_no_limit, Status.DIVERGED.code, limit.ending.status)
+    status = jnp.where(is_known, status, Status.NOT_ISOLATED.code)
+    is_right = limit.is_solved & ~has_no_limit & is_known | (trees.largest((right, start)) == 0)
+    value = trees.nan_unless(is_right, _times(limit.value, scale))
+    return value, limit.ending._replace(status=status)
+
+
+def _cotangent(
+    product: Any, right: PyTree, options: Options, wanted: Array, trial: Trial
+) -> tuple[Limit, Verdict]:
+    scale, zeros = _unit(right), jax.tree.map(jnp.zeros_like, right)
+    limit = singular.limit_of(product, _times(right, 1 / scale), zeros, options, wanted)
+    if staging.coupled_axes(product):
+        # One member cannot try the map by itself.
+        verdict = Verdict(*[trees.largest(limit.null_part) == 0] * 2)
+    else:
+        verdict = trial.verdict(limit.null_part, options.criteria)
     # As above, a right-hand side of zero always has its solution.
-    value = trees.nan_unless(is_solved(solution) & ~has_grown | (size == 0), solution.value)
-    return value, Ending(status, solution.num_evals, solution.error_estimate)
+    is_solved = limit.is_solved | (trees.largest(right) == 0)
+    status = jnp.where(verdict.is_fixed, limit.ending.status, Status.NOT_ISOLATED.code)
+    checked = Limit(
+        trees.nan_unless(is_solved & verdict.is_fixed, _times(limit.value, scale)),
+        trees.nan_unless(is_solved & verdict.is_linear, _times(limit.null_part, scale)),
+        is_solved,
+        limit.ending._replace(status=status),
+    )
+    return checked, verdict
 
 
 def _truncated(
     product: Any, right: PyTree, options: Options, wanted: Array
 ) -> tuple[PyTree, Ending]:
     """The image of the best point has had the benefit of one more product."""
-    solution = _iterate(product, right, options, wanted, True)
+    scale, zeros = _unit(right), jax.tree.map(jnp.zeros_like, right)
+    solution = singular.iterate(product, _times(right, 1 / scale), zeros, options, wanted, True)
     ran = solution.status != Status.INVALID_ARGUMENT
-    value = trees.nan_unless(ran | (trees.largest(right) == 0), solution.aux)
-    return value, Ending(solution.status.code, solution.num_evals, solution.error_estimate)
+    value = trees.nan_unless(ran | (trees.largest(right) == 0), _times(solution.aux, scale))
+    return value, Ending.of(solution)
 
 
-def _at_unit_scale(
-    solve: Callable[..., tuple[PyTree, Ending]], product: Any, right: PyTree, *settings: Any
-) -> tuple[PyTree, Ending]:
+_TANGENT, _COTANGENT, _TRUNCATED = (
+    functools.partial(in_groups, solve) for solve in (_tangent, _cotangent, _truncated)
+)
+
+
+def _unit(right: PyTree) -> Array:
     """A GPU keeps denormal numbers, and a right-hand side of those has too few digits to solve."""
     tiny = max(trees.eps_and_tiny(leaf.dtype)[1] for leaf in trees.leaves(right))
-    scale = jnp.clip(trees.binary_scale(right), tiny, 1)
-    solution, ending = solve(product, _times(right, 1 / scale), *settings)
-    return _times(solution, scale), ending
+    return jnp.clip(trees.binary_scale(right), tiny, 1)
 
 
 def _times(tree: PyTree, factor: Array) -> PyTree:
     return jax.tree.map(lambda leaf: trees.times(leaf, factor).astype(leaf.dtype), tree)
-
-
-_SOLVES = [
-    functools.partial(in_groups, functools.partial(_at_unit_scale, solve))
-    for solve in (_to_the_end, _truncated)
-]
 
 
 def _reporter(report: Callable[..., Any]) -> Callable[[Ending], None]:

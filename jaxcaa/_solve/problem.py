@@ -41,6 +41,10 @@ class Map(NamedTuple):
     def has_objective(self) -> bool:
         return self.objective is not None
 
+    @property
+    def has_carry(self) -> bool:
+        return self.carry is not None
+
     def at(self, x: PyTree, carry: PyTree) -> tuple[PyTree, Any]:
         return self.fn(x) if self.carry is None else self.fn(x, carry)
 

@@ -108,7 +108,7 @@ def confirm(monitor: Monitor, found: Evaluation, x0: PyTree, criteria: Criteria)
         best=result.best._replace(merit=result.best.merit + np.inf),
     )
     seen = monitor.numbers.seen
-    seen = seen._replace(records=stalls.postponed(seen.records, goes_on))
+    seen = seen._replace(records=stalls.postponed(seen.records, result.num_evals, goes_on))
     numbers = monitor.numbers._replace(result=xp.select(goes_on, resumed, result), seen=seen)
     return monitor._replace(numbers=numbers, unsettled=unsettled)
 
@@ -143,7 +143,7 @@ def _watch(
     relative, signal = xp.minimum(best.relative, 1.0) * fall, xp.minimum(best.signal, 1.0) * fall
     here = Best(found.norm, merit, relative, signal, best.is_rounding)
     count = xp.where(found.is_running, result.num_evals + 1, result.num_evals)
-    seen = _postponing_stall(numbers.seen, best, report, np.False_, criteria)
+    seen = _postponing_stall(numbers.seen, count, best, report, np.False_, criteria)
     result = Result(result.status, count, result.error, xp.select(is_best, here, best))
     return Numbers(result, seen, numbers.watched, numbers.scales), _Actions(is_best)
 
@@ -157,7 +157,7 @@ def _check(
     seen, reading = evidence.observe(
         before.seen, count, found, usable, anchor, is_leaving, criteria
     )
-    seen = _postponing_stall(seen, best, report, is_leaving, criteria)
+    seen = _postponing_stall(seen, count, best, report, is_leaving, criteria)
     point, gauge = reading.point, error.informed(seen.gauge, report.errors, reading.point, criteria)
 
     eligible = usable & reading.is_resolved & (_is_in_domain(found) | (reading.norm == 0))
@@ -223,11 +223,11 @@ def _is_in_domain(found: Evaluation) -> Any:
 
 
 def _postponing_stall(
-    seen: Evidence, best: Best, report: Report, is_leaving: Any, criteria: Criteria
+    seen: Evidence, count: Array, best: Best, report: Report, is_leaving: Any, criteria: Criteria
 ) -> Evidence:
     # Near the rounding level, even a smooth residual may go on for ever.
     rounding = min(error.NOISE_ULPS * criteria.coarsest.eps, criteria.coarsest.safe_residual)
     is_moving = report.is_smooth & (best.relative > rounding) | is_leaving
     if not xp.possibly(is_moving):
         return seen
-    return Evidence(*seen[:-1], stalls.postponed(seen.records, is_moving))
+    return Evidence(*seen[:-1], stalls.postponed(seen.records, count, is_moving))

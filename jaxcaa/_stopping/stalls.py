@@ -11,9 +11,10 @@ from jaxcaa._stopping.error import NOISE_ULPS
 
 # Evaluations without a record after which a solve has stalled, beside a quarter of all so far.
 _PATIENCE = 20
+# The same, beside an eighth, once the goal is reached.
 _SHORT_PATIENCE = 4
-# More rises than this in a row show noise. A smooth step sets the count back, once in each cycle.
-_RISES = 2
+# Rounding can make a smooth step look rough, but not so many evaluations in a row.
+_ROUGH_EVALUATIONS = 7
 # Above rounding level the evidence is weaker, and we wait twice as long. A relative residual
 # above this is never taken for noise.
 _LARGEST_NOISE = 0.05
@@ -32,11 +33,12 @@ class Records(NamedTuple):
     farthest: Array  # from the present anchor
     newest: Any  # the count of evaluations at the last record
     rises: Any  # points since the last record that did not lower the residual
+    moved_at: Any  # the count at which plain steps last moved the point steadily
 
 
 def start(zero: Array, count: Any) -> Records:
     unknown = zero + np.inf
-    return Records(unknown, zero, unknown, zero, count, np.int32(0))
+    return Records(unknown, zero, unknown, zero, count, np.int32(0), count)
 
 
 def observe(records: Records, count: Array, norm: Array, drift: Array, anchored: Array) -> Records:
@@ -52,12 +54,13 @@ def observe(records: Records, count: Array, norm: Array, drift: Array, anchored:
         farthest=xp.where(anchored, 0.0, xp.where(is_far, drift, records.farthest)),
         newest=xp.where(is_low | is_far, count, records.newest),
         rises=xp.where(is_low | is_far, 0, rises),
+        moved_at=records.moved_at,
     )
 
 
-def postponed(records: Records, is_moving: Array) -> Records:
+def postponed(records: Records, count: Array, is_moving: Array) -> Records:
     """While plain steps still move the point steadily, it may be idle but has not stalled."""
-    return records._replace(rises=xp.where(is_moving, xp.minimum(records.rises, 1), records.rises))
+    return records._replace(moved_at=xp.where(is_moving, count, records.moved_at))
 
 
 def is_idle(records: Records, count: Array) -> Array:
@@ -73,9 +76,15 @@ def has_stalled(records: Records, count: Array, relative: Array, criteria: Crite
     longer = 2 * patience + xp.where(_FALL * records.lowest > records.highest, wave, 0)
     overdue = age > xp.where(relative <= NOISE_ULPS * criteria.coarsest.eps, patience, longer)
     # While every step lowers the residual, it is no noise, however far above its record.
-    return overdue & (records.rises > xp.maximum(age >> 4, _RISES)) & (relative <= _LARGEST_NOISE)
+    is_noise = (records.rises > age >> 4) & _is_rough(records, count)
+    return overdue & is_noise & (relative <= _LARGEST_NOISE)
 
 
 def has_levelled(records: Records, count: Array) -> Array:
     """A stall on less evidence, for a solve that has already reached its goal."""
-    return (count - records.newest > _SHORT_PATIENCE + (count >> 3)) & (records.rises > _RISES)
+    is_level = count - records.newest > _SHORT_PATIENCE + (count >> 3)
+    return is_level & (records.rises > 1) & _is_rough(records, count)
+
+
+def _is_rough(records: Records, count: Array) -> Array:
+    return count - records.moved_at > _ROUGH_EVALUATIONS

@@ -28,13 +28,20 @@ _MESSAGES = {
         "map's domain; if the iterates blew up, try Adaptive(damping=...) or a smaller step."
     ),
     "DIVERGED": (
-        "Not converged: the iterates grew until the residual was lost in their rounding error. "
-        "The map may have no fixed point. If it does have one, use a wider dtype."
+        "Not converged: the iterates move away for ever, or grew until the residual was lost in "
+        "their rounding error. The map probably has no fixed point. If it does have one that far "
+        "away, use a wider dtype."
     ),
     "INVALID_ARGUMENT": (
-        "Not run: a traced argument is out of range. Check that C >= 1 and 1 <= min_C <= max_C, "
+        "Not solved: a traced argument is out of range. Check that C >= 1 and 1 <= min_C <= max_C, "
         "damping is in (0, 1], step_size and max_evals are positive, no tolerance is negative, "
-        "and lower <= x0 <= upper."
+        "and lower <= x0 <= upper. In minimize, a prox that couples entries must apply any limits "
+        "itself."
+    ),
+    "NOT_ISOLATED": (
+        "No derivative: the map has a family of fixed points, and what selects one of them is not "
+        "a fixed linear sum. Use a map with only one fixed point, or differentiate through plain "
+        "steps."
     ),
 }
 _NAMES = list(_MESSAGES)
@@ -47,6 +54,7 @@ class Status:
 
     Compare it with `Status.CONVERGED`, `MAX_EVALS`, `STALLED`, `NONFINITE`, `DIVERGED` or
     `INVALID_ARGUMENT`. A batched status compares member by member, and can be indexed.
+    `NOT_ISOLATED` comes last, and only `Adjoint.report` hears it.
 
     Attributes:
         code: An integer array, which counts from 0 in the order above.
@@ -60,6 +68,7 @@ class Status:
     NONFINITE: ClassVar["Status"]
     DIVERGED: ClassVar["Status"]
     INVALID_ARGUMENT: ClassVar["Status"]
+    NOT_ISOLATED: ClassVar["Status"]
 
     def __eq__(self, other: object) -> Any:
         if not isinstance(other, Status):

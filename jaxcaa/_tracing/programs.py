@@ -141,6 +141,14 @@ def uses_arguments(traced: Any) -> bool:
     return not set(map(id, traced.invars)).isdisjoint(map(id, used))
 
 
+def dependencies(traced: Any) -> Iterator[tuple[int, int]]:
+    """The pairs of an argument and a result that depends on it, for what `make_jaxpr` returned."""
+    program = _unwrapped(traced)
+    for i, argument in enumerate(program.invars):
+        results = _dependents(program, [argument])[1]
+        yield from ((i, j) for j, depends in enumerate(results) if depends)
+
+
 def private_copy(value: Any) -> Any:
     """JAX may read a NumPy array after the call has returned, when the user may refill it."""
     return np.array(value) if isinstance(value, np.ndarray) else value

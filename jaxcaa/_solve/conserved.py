@@ -1,0 +1,105 @@
+"""Whether the derivative of a fixed point that is not isolated can be known from that point alone.
+
+It can if the start selects the fixed point through a sum `v . x` that the map conserves everywhere,
+whatever its parameters. The linear solve gives a `v` that is conserved near the solution. Here the
+map is tried at a point further off, and with other parameters.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcaa._arrays import control, leafwise, packing, trees, xp
+from jaxcaa._arrays.sketch import noise_like
+from jaxcaa._arrays.trees import PyTree
+from jaxcaa._stopping.criteria import Criteria
+from jaxcaa._tracing import staging
+
+# The point and the parameters move by about this share of their sizes.
+_SHARE = 0.1
+# A conserved sum may change by so many times the residual at which `v` was found.
+_SLACK = 64
+
+
+class Verdict(NamedTuple):
+    is_linear: Any  # the sum is conserved everywhere
+    is_fixed: Any  # and for other parameters too
+
+
+class Trial(NamedTuple):
+    residual_at: Callable[
+        [PyTree, Array], PyTree
+    ]  # a point, and the share by which parameters move
+    x0: PyTree
+    x: PyTree
+    may_be_constrained: Any  # the parameters may have come from a smaller set of free ones
+
+    @classmethod
+    def of(
+        cls, apply: Callable[[PyTree, Any], PyTree], parameters: Any, x0: PyTree, x: PyTree
+    ) -> "Trial":
+        def residual_at(_: Any, x: PyTree, share: Array) -> PyTree:
+            return trees.change(apply(x, moved(parameters, parameters, share)), x)
+
+        leaves = jax.tree.leaves(parameters)
+        # One number cannot be tied to others, and one that is switched off is hardly so.
+        may_be_constrained = jnp.asarray(sum(np.size(leaf) for leaf in leaves) > 1)
+        for leaf in leaves:
+            may_be_constrained &= jnp.any(leaf != 0)
+        return cls(staging.trace(residual_at, (), x, trees.zero(x)), x0, x, may_be_constrained)
+
+    def verdict(self, v: PyTree, criteria: Criteria) -> Verdict:
+        """`v` is a cotangent. If it is zero, the map is not called."""
+
+        def work() -> Verdict:
+            return self._tried(trees.scale(v, trees.reciprocal(trees.largest(v))), criteria)
+
+        return control.when(trees.largest(v) > 0, work, lambda: Verdict(np.True_, np.True_))
+
+    def _tried(self, v: PyTree, criteria: Criteria) -> Verdict:
+        x0, x = (trees.each(trees.finite_part, point) for point in (self.x0, self.x))
+        far = moved(
+            x, trees.each(lambda a, b: jnp.where(abs(a) > abs(b), a, b), x, x0), _SHARE, True
+        )
+
+        def is_unchanged(weights: PyTree, change: PyTree, share: float) -> Array:
+            sizes = leafwise.peaks(weights) * (leafwise.norms(far) + leafwise.norms(change))
+            total = trees.inner(jax.tree.map(jnp.conj, weights), change)
+            return abs(total) <= share * jnp.sum(sizes)
+
+        def leaks(case: tuple[Array, Array]) -> Array:
+            """For `v`, and for its squares."""
+            residual = self.residual_at(xp.select(case[0], far, x), case[1])
+            slack = _SLACK * criteria.safe_residual
+            both = v, jax.tree.map(jnp.square, v)
+            return ~jnp.stack([is_unchanged(weights, residual, slack) for weights in both])
+
+        # As a loop, the map is compiled once.
+        cases = np.array([True, True, False]), np.array([0, _SHARE, _SHARE], trees.scalar_dtype(x))
+        as_it_is, with_others, at_solution = jax.lax.map(leaks, cases)
+        is_linear = ~as_it_is[0] & is_unchanged(v, trees.subtract(x, x0), criteria.promise.error)
+
+        # A transition matrix that is built outside the map conserves its total only for the changes
+        # that its builder can make, and others leave it no fixed point. A plain total, unlike a
+        # weighted one, does not depend on which those are. Its weights are equal wherever anything
+        # flows, so their squares are conserved too.
+        is_plain_total = ~as_it_is[1] & at_solution[0] & self.may_be_constrained
+        return Verdict(is_linear, is_linear & (~with_others[0] | is_plain_total))
+
+
+def moved(tree: PyTree, sizes: PyTree, share: Any, by_leaf: bool = False) -> PyTree:
+    """Each entry, away from zero by about this share of its size, or else of its leaf's."""
+
+    def move(leaf: Array, size: Array, peak: Array, noise: Array) -> Array:
+        peak = jnp.where(peak > 0, peak, 1)
+        size = peak if by_leaf else jnp.where(size == 0, peak, abs(trees.finite_part(size)))
+        length = trees.times(abs(noise) * trees.widen(size), share)
+        return trees.add(leaf, jnp.where(leaf.real < 0, -length, length).astype(noise.dtype))
+
+    tree, sizes = control.as_arrays((tree, sizes))
+    peaks = leafwise.leaf_peaks(sizes)
+    return packing.without_padding(jax.tree.map(move, tree, sizes, peaks, noise_like(tree, 0)))
