@@ -31,6 +31,25 @@ def as_inexact(tree: PyTree, name: str, xp: Any = jnp) -> PyTree:
     return jax.tree.map_with_path(convert, tree)
 
 
+def as_start(x0: PyTree, xp: Any = jnp) -> PyTree:
+    """`as_inexact`, but an integer that it would round is refused, or is NaN if traced."""
+
+    def checked(path: Any, given: Any, leaf: Array) -> Array:
+        dtype = given.dtype if hasattr(given, "dtype") else np.asarray(given).dtype
+        if not jnp.issubdtype(dtype, jnp.integer):
+            return leaf
+        if has_tracers(given):
+            return jnp.where(leaf.astype(dtype) == given, leaf, jnp.nan)
+        if (np.asarray(given).astype(leaf.dtype).astype(dtype) != np.asarray(given)).any():
+            raise ValueError(
+                f"x0{jax.tree_util.keystr(path)} holds an integer that {leaf.dtype} would round. "
+                "Pass it in args or carry, or as a float if it is an unknown."
+            )
+        return leaf
+
+    return jax.tree.map_with_path(checked, x0, as_inexact(x0, "x0", xp))
+
+
 def as_real_scalar(value: Any, dtype: Any, name: str, xp: Any = jnp) -> Array:
     if not jax.tree_util.all_leaves([value]) or np.ndim(value) or np.iscomplexobj(value):
         raise ValueError(f"{name} must be a real scalar, but is {value}.")

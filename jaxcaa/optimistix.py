@@ -1,7 +1,7 @@
 """jaxcaa's methods as solvers for optimistix. Needs `jaxcaa[optimistix]`."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jaxcaa import _inputs
 from jaxcaa._arrays import trees, xp
 from jaxcaa._arrays.trees import PyTree
 from jaxcaa._checks import missing_extra, require_instance, require_scalar
+from jaxcaa._limits.limits import Limits
 from jaxcaa._methods import custom
 from jaxcaa._methods.adaptive import Adaptive
 from jaxcaa._methods.evaluation import Evaluation
@@ -25,12 +26,24 @@ except ImportError as error:
 __all__ = ["Anderson", "AndersonRoot"]
 
 
+# A root is near if the secant puts it within the tolerance, or within this share of each entry.
+_NEAR = 0.01
+
+
+class _Point(NamedTuple):
+    y: PyTree
+    residual: PyTree
+    error: Array  # the residual, in units of the tolerance
+    aux: Any
+
+
 class _State(NamedTuple):
     method: Any
     y_next: PyTree
-    error: Array  # of the best point, in units of the tolerance
-    aux: Any
+    best: _Point
+    stretch: Array  # of every residual that the method gets
     begun: Array
+    passed: Array
     failed: Array
 
 
@@ -44,15 +57,13 @@ def _advance(method: Any, state: Any, found: Evaluation) -> tuple[PyTree, Any, A
 
 
 class _Stepping:
-    """What the two solvers share. They differ in what `fn` returns."""
+    """What the two solvers share. Both find a root, and differ in the sign of their plain step."""
 
     rtol: float
     atol: float
     norm: Callable[[PyTree], Array]
     method: Any
-
-    def _evaluation(self, x: PyTree, output: PyTree) -> Evaluation:
-        raise NotImplementedError
+    _sign: ClassVar[float]
 
     def _check(self) -> None:
         for name in ("rtol", "atol"):
@@ -62,10 +73,12 @@ class _Stepping:
     def init(
         self, fn: Any, y: PyTree, args: Any, options: Any, f_struct: Any, aux_struct: Any, tags: Any
     ) -> _State:
-        error, no = jnp.full((), jnp.inf, trees.scalar_dtype(y)), jnp.asarray(False)
-        aux = jax.tree.map(jnp.zeros_like, aux_struct)
+        one, no = trees.zero(y) + 1, jnp.asarray(False)
+        best = _Point(
+            y, trees.wide_zeros(y), one * jnp.inf, jax.tree.map(jnp.zeros_like, aux_struct)
+        )
         failed = no if custom.is_custom(self.method) else ~self.method._in_range()
-        return _State(self.method.init(y), y, error, aux, no, failed)
+        return _State(self.method.init(y), y, best, one, no, no, failed)
 
     def step(
         self, fn: Any, y: PyTree, args: Any, options: Any, state: _State, tags: Any
@@ -73,24 +86,53 @@ class _Stepping:
         # Optimistix's `y` is the best point so far: it would stop at a trial that is not finite.
         x = state.y_next
         output, aux = fn(x, args)
-        found = self._evaluation(x, _inputs.conform(output, x, "fn(y)"))
+        residual = trees.scale(_inputs.conform(output, x, "fn(y)"), self._sign)
+        here = _Point(x, residual, self._size(residual, trees.add(x, residual), self.rtol), aux)
+
+        # A first step within the tolerance could be lost in rounding, and would show no slope.
+        stretch = jnp.where(state.begun, state.stretch, jnp.fmax(trees.reciprocal(here.error), 1))
+        step = trees.scale(residual, stretch)
+        # Taken from `fx - x`, the residual would be lost where it is below the rounding of x.
+        found = Evaluation(x, trees.add(x, step), exact_residual=step)
         y_next, method_state, kept, failed = _advance(self.method, state.method, found)
+        limits = Limits.of(options.get("lower"), options.get("upper"), x)
+        y_next = y_next if limits is None else limits.clip(y_next)
+
+        best = xp.select(~state.begun | (kept & (here.error < state.best.error)), here, state.best)
+        is_near = state.begun & self._is_near_a_root(best, state.best, here)
+        passed = (best.error == 0) | (best.error <= 1) & is_near
+        after = _State(method_state, y_next, best, stretch, jnp.asarray(True), passed, failed)
+        return best.y, after, best.aux
+
+    def _size(self, change: PyTree, value: PyTree, rtol: Any) -> Array:
+        """In units of the tolerance."""
 
         def in_tolerances(change: Array, value: Array) -> Array:
-            tolerance = self.atol + self.rtol * jnp.abs(trees.widen(value))
+            tolerance = self.atol + rtol * jnp.abs(trees.finite_part(trees.widen(value)))
             return jnp.abs(change) / jnp.where(change == 0, 1, tolerance)
 
-        error = self.norm(jax.tree.map(in_tolerances, found.residual, found.fx))
-        error = error.astype(state.error.dtype)
-        better = ~state.begun | (kept & (error < state.error))
-        y, error, aux = xp.select(better, (x, error, aux), (y, state.error, state.aux))
-        return y, _State(method_state, y_next, error, aux, jnp.asarray(True), failed), aux
+        size = self.norm(jax.tree.map(in_tolerances, change, value))
+        return size.astype(trees.scalar_dtype(value))
+
+    def _is_near_a_root(self, best: _Point, first: _Point, second: _Point) -> Array:
+        """A small residual is not enough: the function may be level, or in other units than `y`."""
+        move, response = (
+            trees.change(second.y, first.y),
+            trees.change(second.residual, first.residual),
+        )
+        move_size, response_size, residual_size = (
+            self._size(change, best.y, jnp.maximum(self.rtol, _NEAR))
+            for change in (move, response, best.residual)
+        )
+        return residual_size * move_size < response_size
 
     def terminate(
         self, fn: Any, y: PyTree, args: Any, options: Any, state: _State, tags: Any
     ) -> tuple[Array, optx.RESULTS]:
-        result = optx.RESULTS.where(state.failed, optx.RESULTS.nonfinite, optx.RESULTS.successful)
-        return (state.error <= 1) | state.failed, result
+        result = optx.RESULTS.where(
+            state.failed & ~state.passed, optx.RESULTS.nonfinite, optx.RESULTS.successful
+        )
+        return state.passed | state.failed, result
 
     def postprocess(
         self,
@@ -106,13 +148,16 @@ class _Stepping:
         return y, aux, {}
 
 
-class Anderson(_Stepping, optx.AbstractFixedPointSolver):
+class Anderson(_Stepping, optx.AbstractRootFinder):
     """Constrained Anderson acceleration for `optimistix.fixed_point`.
 
-    It stops when `norm((f(y) - y) / (atol + rtol * |f(y)|)) <= 1`, and returns that `y`. A failed
-    solve returns its best point. Each step is one evaluation. Differentiate it with optimistix's
-    default, `ImplicitAdjoint`. For `optimistix.root_find`, use `AndersonRoot`: optimistix does not
-    tell a solver which problem it has, so this one would find a fixed point and not a root.
+    It stops when `norm((f(y) - y) / (atol + rtol * |f(y)|)) <= 1`, and the last secant puts a
+    solution within that tolerance or within 1%. It returns that `y`, and a failed solve returns its
+    best point. Each step is one evaluation. Differentiate it with optimistix's default,
+    `ImplicitAdjoint`. The options `lower` and `upper` clip each step.
+
+    Optimistix turns the problem into a root of `f(y) - y`. So with `optimistix.root_find` this
+    solver finds a root too, by accelerating `y <- y + f(y)`.
 
     Attributes:
         rtol: The relative tolerance, entry by entry.
@@ -132,20 +177,18 @@ class Anderson(_Stepping, optx.AbstractFixedPointSolver):
     atol: float
     norm: Callable[[PyTree], Array] = optx.max_norm
     method: Method = Adaptive()
+    _sign: ClassVar[float] = 1.0
 
     def __check_init__(self) -> None:
         self._check()
-
-    def _evaluation(self, x: PyTree, output: PyTree) -> Evaluation:
-        return Evaluation(x, output)
 
 
 class AndersonRoot(_Stepping, optx.AbstractRootFinder):
     """Constrained Anderson acceleration for `optimistix.root_find` and diffrax's implicit solvers.
 
-    It accelerates `y <- y - f(y)`, and stops when `norm(f(y) / (atol + rtol * |y - f(y)|)) <= 1`.
-    So `f(y)` must have the structure and the units of `y`, as an implicit step's residual has. It
-    forms no Jacobian, and does best where that of `f` is not far from the identity.
+    It accelerates `y <- y - f(y)`, and stops when `norm(f(y) / (atol + rtol * |y - f(y)|)) <= 1`
+    and the secant agrees, as for `Anderson`. So `f(y)` must have the structure of `y`. It forms no
+    Jacobian, and does best where that of `f` is near the identity, as in an implicit step.
 
     Attributes:
         rtol: The relative tolerance, entry by entry.
@@ -165,11 +208,7 @@ class AndersonRoot(_Stepping, optx.AbstractRootFinder):
     atol: float
     norm: Callable[[PyTree], Array] = optx.max_norm
     method: Method = Adaptive(allow_repelling=True)
+    _sign: ClassVar[float] = -1.0
 
     def __check_init__(self) -> None:
         self._check()
-
-    def _evaluation(self, x: PyTree, output: PyTree) -> Evaluation:
-        # Taken from `fx - x`, the residual would be lost where it is below the rounding of x.
-        residual = trees.scale(output, -1.0)
-        return Evaluation(x, trees.add(x, residual), exact_residual=residual)

@@ -70,3 +70,41 @@ def test_inside_an_implicit_solver_of_diffrax(dtype):
     )
     steps = np.linalg.matrix_power(np.linalg.inv(np.eye(2) - 0.125 * matrix), 8)
     np.testing.assert_allclose(sol.ys[0], steps @ y0, 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("fn", "y0", "tolerance"),
+    [
+        (lambda y: 0.5 - jnp.tanh(y), 3.0, 1e-3),
+        (lambda y: 1e-7 * (jnp.tanh(y) - 0.5), 0.0, 1e-6),
+        (lambda y: 1e-9 * (jnp.tanh(y) - 0.5), 1.0, 1e-6),
+    ],
+    ids=["level", "small", "below rounding"],
+)
+@pytest.mark.slow
+def test_a_small_residual_far_from_a_root_is_no_success(fn, y0, tolerance):
+    solver = AndersonRoot(tolerance, tolerance)
+    sol = optx.root_find(lambda y, _: fn(y), solver, jnp.array(y0), throw=False)
+    assert sol.result != optx.RESULTS.successful or abs(sol.value - np.arctanh(0.5)) < 0.01
+
+
+@pytest.mark.slow
+def test_a_start_within_rounding_of_the_root_is_a_success():
+    sol = optx.root_find(lambda y, _: y - 1 + 1e-9, AndersonRoot(1e-6, 1e-6), jnp.array(1.0))
+    assert (sol.value, sol.stats["num_steps"]) == (1, 2)
+
+
+@pytest.mark.slow
+def test_limits_in_the_options():
+    solver, options = AndersonRoot(1e-6, 1e-6), {"lower": 0}
+    sol = optx.root_find(lambda y, _: y**2 - 4, solver, jnp.array(3.0), options=options)
+    assert sol.value == pytest.approx(2, 1e-5)
+
+
+@pytest.mark.slow
+def test_either_solver_solves_either_problem():
+    root = optx.root_find(lambda y, _: 1 - y / 2, Anderson(1e-6, 1e-6), jnp.array(0.0))
+    point = optx.fixed_point(lambda y, _: y / 2 - 1, AndersonRoot(1e-6, 1e-6), jnp.array(0.0))
+    np.testing.assert_allclose([root.value, point.value], [2, -2], 1e-5)
+    sol = optx.root_find(lambda y, _: y / 2 - 1, Anderson(1e-6, 1e-6), jnp.array(0.0), throw=False)
+    assert sol.result != optx.RESULTS.successful or sol.value == pytest.approx(2, 1e-5)

@@ -23,7 +23,7 @@ MAY_IMPORT = {
     "_solve": {"_stopping"} | ABOVE_METHODS | FEATURES,
     "_minimize": {"_methods", "_solve", "_stopping"} | FEATURES,
     "_optax": ABOVE_METHODS,
-    "optimistix": ABOVE_METHODS,
+    "optimistix": ABOVE_METHODS | {"_limits"},
     "reference": {"bounds"},
     "plot": {"_methods", "_solve", "bounds", "reference"},
     "__init__": {"_history", "_minimize", "_optax", "_solve", "_stopping", "bounds"}

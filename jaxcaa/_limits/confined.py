@@ -122,8 +122,12 @@ class _Confined(Wrapper):
                 edges = self._edges(watch.signs, was_left, found.x)
                 return leaving.helped(edges, watch.steady_growth, found.x, mixing.image, point)
 
-            is_due = (has_limits | is_cautious | was_left) & found.is_running
-            point = control.when(is_due, adjust, lambda point: point, point)
+            def comes_near() -> Array:
+                return confining.comes_near(self._limits(watch.signs, found.x), mixing.image, point)
+
+            is_near = control.when(has_limits, comes_near, lambda: np.False_)
+            is_due = (is_near | is_cautious | (watch.fastest > 0)) & found.is_running
+            point = control.update_if(is_due, adjust, point)
             return _in_domain(self.objective, was_left, mixing.image, inside, point)
 
         region = Region(

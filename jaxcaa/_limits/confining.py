@@ -35,6 +35,17 @@ class _Round(NamedTuple):
     goes_on: Any
 
 
+def comes_near(limits: Limits, image: PyTree, point: PyTree) -> Array:
+    """In one pass. If not, `inside` has nothing to do."""
+
+    def excess(low: Array, high: Array, image: Array, point: Array) -> Array:
+        move = trees.finite_part(trees.change(point, image))
+        room = trees.change(image, xp.where(move < 0, low, high))
+        return (abs(move) > (1 - _LEFT) * abs(room)).astype(image.dtype)
+
+    return trees.largest(limits.by_part(excess, image, point)) > 0
+
+
 def inside(
     mixing: Mixing, found: Evaluation, prediction: Prediction | None, limits: Limits, point: PyTree
 ) -> PyTree:

@@ -6,6 +6,7 @@ from jax import Array
 
 from jaxcaa._arrays import leafwise, trees, xp
 from jaxcaa._arrays.trees import PyTree
+from jaxcaa._minimize.gradient_step import Point
 from jaxcaa._minimize.newton_step import NewtonStep
 from jaxcaa._stopping.criteria import Criteria
 from jaxcaa._stopping.error import ZERO
@@ -14,6 +15,8 @@ from jaxcaa._stopping.error import ZERO
 _NEAR_ZERO = 0.01
 # An entry's own relative error may be this many times the goal for its leaf.
 ENTRY_MARGIN = 10
+# Two changes of f are in proportion to their moves if they agree to within this share.
+_IN_PROPORTION = 0.1
 
 
 class Units(NamedTuple):
@@ -26,6 +29,25 @@ class Verdict(NamedTuple):
     error: Array  # as `Solution.error_estimate`
     passed: Array
     close_enough: Array  # should nothing more be gained, as rounding may cause
+
+
+class Doubt(NamedTuple):
+    """What the trials along Newton's step say about the gradient's own error."""
+
+    factor: Array  # by which the true slope along the step may exceed the gradient's
+    unexplained: Array  # of the last trial: the change of f beyond its slopes', over the whole step
+
+    def after(self, first_slope: Array, last_slope: Array, change: Array, share: Array) -> "Doubt":
+        """A trial went this `share` of the step. The slopes are for that move, at its two ends."""
+        first_slope, last_slope, change = map(trees.finite_part, (first_slope, last_slope, change))
+        unexplained = (change - (first_slope + last_slope) / 2) * trees.reciprocal(share)
+        # Noise in f would not be in proportion to the move.
+        is_a_slope = abs(unexplained - self.unexplained) < _IN_PROPORTION * abs(unexplained)
+        missed = xp.where(is_a_slope, share * abs(unexplained), 0.0)
+        factor = xp.maximum(abs(last_slope - first_slope), missed) * trees.reciprocal(
+            abs(first_slope)
+        )
+        return Doubt(xp.maximum(self.factor, xp.where(first_slope < 0, factor, 0.0)), unexplained)
 
 
 def units_of(x: PyTree, x0: PyTree) -> Units:
@@ -51,9 +73,10 @@ def relative(move: PyTree, sizes: PyTree) -> Array:
 
 
 def judge(
-    step: PyTree, newton: NewtonStep, x: PyTree, x0: PyTree, units: Units, criteria: Criteria
+    step: PyTree, newton: NewtonStep, point: Point, x0: PyTree, units: Units, criteria: Criteria
 ) -> Verdict:
-    """Take `step` for the error of `x`."""
+    """Take `step` for the error of the point."""
+    x, (eps, tiny) = point.x, trees.eps_and_tiny(point.value.dtype)
     error = xp.largest(leafwise.peaks(step) / units.leaves)
     passed = (error <= criteria.goal) & (relative(step, units.fine) <= ENTRY_MARGIN * criteria.goal)
     passed |= trees.largest(step) <= ZERO * xp.minimum(trees.largest(x0), 1.0)
@@ -68,4 +91,10 @@ def judge(
         return xp.where(is_near_zero, 0, step)
 
     felt = trees.each(unless_near_zero, step, leafwise.leaf_peaks(x), newton.influence)
-    return Verdict(error, passed & ~is_saddle, relative(felt, units.coarse) <= criteria.error_limit)
+    close_enough = relative(felt, units.coarse) <= criteria.error_limit
+    # On the way to a flat minimum at zero, f underflows long before x does.
+    share_of_start = trees.largest(x) * trees.reciprocal(xp.minimum(trees.largest(x0), 1.0))
+    has_vanished = (0 < share_of_start) & (share_of_start <= criteria.goal)
+    has_vanished &= abs(point.value) < tiny / eps
+    error = xp.where(has_vanished, share_of_start, error)
+    return Verdict(error, passed & ~is_saddle, close_enough | has_vanished)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -11,6 +12,9 @@ from jaxcaa._arrays.trees import PyTree
 from jaxcaa._limits.limits import Limits
 from jaxcaa._methods.evaluation import Evaluation
 from jaxcaa._minimize.descent import Descent, Sample, descend, guessed_step
+
+# The rounding error of `prox`, in eps.
+_PROX_ULPS = 64
 
 
 class Point(NamedTuple):
@@ -53,6 +57,20 @@ class GradientStep(NamedTuple):
     def confine(self, x: PyTree, step_size: Array) -> PyTree:
         x = x if self.prox is None else self.prox(x, step_size)
         return x if self.limits is None else self.limits.clip(x)
+
+    def limits_disturb_prox(self, point: Point, step_size: Array, goal: float) -> Any:
+        """To clip the result of `prox` is right only if it treats the clipped entries apart."""
+        if self.prox is None or self.limits is None:
+            return np.False_
+        aim = descend(point.x, point.gradient, step_size, None)
+        image = self.prox(aim, step_size)
+        clipped = self.limits.clip(image)
+        # Take the limits' push off those entries. No other entry may feel that.
+        again = self.prox(trees.add(aim, trees.subtract(clipped, image)), step_size)
+        felt = trees.each(lambda a, b, c: xp.where(a == b, c - b, 0), image, clipped, again)
+        step = trees.largest(trees.subtract(aim, point.x))
+        rounding = _PROX_ULPS * trees.coarsest_eps(aim) * trees.largest(aim)
+        return trees.largest(felt) > goal * step + rounding
 
     def unclipped(self, x: PyTree, solution: Any) -> tuple[PyTree, Any]:
         point = self.at(x)

@@ -141,6 +141,11 @@ def minimized(
         # Inside a branch, the check's state is not allocated until the first loop has ended.
         is_due = handed_over(result).status == RUNNING.code
         best, result = control.when(is_due, verify_afterwards, lambda: (run.best, run.result))
+    is_misled = problem.limits_disturb_prox(best, step_size, criteria.goal)
+    is_misled &= result.status == Status.CONVERGED.code
+    result = result._replace(
+        status=xp.where(is_misled, Status.INVALID_ARGUMENT.code, result.status)
+    )
     extras = stepper.results(run.state, best.x, Descent(best.value, best.gradient, step_size))
     if is_checked:
         norm = trees.norm(problem.residual(best, step_size))

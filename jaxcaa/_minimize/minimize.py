@@ -71,7 +71,8 @@ def minimize(
         objective: A function that extrapolations must not raise, such as `f` plus the penalty. The
             default method does not need one.
         lower: Lower limits on the entries of `x`, as in `fixed_point`. They are applied after
-            `prox`, which is correct for a separable penalty.
+            `prox`. If that couples an entry on a limit to the others, the status is
+            `INVALID_ARGUMENT`, and `prox` must apply the limits itself.
         upper: Upper limits, in the same form.
         history: As in `fixed_point`, for a sequence of related functions. It needs the default
             method, and does not shorten the check.
@@ -89,7 +90,7 @@ def minimize(
     require_instance("adjoint", adjoint, Adjoint, "jaxcaa.Adjoint()")
     if step_size is not None:
         require_scalar("step_size", step_size, lambda s: (s > 0) & (s < jnp.inf), "positive")
-    x0 = _inputs.as_inexact(x0, "x0")
+    x0 = _inputs.as_start(x0)
     dtype = trees.scalar_dtype(x0)
     options = Options.of(x0, method, rtol, atol, max_evals, trace, progress)
     options = options.with_exact_products(adjoint)
@@ -114,6 +115,10 @@ def minimize(
         # For complex x, JAX's gradient is the conjugate of the direction of ascent.
         return value, jax.tree.map(jnp.conj, packing.pack_like(gradient, x)), aux
 
+    def true_gradient(given: Any, x: PyTree) -> PyTree:
+        """A `stop_gradient` that leaves the gradient right may still hide part of the curvature."""
+        return staging.seeing_through(lambda x: first_order(given, x)[1], x)(x)
+
     def proximal(given: Any, x: PyTree, step: Array) -> PyTree:
         image = given[0](packing.unpack(x), jnp.asarray(step, dtype), *given[1])
         return packing.pack_like(_inputs.conform(image, x0, "prox(x)"), x)
@@ -123,7 +128,7 @@ def minimize(
         gradient, hessian, jacobian = bind(first_order, (f, args), x), None, None
         # To differentiate an inner solver twice would compile it four times more.
         if criteria.estimates_error and not staging.has_open_loop(gradient):
-            product = functools.partial(_jacobian_product, lambda *given: first_order(*given)[1])
+            product = functools.partial(_jacobian_product, true_gradient)
             hessian = _if_possible(bind, product, (f, args), x, vector)
         if criteria.estimates_error and prox is not None:
             product = functools.partial(_jacobian_product, proximal)

@@ -36,12 +36,14 @@ class Search(NamedTuple):
     largest: Array  # curvature
     step: PyTree
     along_flat: PyTree
+    along_level: PyTree
     downhill: PyTree
 
 
 class NewtonStep(NamedTuple):
     step: PyTree  # short along directions that are flat to within rounding, or it would be noise
     along_flat: PyTree  # the descent along those directions, or zeros
+    along_level: PyTree  # the last of those directions, whatever its slope, or zeros
     downhill: PyTree  # a direction of negative curvature, or zeros
     influence: PyTree  # each entry's row of the Hessian, beside the largest
     stiffness: Array  # that largest row, in the units of f
@@ -55,7 +57,7 @@ def most_products(x: PyTree) -> int:
 def start(x: PyTree) -> Search:
     zeros, no = trees.wide_zeros(x), np.False_
     rows, ones = trees.each(abs, zeros), trees.each(xp.ones_like, zeros)
-    return Search(np.int32(0), no, no, rows, ones, zeros, zeros, trees.zero(x), *[zeros] * 3)
+    return Search(np.int32(0), no, no, rows, ones, zeros, zeros, trees.zero(x), *[zeros] * 4)
 
 
 def next_vector(search: Search, sizes: PyTree) -> PyTree:
@@ -86,6 +88,7 @@ def result(search: Search, local: LocalModel) -> NewtonStep:
     return NewtonStep(
         trees.scale(_product(scales, search.step), trees.norm(_product(scales, local.gradient))),
         _product(scales, search.along_flat),
+        _product(scales, search.along_level),
         _product(scales, search.downhill),
         trees.scale(search.rows, trees.reciprocal(stiffness)),
         stiffness,
@@ -146,6 +149,7 @@ def _advanced(
         largest=largest,
         step=trees.add(search.step, trees.scale(heading, -along * inverse)),
         along_flat=trees.add(search.along_flat, trees.scale(heading, on_flat)),
+        along_level=xp.select(abs(curvature) <= flat, heading, search.along_level),
         downhill=trees.scale(heading, downhill),
     )
 

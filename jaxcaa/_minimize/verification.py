@@ -66,6 +66,7 @@ class _Round(NamedTuple):
     trial: Point  # the last that was accepted
     share: Array  # of its move
     fell: Any  # f, there, by more than rounding
+    doubt: accuracy.Doubt
 
 
 class Check(NamedTuple):
@@ -120,7 +121,17 @@ def advance(
 def _new_round(problem: GradientStep, point: Point) -> _Round:
     one, image = trees.zero(point.x) + 1, None if problem.hessian else trees.wide_zeros(point.x)
     search, line = newton_step.start(point.x), _Line(one)
-    return _Round(search, np.int32(0), image, line, line, point, one, np.False_)
+    return _Round(
+        search,
+        np.int32(0),
+        image,
+        line,
+        line,
+        point,
+        one,
+        np.False_,
+        accuracy.Doubt(0 * one, 0 * one),
+    )
 
 
 def _with_answer(check: Check, point: Point, answer: Point) -> Check:
@@ -143,6 +154,11 @@ def _with_answer(check: Check, point: Point, answer: Point) -> Check:
 
     taken = now._replace(trial=answer, share=question.factor, fell=rise < -noise)
     now = xp.select(accepted & (question.kind >= _STEP), taken, now)
+    ends = (trees.inner(each.gradient, moved) for each in (point, answer))
+    doubt = now.doubt.after(*ends, change, question.factor)
+    now = now._replace(
+        doubt=xp.select((question.kind == _STEP) & xp.isfinite(rise), doubt, now.doubt)
+    )
     now = now._replace(step=tried(now.step, _STEP), valley=tried(now.valley, _VALLEY))
     num_evals = check.progress.num_evals + xp.like(question.kind, question.kind != _NOTHING)
     return check._replace(progress=check.progress._replace(num_evals=num_evals), round=now)
@@ -191,11 +207,15 @@ def _next(
     left = xp.like(progress.num_evals, criteria.max_evals) - progress.num_evals
     newton, searches = newton_step.result(search, local), search.is_known & search.is_complete
     step = local.move(newton.step)
-    verdict = accuracy.judge(step, newton, point.x, x0, units, criteria)
+    verdict = accuracy.judge(step, newton, point, x0, units, criteria)
     length = accuracy.relative(step, sizes)
 
     # At a saddle, also move some entry by its own size.
-    move = trees.add(step, _of_unit_length(local.project(newton.downhill), sizes)[0])
+    downhill = _of_unit_length(local.project(newton.downhill), sizes)[0]
+    if local.problem.limits is not None:
+        # A limit may block one of the two ways down.
+        downhill = trees.scale(downhill, _side(now.step))
+    move = trees.add(step, downhill)
     distance = accuracy.relative(move, sizes)
     share = now.step.shrinkage * xp.minimum(progress.reach * trees.reciprocal(distance), 1.0)
     # A move this short could not bring an entry to its goal. A point that has passed still gets
@@ -206,7 +226,12 @@ def _next(
 
     # Newton's step cannot tell how far a flat valley falls, so try.
     valley, extent = _of_unit_length(local.project(newton.along_flat), sizes)
-    tries_valley = searches & ~tries_step & (extent > 0) & (verdict.passed | ~goes_on)
+    # With no slope at all, as at an inflection, either way may lead down.
+    level, has_level = _of_unit_length(local.project(newton.along_level), sizes)
+    is_level = (extent == 0) & (has_level > 0)
+    valley = xp.select(is_level, trees.scale(level, _side(now.valley)), valley)
+    tries_valley = searches & (extent > 0) | search.is_complete & is_level
+    tries_valley &= ~tries_step & (verdict.passed | ~goes_on)
     tries_valley &= ~now.valley.accepted & (now.valley.shrinkage > _SHORTEST_PROBE) & (left > 0)
     # Along a level valley, f may still fall by its rounding error, by that of x, and by its height
     # above the valley's floor.
@@ -230,10 +255,12 @@ def _next(
     # gently to show.
     is_doubtful = progress.has_fallen | (progress.unchecked != Status.CONVERGED.code)
     is_unresolved = (extent > 0) & is_doubtful & (criteria.eps > 1e-10)
+    # A noisy gradient is small at some points by chance, and so is the step from there.
+    is_unresolved |= verdict.error * now.doubt.factor > criteria.error_limit
     status = first_status(
         (~search.is_complete | (~passed & ~accepted & (left <= 0)), Status.MAX_EVALS),
-        (~search.is_known, Status(progress.unchecked)),
         (goes_on & ~passed, RUNNING),
+        (~search.is_known, Status(progress.unchecked)),
         ((passed | verdict.close_enough) & ~is_unresolved, Status.CONVERGED),
         otherwise=Status.STALLED,
     )
@@ -256,6 +283,11 @@ def _next(
     # Under `vmap`, a member that has ended is still evaluated, and so needs a harmless point.
     question = question._replace(x=xp.select(asks, question.x, point.x))
     return Check(progress, now, question, asks, check.basis), point
+
+
+def _side(line: _Line) -> Array:
+    """1 and -1 by turns."""
+    return 1 - 2 * (xp.round(xp.log(line.shrinkage) / float(np.log(_FACTOR))) % 2)
 
 
 def _of_unit_length(vector: PyTree, sizes: PyTree) -> tuple[PyTree, Array]:

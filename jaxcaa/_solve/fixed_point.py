@@ -125,7 +125,7 @@ def fixed_point(
     if not jit and control.has_tracers((x0, args, lower, upper, history, carry)):
         raise _inputs.traced_by_mistake()
     xp = jnp if jit else np
-    x0 = _inputs.as_inexact(x0, "x0", xp)
+    x0 = _inputs.as_start(x0, xp)
     if carry is not None:
         carry = carrying.as_arrays(carry, "carry", xp)
     if residual is not None:

@@ -101,8 +101,8 @@ def _tangent(
     has_no_limit = trees.largest(limit.null_part) > 0
     status = jnp.where(has_no_limit, Status.DIVERGED.code, limit.ending.status)
     status = jnp.where(is_known, status, Status.NOT_ISOLATED.code)
-    is_right = limit.is_solved & ~has_no_limit & is_known | (trees.largest((right, start)) == 0)
-    value = trees.nan_unless(is_right, _times(limit.value, scale))
+    is_solved = limit.is_solved & ~has_no_limit | (trees.largest((right, start)) == 0)
+    value = trees.nan_unless(is_solved & is_known, _times(limit.value, scale))
     return value, limit.ending._replace(status=status)
 
 

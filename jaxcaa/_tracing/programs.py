@@ -131,6 +131,20 @@ def at_highest_precision(traced: Any) -> Any:
     return _copy(traced, raised)
 
 
+def without_stopped_gradients(traced: Any) -> Any:
+    """What `jax.make_jaxpr` returned, with every `stop_gradient` of its arguments as a copy."""
+    program = _unwrapped(traced)
+    on_arguments = set(map(id, _dependents(program, program.invars)[0]))
+    others = set(map(id, program.eqns)) - on_arguments
+
+    def as_copy(equation: Any) -> Any:
+        if equation.primitive.name != "stop_gradient" or id(equation) in others:
+            return equation
+        return equation.replace(primitive=jax.lax.copy_p)
+
+    return _copy(traced, as_copy)
+
+
 def _has_open_precision(equation: Any) -> bool:
     return equation.params.get("precision", "not a product") is None
 

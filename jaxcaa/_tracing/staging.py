@@ -6,6 +6,7 @@ from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
+import jax.extend
 import jax.numpy as jnp
 import numpy as np
 
@@ -76,6 +77,18 @@ def trace(function: Callable[..., Any], given: PyTree, *examples: Any) -> Traced
 @functools.lru_cache(maxsize=128)
 def _first_seen(key: Hashable) -> list[Program]:
     return []
+
+
+def seeing_through(function: Callable[[PyTree], PyTree], x: PyTree) -> Callable[[PyTree], PyTree]:
+    """`function` near `x`, with the derivative that its values have, whatever it has stopped."""
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(x)
+    whole = programs.without_stopped_gradients(traced)
+
+    def evaluate(x: PyTree) -> PyTree:
+        results = jax.extend.core.jaxpr_as_fun(whole)(*jax.tree.leaves(x))
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    return evaluate
 
 
 def as_jax(tree: PyTree) -> PyTree:

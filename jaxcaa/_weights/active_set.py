@@ -18,7 +18,7 @@ from jaxcaa._weights.face import (
 )
 
 # On nearly dependent residuals one entry may gain nothing until a second joins it.
-_FRUITLESS_FACES = 3
+FRUITLESS_FACES = 3
 
 
 class Pivoting(NamedTuple):
@@ -31,7 +31,7 @@ class Pivoting(NamedTuple):
     residual: Array  # of the last face minimum
 
 
-class _WiderFace(NamedTuple):
+class WiderFace(NamedTuple):
     signs: Array
     tight: Array
     minimum: Array
@@ -49,21 +49,21 @@ def solve_by_pivoting(
         signs=jnp.where(outside, jnp.sign(c), 1),
         tight=outside,
         squared_norm=jnp.full_like(C, jnp.inf),
-        patience=jnp.where(outside, jnp.int32(_FRUITLESS_FACES), 0),
+        patience=jnp.where(outside, jnp.int32(FRUITLESS_FACES), 0),
         steps=jnp.zeros_like(outside, jnp.int32),
         residual=free.residual,
     )
 
     def pivot(state: Pivoting) -> Pivoting:
         face = minimize_on_face(columns, state.c, state.signs, state.tight)
-        crosses, overruns = _violations(state, face.point, C)
+        crosses, overruns = violations(state, face.point, C)
         blocked = jnp.any(crosses, 0) | overruns
-        wider = _widen(state, columns, face, C)
+        wider = widen(state, columns, face, C)
         squared_norm = squared_length(face.residual)
         improved = ~blocked & (squared_norm < state.squared_norm)
         done = ~(wider.gap > tolerance * jnp.sqrt(squared_norm))
         done |= squared_norm <= noise(columns, face.point)
-        patience = jnp.where(done, 0, jnp.where(improved, _FRUITLESS_FACES, state.patience - 1))
+        patience = jnp.where(done, 0, jnp.where(improved, FRUITLESS_FACES, state.patience - 1))
         widens = ~blocked & ~done
         state = Pivoting(
             c=jnp.where(blocked, state.c, face.point),
@@ -75,21 +75,21 @@ def solve_by_pivoting(
             residual=face.residual,
         )
         # Setting out for the wider face's minimum at once saves solving a face that is blocked.
-        return _walk(state, jnp.where(widens & improved, wider.minimum, face.point), C)
+        return walk(state, jnp.where(widens & improved, wider.minimum, face.point), C)
 
     return while_in_lanes(lambda s: (s.patience > 0) & (s.steps < max_steps), pivot, start)
 
 
-def _violations(state: Pivoting, target: Array, C: Array) -> tuple[Array, Array]:
+def violations(state: Pivoting, target: Array, C: Array) -> tuple[Array, Array]:
     """Which entries of `target` have the wrong sign, and whether it is beyond the bound."""
     signed = state.signs * target
     return signed < 0, ~state.tight & (jnp.sum(signed, 0) > C)
 
 
-def _walk(state: Pivoting, target: Array, C: Array) -> Pivoting:
+def walk(state: Pivoting, target: Array, C: Array) -> Pivoting:
     """Move towards `target` until an entry reaches zero or `|c|_1` reaches `C`."""
     c, signs = state.c, state.signs
-    crosses, overruns = _violations(state, target, C)
+    crosses, overruns = violations(state, target, C)
     reach = jnp.where(crosses, c / jnp.where(crosses, c - target, 1), 2)
     norm, target_norm = jnp.sum(signs * c, 0), jnp.sum(signs * target, 0)
     reach_bound = jnp.where(overruns, (C - norm) / (target_norm - norm), 2)
@@ -108,7 +108,7 @@ def _walk(state: Pivoting, target: Array, C: Array) -> Pivoting:
     return state._replace(c=moved, signs=jnp.where(leaves, 0, signs), tight=tight)
 
 
-def _widen(state: Pivoting, columns: Array, face: FaceMinimum, C: Array) -> _WiderFace:
+def widen(state: Pivoting, columns: Array, face: FaceMinimum, C: Array) -> WiderFace:
     """Add the steepest way off the face."""
     outside, slopes = state.signs == 0, slopes_of(face.images, face.residual)
     bridge = (face.bridge & state.tight).astype(C.dtype)
@@ -139,4 +139,4 @@ def _widen(state: Pivoting, columns: Array, face: FaceMinimum, C: Array) -> _Wid
     curvature = squared_length(image_of(face.images, way))
     curvature = jnp.where(curvature > noise(columns, direction), curvature, jnp.inf)
     minimum = face.point - jnp.sum(way * slopes, 0) / curvature * direction
-    return _WiderFace(signs, state.tight & ~releases, minimum, gap)
+    return WiderFace(signs, state.tight & ~releases, minimum, gap)

@@ -43,7 +43,8 @@ def mixing_weights(R: ArrayLike, C: ArrayLike, *, solver: Solver = ActiveSet()) 
 
     This is equation (1) of Barré, Taylor and d'Aspremont. Every solver tries the unconstrained
     minimiser first. Ties go to the last column, which is the newest iterate. `c` and
-    `residual_norm` are differentiable in `R` and `C`.
+    `residual_norm` are differentiable in `R` and `C`. If the solver has not found the optimal face,
+    as when `max_steps` stops it, their derivatives are NaN.
 
     Args:
         R: Shape `(n, m)`, real or complex, with a residual in each of at most 64 columns.
@@ -103,7 +104,7 @@ def _solve(
 
     valid = (C >= 1) & solver._in_range() & jnp.isfinite(scale)
     c, norm, gap = trees.nan_unless(valid, (found.c, scale * norm, scale * gap))
-    return MixingWeights(c, norm, gap, found.steps), (found.signs, found.tight)
+    return MixingWeights(c, norm, gap, found.steps), (found.signs, found.tight, found.is_solved)
 
 
 def _newest_first(stacks: list[Array]) -> list[Array]:
@@ -119,12 +120,14 @@ def _solve_factored(columns: Array, C: Array, solver: Solver, ulps: float) -> An
 
 @_solve.defjvp
 def _differentiate(primals: Any, tangents: Any) -> Any:
-    result = weights, (signs, tight) = _solve(*primals)
+    result = weights, (signs, tight, is_solved) = _solve(*primals)
     scale = primals[-1]
 
     def on_face(stacks: list[Array], C: Array) -> tuple[Array, Array]:
         return weights_on_face(_newest_first(stacks), scale, C, weights.c, signs, tight)
 
     _, (c, norm) = jax.jvp(on_face, primals[:2], tangents[:2])
+    factor = trees.nan_unless(is_solved, jnp.ones_like(scale))
+    c, norm = factor * c, factor * norm
     zeros, face_zeros = jax.custom_derivatives.zero_from_primal(result)
     return result, (zeros._replace(c=c, residual_norm=norm), face_zeros)

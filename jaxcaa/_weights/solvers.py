@@ -1,6 +1,5 @@
 """The settings of the three solvers of the subproblem."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,9 +8,9 @@ from jax.typing import ArrayLike
 
 from jaxcaa._checks import require_scalar, require_size
 from jaxcaa._settings import settings, static
-from jaxcaa._weights import feasible, first_order
+from jaxcaa._weights import first_order
 from jaxcaa._weights.active_set import solve_by_pivoting
-from jaxcaa._weights.face import FaceMinimum, image_of, squared_length
+from jaxcaa._weights.face import FaceMinimum, squared_length
 
 
 class Candidate(NamedTuple):
@@ -20,6 +19,7 @@ class Candidate(NamedTuple):
     tight: Array
     dual: Array
     steps: Array
+    is_solved: Array  # or else that face may not be the optimum's
 
 
 @settings
@@ -44,18 +44,12 @@ class Solver:
         return rtol * jnp.sqrt(squared_length(columns[-1]))
 
     def _descend(
-        self, method: Callable[..., tuple[Array, Array]], columns: Array, C: Array, free: Array
+        self, steps: first_order.Steps, columns: Array, C: Array, free: Array
     ) -> Candidate:
-        tight = ~feasible.is_inside(free, C)
-        start = feasible.scale_to_boundary(free, C, only_if=tight)
         # Stop a little early, so that the certificate, with its allowance for rounding, holds too.
         tolerance = 0.9 * self._tolerance(columns, float(jnp.finfo(C.dtype).eps) ** (2 / 3))
-        c, steps = method(
-            columns, start, C, tolerance, jnp.where(tight, jnp.int32(self.max_steps), 0)
-        )
-        tight &= feasible.l1_norm(c) >= C * (1 - jnp.sqrt(jnp.finfo(C.dtype).eps))
-        c = feasible.scale_to_boundary(c, C, only_if=tight)
-        return Candidate(c, jnp.where(tight, jnp.sign(c), 1), tight, image_of(columns, c), steps)
+        end, is_optimal = first_order.descend(steps, columns, free, C, tolerance, self.max_steps)
+        return Candidate(end.c, end.signs, end.tight, end.residual, end.steps, is_optimal)
 
 
 @settings
@@ -71,16 +65,16 @@ class ActiveSet(Solver):
     def _solve(self, columns: Array, C: Array, free: FaceMinimum) -> Candidate:
         tolerance = self._tolerance(columns, 0.0)
         end = solve_by_pivoting(columns, free, C, tolerance, self.max_steps)
-        return Candidate(end.c, end.signs, end.tight, end.residual, end.steps)
+        return Candidate(end.c, end.signs, end.tight, end.residual, end.steps, end.patience == 0)
 
 
 @settings
 class FrankWolfe(Solver):
-    """Pairwise Frank-Wolfe with exact line search. Slow on ill-conditioned residuals.
+    """Pairwise Frank-Wolfe with exact line search, and the minimum on each face that it finds.
 
     Attributes:
         rtol: Stop once the gap is below `rtol * |R[:, 0]|`. By default `eps ** (2 / 3)`.
-        max_steps: The maximum number of steps. The result is feasible wherever it stops.
+        max_steps: The maximum number of faces. The result is feasible wherever it stops.
     """
 
     def _solve(self, columns: Array, C: Array, free: FaceMinimum) -> Candidate:
@@ -89,11 +83,11 @@ class FrankWolfe(Solver):
 
 @settings
 class ProjectedGradient(Solver):
-    """Accelerated gradient steps with an exact projection. Slow on ill-conditioned residuals.
+    """Accelerated projected gradient steps, and the minimum on each face that they find.
 
     Attributes:
         rtol: Stop once the gap is below `rtol * |R[:, 0]|`. By default `eps ** (2 / 3)`.
-        max_steps: The maximum number of steps. The result is feasible wherever it stops.
+        max_steps: The maximum number of faces. The result is feasible wherever it stops.
     """
 
     def _solve(self, columns: Array, C: Array, free: FaceMinimum) -> Candidate:

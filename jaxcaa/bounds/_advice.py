@@ -54,11 +54,10 @@ def advise(
         C = 38.2: 0.193 against 0.590
         >>> method = jaxcaa.Restarted(5, advice.C)
     """
-    rho, penalty = _model(k, rho, alpha, mu, L, eta, grad_norm)
-    known = knots(rho, k, M)
+    rho, known, penalty = _model(k, M, rho, alpha, mu, L, eta, grad_norm)
     excess, margin = _best_excess(known, penalty)
     if exact:
-        excess = _best_exact_excess(*jax.lax.stop_gradient((rho, penalty, known.excess[-1])), k)
+        excess = _best_exact_excess(*jax.lax.stop_gradient((rho, penalty, known.largest_excess)), k)
     rate = linear_rate(1 + excess, rho, k, M, exact) + penalty(1 + excess)
     return Advice(1 + excess, rate, rho**k, rate < rho**k if exact else margin > 0)
 
@@ -79,8 +78,7 @@ def acceleration_interval(
 
     The arguments are those of `advise`.
     """
-    rho, penalty = _model(k, rho, alpha, mu, L, eta, grad_norm)
-    known = knots(rho, k, M)
+    rho, known, penalty = _model(k, M, rho, alpha, mu, L, eta, grad_norm)
     best, margin = _best_excess(known, penalty)
 
     def loss(log_excess: Array) -> Array:
@@ -98,13 +96,13 @@ def acceleration_interval(
 
 
 def _model(
-    k: int, rho: Real, alpha: Real, mu: Real, L: Real, eta: Real, grad_norm: Real
-) -> tuple[Array, Penalty]:
+    k: int, M: int | None, rho: Real, alpha: Real, mu: Real, L: Real, eta: Real, grad_norm: Real
+) -> tuple[Array, Knots, Penalty]:
     given = [value is not None for value in (rho, alpha, mu, L, eta, grad_norm)]
     if given == [True] * 2 + [False] * 4:
-        return rho, perturbed_map(alpha, k)
+        return rho, knots(rho, k, M), perturbed_map(alpha, k)
     if given == [False] * 2 + [True] * 4:
-        return 1 - mu / L, gradient_step(L, eta, grad_norm, k)
+        return 1 - mu / L, knots(1 - mu / L, k, M, mu / L), gradient_step(L, eta, grad_norm, k)
     raise TypeError("Give either rho and alpha, or mu, L, eta and grad_norm.")
 
 

@@ -8,9 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcaa._checks import require_size
 from jaxcaa.bounds._arguments import checked
 
 Real = Any  # a number or an array; `checked` makes it a float array
+# The largest `k` and `M` where a polynomial is written out, as the work grows with `M k^2`.
+MOST_TERMS = 1000
 
 
 @checked
@@ -81,9 +84,12 @@ def landmarks(rho: Real, k: int) -> Landmarks:
     return Landmarks(C_0, rho_0, C_1, rho_1, eps_tilde, C_tilde, C_star, rho_star)
 
 
-def log_rate(rho: Array, k: int, eps: Real) -> Array:
-    """`-log T_k(y)` at `y = (2 + eps - rho) / (rho + eps)`, accurate as `rho` nears 0 or 1."""
-    angle = k * _angle(rho, eps)
+def log_rate(rho: Array, k: int, eps: Real, gap: Real = None) -> Array:
+    """`-log T_k(y)` at `y = (2 + eps - rho) / (rho + eps)`, accurate as `rho` nears 0 or 1.
+
+    `gap` is `1 - rho`, if that is known more finely than `rho` can hold it.
+    """
+    angle = k * _angle(rho, eps, gap)
     near_one = jnp.log1p(2 * jnp.sinh(jnp.minimum(angle, 2) / 2) ** 2)
     return -jnp.where(angle < 1, near_one, angle + jnp.log1p(jnp.exp(-2 * angle)) - math.log(2))
 
@@ -95,6 +101,7 @@ def excess(rho: Array, k: int, eps: Real) -> Array:
 
 
 def coefficients(rho: Array, k: int, eps: Real) -> Array:
+    require_size("k", k, 1, MOST_TERMS)
     one = jnp.zeros((k + 1, *jnp.shape(rho + eps)), rho.dtype).at[0].set(1)
     return _recur(one, lambda p: jnp.roll(p, 1, 0), rho, k, eps)
 
@@ -114,6 +121,6 @@ def _recur(one: Array, times_x: Callable[[Array], Array], rho: Array, k: int, ep
     return jax.lax.scan(raise_degree, (one, advance(one)), jnp.arange(1, k, dtype=rho.dtype))[0][1]
 
 
-def _angle(rho: Array, eps: Real) -> Array:
+def _angle(rho: Array, eps: Real, gap: Real = None) -> Array:
     """The hyperbolic angle whose cosine is the argument of `T_k` at `x = 1`."""
-    return 2 * jnp.arcsinh(jnp.sqrt(1 - rho) / jnp.sqrt(rho + eps))
+    return 2 * jnp.arcsinh(jnp.sqrt(1 - rho if gap is None else gap) / jnp.sqrt(rho + eps))

@@ -146,6 +146,6 @@ def first_accelerated_cycle(
 
     It is a whole number in a float, and `inf` if there is none.
     """
-    gain = knots(1 - mu / L, k, M).envelope(C - 1)[1]
+    gain = knots(1 - mu / L, k, M, mu / L).envelope(C - 1)[1]
     cycles = jnp.log(gradient_step(L, eta, grad_norm, k)(C) / gain) / (-k * jnp.log1p(-mu / L))
     return jnp.where(gain > 0, jnp.maximum(jnp.floor(cycles) + 2, 1), jnp.inf)

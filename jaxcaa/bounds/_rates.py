@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcaa._checks import require
+from jaxcaa._checks import require, require_size
 from jaxcaa.bounds._arguments import checked, nan_unless
-from jaxcaa.bounds._chebyshev import Real, excess, landmarks, log_rate
+from jaxcaa.bounds._chebyshev import MOST_TERMS, Real, excess, landmarks, log_rate
 from jaxcaa.bounds._roots import root
 
 
@@ -18,6 +18,10 @@ class Knots(NamedTuple):
     excess: Array  # C - 1, which C itself would round away when rho^k is small
     rate: Array
     gain: Array  # rho^k - rate, free of cancellation
+
+    @property
+    def largest_excess(self) -> Array:
+        return jnp.max(self.excess, 0)
 
     def chords(self) -> tuple["Knots", "Knots"]:
         """The two ends of the chord between every pair of knots."""
@@ -31,7 +35,7 @@ class Knots(NamedTuple):
     def envelope(self, excess: Array) -> tuple[Array, Array]:
         """The rate and the gain on the lowest chord, which convexity makes a bound."""
         left, right = self.chords()
-        excess = jnp.where(excess < self.excess[-1], excess, self.excess[-1])
+        excess = jnp.where(excess < self.largest_excess, excess, self.largest_excess)
         spans = (left.excess <= excess) & (excess <= right.excess) & (left.excess < right.excess)
         width = jnp.where(spans, right.excess - left.excess, 1)
         to_left = jnp.where(spans, right.excess - excess, 0) / width
@@ -41,10 +45,14 @@ class Knots(NamedTuple):
         return jnp.min(rate, 0), jnp.max(gain, 0)
 
 
-def knots(rho: Array, k: int, M: int | None) -> Knots:
+def knots(rho: Array, k: int, M: int | None, gap: Real = None) -> Knots:
+    """`gap` is `1 - rho`, if that is known more finely than `rho` can hold it."""
+    require_size("k", k, 1, MOST_TERMS)
+    require_size("M", M or 0, 0, MOST_TERMS)
     halvings = np.append(0.5 ** np.arange(k if M is None else M), 0).astype(rho.dtype)
     eps = jnp.expand_dims(halvings, range(1, rho.ndim + 1)) * rho
-    plain, log_plain, logs = rho**k, k * jnp.log(rho), log_rate(rho, k, eps)
+    plain, logs = rho**k, log_rate(rho, k, eps, gap)
+    log_plain = k * (jnp.log(rho) if gap is None else jnp.log1p(-gap))
     zero = jnp.zeros_like(rho)
     first = Knots(
         excess=jnp.stack([zero, 2 * plain / (2 - plain)]),
@@ -52,12 +60,15 @@ def knots(rho: Array, k: int, M: int | None) -> Knots:
         gain=jnp.stack([zero, -plain * jnp.expm1(log_plain) / (2 - plain)]),
     )
     rest = Knots(excess(rho, k, eps), jnp.exp(logs), -plain * jnp.expm1(logs - log_plain))
+    # A norm beyond the dtype's range is of no use, so the knot at C = 1 takes its place.
+    is_in_range = rest.excess < jnp.inf
+    rest = Knots(*(jnp.where(is_in_range, a, b[0]) for a, b in zip(rest, first, strict=True)))
     return Knots(*(jnp.concatenate(parts) for parts in zip(first, rest, strict=True)))
 
 
 @checked
 def rate_bound(C: Real, rho: Real, k: int, M: int | None = None) -> Array:
-    """The piecewise-linear upper bound on `exact_rate`, for any `k`.
+    """The piecewise-linear upper bound on `exact_rate`, for `k` and `M` up to 1,000.
 
     Its knots are 1, `C_0`, `C_*`, and `|p_eps|_1` at the `M` values `eps = rho / 2^i`; `M` defaults
     to `k`. It is their lower convex envelope, which is never above the paper's formula.
@@ -73,7 +84,9 @@ def rate_bound(C: Real, rho: Real, k: int, M: int | None = None) -> Array:
 @checked
 def coarse_bound(C: Real, rho: Real, k: int) -> Array:
     """The chord from `rho^k` at `C = 1` to `rho_*` at `C_*`, and `rho_*` beyond."""
-    return Knots(*(values[np.array([0, -1])] for values in knots(rho, k, 0))).envelope(C - 1)[0]
+    ends = Knots(*(values[np.array([0, -1])] for values in knots(rho, k, 0)))
+    # Where C_* overflows, the chord is level.
+    return jnp.minimum(ends.envelope(C - 1)[0], rho**k)
 
 
 def rate_near_one(C: Real, rho: Real, k: int) -> Array:

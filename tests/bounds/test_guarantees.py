@@ -142,3 +142,11 @@ def test_advice_goes_into_restarted_under_jit():
         bounds.advise(K, rho=0.9)
     with pytest.raises(ValueError, match="mu / L must be below 1"):
         bounds.advise(K, mu=2, L=1, eta=1, grad_norm=1)
+
+
+def test_advice_for_a_rate_that_float32_rounds_to_one():
+    problem = {"mu": 2e-8, "L": 1.0, "eta": 1e-12, "grad_norm": 1e-3}
+    with jax.enable_x64(True):
+        expected = float(bounds.advise(5, **problem).C)
+    assert expected == pytest.approx(758, abs=1)
+    assert float(bounds.advise(5, **problem).C) == pytest.approx(expected, 1e-3)

@@ -194,3 +194,18 @@ def test_out_of_range():
             bounds.exact_rate(*arguments)
     with pytest.raises(ValueError, match="at most C_0"):
         bounds.rate_near_one(5.0, 0.9, 3)
+
+
+def test_a_degree_whose_norms_overflow():
+    Cs = np.array([1, 2, 1e6, 1e25])
+    with jax.enable_x64(True):
+        expected = np.asarray(bounds.rate_bound(Cs, 0.999, 63))
+    np.testing.assert_allclose(bounds.rate_bound(Cs, 0.999, 63), expected, 1e-3)
+
+
+def test_a_huge_degree_is_refused():
+    for bound in (bounds.rate_bound, bounds.coarse_bound):
+        with pytest.raises(ValueError, match="k must be at most 1"):
+            bound(2.0, 0.9, 10**6)
+    with pytest.raises(ValueError, match="M must be at most 1"):
+        bounds.rate_bound(2.0, 0.9, 5, 10**6)

@@ -206,3 +206,50 @@ def test_a_plane_of_minima_at_zero_is_not_wandered_over(dtype, shape):
     sol, wanted = jax.lax.map(solve, (A, b)), np.einsum("snm,sm->sn", np.linalg.pinv(A), b)
     assert sol.converged.all()
     np.testing.assert_allclose(sol.value, wanted, atol=1e-3 if dtype == np.float32 else 1e-7)
+
+
+def hidden_curvature(x):
+    return (x[0] - 1) ** 2 + (x[1] - jax.lax.stop_gradient(x[1])) ** 2 + 1e-7 * (x[1] - 5) ** 2
+
+
+@pytest.mark.parametrize(
+    ("f", "x0", "options", "expected"),
+    [
+        (hidden_curvature, [0, 1], {}, [1, 5]),
+        (lambda x: (x[0] ** 2 - 1) ** 2 + (x[1] - 1) ** 2, [0, 0], {"lower": 0}, [1, 1]),
+        (lambda x: (x[0] ** 2 - 1) ** 2 + (x[1] + 1) ** 2, [0, 0], {"upper": 0}, [-1, -1]),
+        (lambda x: x[0] ** 3 + x[0] ** 4 + (x[1] - 1) ** 2, [0, 0], {}, [-0.75, 1]),
+        (lambda x: x[0] ** 4 - x[0] ** 3, [0], {}, [0.75]),
+        (lambda x: x[0] ** 6 + x[1] ** 6 + x[0] ** 2 * x[1] ** 2, [0.8, -0.4], {}, [0, 0]),
+    ],
+    ids=["hidden curvature", "saddle", "saddle above", "inflection", "level", "underflow"],
+)
+@pytest.mark.slow
+def test_points_that_pass_for_a_minimum(f, x0, options, expected):
+    sol = jaxcaa.minimize(f, jnp.array(x0, float), **options)
+    assert sol.converged
+    np.testing.assert_allclose(sol.value, expected, atol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_gradient_that_is_all_noise_is_no_minimum(lenient):
+    times = jnp.linspace(0, 1, 30)
+    data = jnp.exp(-times / 2) + jnp.exp(-times)
+
+    def misfit(rates):
+        basis = jnp.exp(-times[:, None] * rates)
+        amplitudes = jax.lax.stop_gradient(jnp.linalg.lstsq(basis, data)[0])
+        return jnp.sum((basis @ amplitudes - data) ** 2)
+
+    starts = jnp.array([[0.3, 4 + 0.1 * i] for i in range(12)])
+    sol = jax.lax.map(lambda x0: jaxcaa.minimize(misfit, x0), starts)
+    assert not (sol.converged & (abs(sol.value - jnp.array([0.5, 1])).max(1) > 0.02)).any()
+
+
+@pytest.mark.slow
+def test_limits_and_a_prox_that_couples_the_entries():
+    f = lambda x: jnp.sum((x - jnp.array([3.0, -4])) ** 2)
+    into_ball = lambda x, _: x / jnp.maximum(1, jnp.linalg.norm(x))
+    sol = jaxcaa.minimize(f, jnp.zeros(2), prox=into_ball, lower=0)
+    assert sol.status == jaxcaa.Status.INVALID_ARGUMENT
+    assert "prox" in str(sol.status)

@@ -172,3 +172,29 @@ def test_gram_weights_are_feasible_and_nearly_always_optimal(x64):
         assert c[2] == 0
         optimal.append(np.allclose(c[allowed], oracles.weights_by_enumeration(R[:, allowed], C)))
     assert np.mean(optimal) >= 0.8
+
+
+@pytest.mark.parametrize("solver", SOLVERS[1:], ids=lambda s: type(s).__name__)
+@pytest.mark.slow
+def test_first_order_solvers_on_ordinary_krylov_matrices(x64, solver):
+    powers = np.linspace(0, 0.99, 100)[:, None] ** np.arange(9)
+    matrices = np.random.default_rng(0).normal(size=(20, 100, 1)) * powers
+    Cs = np.array([1, 1.5, 30, 1e3, 1e4, 1e5])
+
+    def norms_and_slopes(solver):
+        norm = lambda C, R: jaxcaa.mixing_weights(R, C, solver=solver).residual_norm
+        over_C = jax.vmap(jax.value_and_grad(norm), (0, None))
+        return jax.jit(jax.vmap(over_C, (None, 0)))(Cs, matrices)
+
+    (norms, slopes), (best, best_slopes) = map(norms_and_slopes, (solver, jaxcaa.ActiveSet()))
+    np.testing.assert_allclose(norms, best, 1e-3)
+    np.testing.assert_allclose(slopes[:, 1:], best_slopes[:, 1:], 1e-2)
+
+
+@each_solver
+@pytest.mark.slow
+def test_an_unsolved_problem_has_no_derivative(x64, solver):
+    R, early = oracles.krylov(100, 9, 0.99, 0), type(solver)(max_steps=1)
+    assert np.isnan(
+        jax.grad(lambda C: jaxcaa.mixing_weights(R, C, solver=early).residual_norm)(30.0)
+    )
