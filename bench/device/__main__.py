@@ -53,6 +53,7 @@ def run_stage(name: str, seconds: float, out: Path, small: bool) -> dict[str, An
         finally:
             with contextlib.suppress(ProcessLookupError):
                 os.killpg(process.pid, signal.SIGKILL)
+            process.wait()
         found = [json.loads(line) for line in rows if line.endswith("\n")]
     return {"ending": ending, "seconds": round(time.monotonic() - start), "rows": found}
 

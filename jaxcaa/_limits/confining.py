@@ -41,7 +41,7 @@ def comes_near(limits: Limits, image: PyTree, point: PyTree) -> Array:
     def excess(low: Array, high: Array, image: Array, point: Array) -> Array:
         move = trees.finite_part(trees.change(point, image))
         room = trees.change(image, xp.where(move < 0, low, high))
-        return (abs(move) > (1 - _LEFT) * abs(room)).astype(image.dtype)
+        return (abs(move) > (1 - _LEFT) * abs(room)).astype(move.dtype)
 
     return trees.largest(limits.by_part(excess, image, point)) > 0
 

@@ -58,6 +58,7 @@ def helped(limits: Limits, rates: PyTree, x: PyTree, image: PyTree, mix: PyTree)
             xp.maximum(mix, xp.maximum(image, low + least)),
             xp.minimum(mix, xp.minimum(image, high - least)),
         )
-        return xp.where((rate > 0) & (abs(trees.change(lifted, mix)) <= least), lifted, mix)
+        is_slight = abs(trees.change(lifted, mix)) <= trees.widen(least)
+        return xp.where((rate > 0) & is_slight, lifted, mix)
 
     return limits.by_part(lift, rates, x, image, mix, negligible(image))

@@ -31,26 +31,19 @@ class Verdict(NamedTuple):
 
 
 class Trial(NamedTuple):
-    residual_at: Callable[
-        [PyTree, Array], PyTree
-    ]  # a point, and the share by which parameters move
+    residual_at: Callable[[PyTree, Any], PyTree]  # a point and parameters
+    parameters: Any  # those that are differentiated
     x0: PyTree
     x: PyTree
-    may_be_constrained: Any  # the parameters may have come from a smaller set of free ones
 
     @classmethod
     def of(
         cls, apply: Callable[[PyTree, Any], PyTree], parameters: Any, x0: PyTree, x: PyTree
     ) -> "Trial":
-        def residual_at(_: Any, x: PyTree, share: Array) -> PyTree:
-            return trees.change(apply(x, moved(parameters, parameters, share)), x)
+        def residual_at(_: Any, x: PyTree, parameters: Any) -> PyTree:
+            return trees.change(apply(x, parameters), x)
 
-        leaves = jax.tree.leaves(parameters)
-        # One number cannot be tied to others, and one that is switched off is hardly so.
-        may_be_constrained = jnp.asarray(sum(np.size(leaf) for leaf in leaves) > 1)
-        for leaf in leaves:
-            may_be_constrained &= jnp.any(leaf != 0)
-        return cls(staging.trace(residual_at, (), x, trees.zero(x)), x0, x, may_be_constrained)
+        return cls(staging.trace(residual_at, (), x, parameters), parameters, x0, x)
 
     def verdict(self, v: PyTree, criteria: Criteria) -> Verdict:
         """`v` is a cotangent. If it is zero, the map is not called."""
@@ -62,9 +55,8 @@ class Trial(NamedTuple):
 
     def _tried(self, v: PyTree, criteria: Criteria) -> Verdict:
         x0, x = (trees.each(trees.finite_part, point) for point in (self.x0, self.x))
-        far = moved(
-            x, trees.each(lambda a, b: jnp.where(abs(a) > abs(b), a, b), x, x0), _SHARE, True
-        )
+        larger = trees.each(lambda a, b: jnp.where(abs(a) > abs(b), a, b), x, x0)
+        far = _moved(x, larger, _SHARE, by_leaf=True)
 
         def is_unchanged(weights: PyTree, change: PyTree, share: float) -> Array:
             sizes = leafwise.peaks(weights) * (leafwise.norms(far) + leafwise.norms(change))
@@ -73,7 +65,9 @@ class Trial(NamedTuple):
 
         def leaks(case: tuple[Array, Array]) -> Array:
             """For `v`, and for its squares."""
-            residual = self.residual_at(xp.select(case[0], far, x), case[1])
+            is_far, share = case
+            parameters = _moved(self.parameters, self.parameters, share)
+            residual = self.residual_at(xp.select(is_far, far, x), parameters)
             slack = _SLACK * criteria.safe_residual
             both = v, jax.tree.map(jnp.square, v)
             return ~jnp.stack([is_unchanged(weights, residual, slack) for weights in both])
@@ -87,11 +81,18 @@ class Trial(NamedTuple):
         # that its builder can make, and others leave it no fixed point. A plain total, unlike a
         # weighted one, does not depend on which those are. Its weights are equal wherever anything
         # flows, so their squares are conserved too.
-        is_plain_total = ~as_it_is[1] & at_solution[0] & self.may_be_constrained
+        is_plain_total = ~as_it_is[1] & at_solution[0] & _may_be_constrained(self.parameters)
         return Verdict(is_linear, is_linear & (~with_others[0] | is_plain_total))
 
 
-def moved(tree: PyTree, sizes: PyTree, share: Any, by_leaf: bool = False) -> PyTree:
+def _may_be_constrained(parameters: Any) -> Array:
+    """One number cannot be tied to others, and an array that is all zero is a term switched off."""
+    leaves = jax.tree.leaves(parameters)
+    are_several = sum(map(np.size, leaves)) > 1
+    return jnp.array([are_several, *(jnp.any(leaf != 0) for leaf in leaves)]).all()
+
+
+def _moved(tree: PyTree, sizes: PyTree, share: Any, by_leaf: bool = False) -> PyTree:
     """Each entry, away from zero by about this share of its size, or else of its leaf's."""
 
     def move(leaf: Array, size: Array, peak: Array, noise: Array) -> Array:

@@ -135,19 +135,19 @@ def _exact_tangent(
     def on_pair(pair: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
         return pair[0], product(pair[1])
 
-    def of_second(on_pair: Any) -> Product:
-        return lambda v: on_pair((v, v))[1]
+    def transposed(v: PyTree) -> PyTree:
+        return jax.linear_transpose(product, trial.x)(v)[0]
 
-    def forwards(on_pair: Any, right: Any, can_transpose: bool = True) -> Any:
+    # Both use `transposed`, and not JAX's own, so that its solve is traced only once.
+    def forwards(_: Any, right: Any, transposed: Product | None = transposed) -> Any:
         start, change = right
-        transposed = _transposed(of_second(on_pair), trial.x) if can_transpose else None
-        return start, solver.tangent(of_second(on_pair), change, start, trial, transposed)
+        return start, solver.tangent(product, change, start, trial, transposed)
 
-    def backwards(on_pair: Any, right: Any) -> Any:
-        of_start, of_change = solver.cotangent(of_second(on_pair), right[1], trial)
+    def backwards(_: Any, right: Any) -> Any:
+        of_start, of_change = solver.cotangent(transposed, right[1], trial)
         return jax.tree.map(jnp.add, right[0], of_start), of_change
 
-    only_forwards = functools.partial(forwards, can_transpose=False)
+    only_forwards = functools.partial(forwards, transposed=None)
     return _linear_solve(on_pair, (dx0, dF), forwards, backwards, only_forwards)[1]
 
 
@@ -159,10 +159,6 @@ def _linear_solve(
     except (ValueError, NotImplementedError):
         # A map with a `while_loop` has no transpose, and forward mode needs none.
         return jax.lax.custom_linear_solve(product, right, only_forwards or forwards)
-
-
-def _transposed(product: Product, like: PyTree) -> Product:
-    return lambda v: jax.linear_transpose(product, like)(v)[0]
 
 
 solve.defjvp(_derivative_rule, symbolic_zeros=True)

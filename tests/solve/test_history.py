@@ -95,7 +95,7 @@ def test_a_failed_solve_leaves_a_history_that_does_no_harm():
 
 
 def test_a_short_solve_has_an_honest_estimate():
-    """The residual is at rounding level, and only the history knows how slow the map is."""
+    """The residual is at rounding level, and shows nothing of how slow the map is."""
     rates, x0 = np.array([0.5, 1 - 1e-4], "float32"), np.zeros(2, "float32")
     fn = lambda x, b: rates * x + (1 - rates) * b
     history = run([(np.float32(b),) for b in (3, 2, 1)], x0, empty_history(x0), fn, jit=False)
@@ -104,7 +104,7 @@ def test_a_short_solve_has_an_honest_estimate():
         fixed_point(fn, start, (np.float32(1),), history=h, jit=False)
         for h in (None, history[-1].history)
     )
-    assert cold.error_estimate < 0.01 * abs(cold.value - 1).max()
+    assert cold.error_estimate >= abs(cold.value - 1).max()
     assert hot.num_evals <= 3
     assert hot.error_estimate >= 0.5 * abs(hot.value - 1).max()
 
