@@ -59,6 +59,9 @@ def inside(
         move = prediction.keeping_sums(trees.change(inner.clip(point), point))
         point = xp.select(mixing.is_predicted, trees.add(point, move), point)
 
+    if trees.size(image) == 1:
+        return inner.shorten(point, image)  # all mixes lie on one line
+
     def choose_again(count: Array, last: _Round) -> _Round:
         point = _penalised_mix(mixing, last.factors)
         factors = inner.by_part(_with_new_factors, image, point, least, last.factors)
