@@ -8,8 +8,8 @@ import importlib
 from bench import demo, report
 
 BENCHMARKS = """
-    large batches small convergence overshoot constraint against_plain trust units sequences paths
-    minimisation cutest fields compiling overhead subproblem
+    large batches small convergence overshoot constraint against_plain gradients trust units
+    sequences paths minimisation cutest fields compiling overhead subproblem
 """
 for name in BENCHMARKS.split():
     benchmark = importlib.import_module(f"bench.{name}")

@@ -13,7 +13,7 @@ import numpy as np
 
 import jaxcaa
 from bench import report
-from bench.problems.families import FAMILIES, HELD_OUT, Family, Problem
+from bench.problems.families import FAMILIES, HELD_OUT, Problem
 
 ALL_FAMILIES = FAMILIES | HELD_OUT
 MAX_EVALS = 10_000
@@ -83,11 +83,6 @@ class Outcomes(NamedTuple):
         return self.converged & ~(self.error <= WRONG_ABOVE[dtype])
 
 
-def is_ruled_out(family: Family, case: Case) -> bool:
-    conserves_more = not family.allows_history or case.copies > 1
-    return (family.needs_limits and not case.limits) or (case.history and conserves_more)
-
-
 def draw(name: str, case: Case, dtype: str, seed: int) -> Problem:
     """With axes for the problems and for their solves."""
 
@@ -114,10 +109,10 @@ def as_given(step: Callable[..., Any], case: Case, problem: Problem, xp: Any) ->
 
 
 def error_of(x: Any, problem: Problem) -> Any:
-    return (
-        abs(x.reshape(-1, len(problem.solution)) - problem.solution[None]).max()
-        / abs(problem.solution).max()
-    )
+    """An error of 1% in an entry with a scale of its own counts as much as `WRONG_ABOVE`."""
+    errors = abs(x.reshape(-1, len(problem.solution)) - problem.solution[None]).max(0)
+    in_own_scales = errors / problem.scales * (WRONG_ABOVE[errors.dtype.name] / 0.01)
+    return (errors / abs(problem.solution).max() + in_own_scales).max()
 
 
 def by_plain(step: Callable[..., Any], case: Case, problems: Problem) -> jax.Array:
@@ -227,13 +222,12 @@ def row(label: str, results: Sequence[tuple[str, Outcomes]]) -> list[str]:
 
 
 def publish(results: dict[tuple[str, str], dict[str, Outcomes]]) -> None:
-    def chosen(names: Any = ALL_FAMILIES, cases: Any = CASES, ruled_out: bool = False) -> Any:
+    def chosen(names: Any = ALL_FAMILIES, cases: Any = CASES) -> Any:
         return [
             (dtype, outcomes)
             for (case, dtype), by_family in results.items()
             for name, outcomes in by_family.items()
             if name in names and case in cases
-            if is_ruled_out(ALL_FAMILIES[name], CASES[case]) == ruled_out
         ]
 
     header = ["solves", "plain converges", "jaxcaa converges", "only plain converges"]
@@ -241,7 +235,6 @@ def publish(results: dict[tuple[str, str], dict[str, Outcomes]]) -> None:
     by_family = [row(n + " (held out)" * (n in HELD_OUT), chosen([n])) for n in ALL_FAMILIES]
     by_case = [row(case, chosen(cases=[case])) for case in CASES]
     by_case += [row(d, [each for each in chosen() if each[0] == d]) for d in SOLVED_BELOW]
-    apart = [row(n, found) for n in ALL_FAMILIES if (found := chosen([n], ruled_out=True))]
     total = row("**all**", chosen())
     report.headline(
         "against plain",
@@ -252,7 +245,6 @@ def publish(results: dict[tuple[str, str], dict[str, Outcomes]]) -> None:
         "against plain",
         report.table(["family", *header], [*by_family, total]),
         report.table(["feature", *header], by_case),
-        report.table(["ruled out by the manual", *header], apart),
     )
 
 

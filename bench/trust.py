@@ -103,7 +103,13 @@ def rows(dtype: str) -> list[list[str]]:
         tables[name] = np.hstack([outcomes(name, each, shape) for shape, each in drawn.items()])
     for name, (converged, right, evaluations, covered, kept) in tables.items():
         shares = (f"{np.mean(converged * verdict):.2%}" for verdict in (1 - right, right))
-        ours = [f"{share:.1%}" for share in (np.average(kept, weights=converged), covered.mean())]
+        ours = [
+            f"{share:.1%}"
+            for share in (
+                np.average(kept, weights=converged),
+                np.average(covered, weights=converged),
+            )
+        ]
         ours = ["", ""] if np.isnan(covered).all() else ours
         mean = report.geometric_mean(np.maximum(evaluations, 1))
         found.append([dtype, name, f"{len(right):,}", *shares, *ours, f"{mean:.1f}"])
@@ -121,7 +127,8 @@ def sequence_row(dtype: str, reuses: bool) -> list[str]:
             for shape in SHAPES
         ]
     converged, right, evaluations, covered, _ = np.hstack(found)
-    shares = [*(np.mean(converged * verdict) for verdict in (1 - right, right)), covered.mean()]
+    shares = [*(np.mean(converged * verdict) for verdict in (1 - right, right))]
+    shares += [np.average(covered, weights=converged)]
     label = f"{dtype}, {'with a history' if reuses else 'warm start'}"
     mean = f"{report.geometric_mean(evaluations):.1f}"
     return [label, f"{len(right):,}", *(f"{share:.2%}" for share in shares), mean]

@@ -5,7 +5,7 @@ import pytest
 
 import jaxcaa
 from bench import against_plain, overshoot, report
-from bench.against_plain import ALL_FAMILIES, CASES, is_ruled_out
+from bench.against_plain import ALL_FAMILIES, CASES
 from bench.problems.overshooting import OVERSHOOTING, broyden_tridiagonal, screened_charges
 
 pytestmark = pytest.mark.usefixtures("lenient")
@@ -26,8 +26,7 @@ def misses(found, dtype):
 )
 def test_we_solve_what_plain_iteration_solves(case, dtype):
     case = CASES[case]._replace(count=max(CASES[case].count // 8, 1))
-    names = [name for name, family in ALL_FAMILIES.items() if not is_ruled_out(family, case)]
-    found = against_plain.compare(case, dtype, names, seed=2)
+    found = against_plain.compare(case, dtype, list(ALL_FAMILIES), seed=2)
     assert np.mean([each.plain_evals <= against_plain.MAX_EVALS for each in found.values()]) > 0.5
     missed = [name for name, each in found.items() for row in misses(each, dtype) if row.any()]
     # In float32 a few problems in a thousand are missed, and rounding decides which.

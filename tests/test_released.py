@@ -56,7 +56,9 @@ def test_the_public_interface_is_as_listed():
     assert public_interface() == (RELEASED / "interface-0.5.txt").read_text().splitlines()
 
 
-@pytest.mark.parametrize("name", ["interface.txt", "interface-0.2.txt", "interface-0.3.txt", "interface-0.4.txt"])
+@pytest.mark.parametrize(
+    "name", ["interface.txt", "interface-0.2.txt", "interface-0.3.txt", "interface-0.4.txt"]
+)
 @pytest.mark.usefixtures("reference")
 def test_what_was_released_is_still_there(name):
     now = [line.removesuffix(")") for line in public_interface()]

@@ -137,7 +137,4 @@ def errors(x: np.ndarray, problems: Contraction, shape: tuple[int, ...]) -> np.n
 
 
 def is_right(error: np.ndarray, problems: Contraction) -> np.ndarray:
-    dtype = problems.rate.dtype
-    return error <= np.maximum(
-        WRONG_ABOVE[dtype.name], 100 * np.finfo(dtype).eps / (1 - problems.rate)
-    )
+    return error <= WRONG_ABOVE[problems.rate.dtype.name]

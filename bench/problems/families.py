@@ -21,15 +21,12 @@ class Problem(NamedTuple):
     start: Any
     solution: Any
     lower: Any  # a limit that plain iteration does not need
+    scales: Any  # of the entries that must each be right to 1%; inf for the others
 
 
 class Family(NamedTuple):
     draw: Callable[[Rng, int, float], Problem]
     step: Callable[[Any, Problem, Any], Any]  # of x, the problem, and `numpy` or `jax.numpy`
-    # The manual rules out a multiplicative update without limits,
-    needs_limits: bool = False
-    # and a history on a map that conserves more than the sum of x.
-    allows_history: bool = True
 
 
 def problem(
@@ -40,7 +37,7 @@ def problem(
         lower = solution.min() - 1.5 * np.linalg.norm(start - solution)
     matrices = np.array([*matrices, *np.zeros((3 - len(matrices), n, n))])
     vectors = np.array([*vectors, *np.zeros((3 - len(vectors), n))])
-    return Problem(matrices, vectors, number, start, solution, lower)
+    return Problem(matrices, vectors, number, start, solution, lower, np.full(n, np.inf))
 
 
 def near_one(rng: Rng, digits: float = 4) -> float:
@@ -315,24 +312,77 @@ def descend(x: Any, p: Problem, xp: Any) -> Any:
     return x - xp.tanh(p.number * (p.matrices[0] @ (x - p.solution))) @ p.matrices[0] / p.number
 
 
+def draw_one_slow_mode(rng: Rng, n: int, t: float) -> Problem:
+    """All other modes are fast, and the slow one starts so near that its residual hides."""
+    gaps = np.r_[10 ** -rng.uniform(2, 4), rng.uniform(0.1, 0.9, n - 1)]
+    axes = [np.eye(n), orthogonal(rng, n)][rng.integers(2)]
+    slow = axes[:, 0] / abs(axes[:, 0]).max()
+    solution = rng.uniform(1, 2, n) + t * 10 ** -rng.uniform(1, 6) * slow
+    away = axes[:, 1:] @ rng.normal(size=n - 1) + 10 ** -rng.uniform(0.5, 6) * slow
+    return problem([axes * gaps @ axes.T], [], solution + away, solution)
+
+
+def draw_small_entries(rng: Rng, n: int, t: float) -> Problem:
+    """Two slow entries are up to 1e8 times smaller than the others, and so are their starts."""
+    sizes, gaps = rng.choice([-1, 1], n) * rng.uniform(1, 2, n), rng.uniform(0.1, 0.7, n)
+    sizes[:2] *= 10 ** -rng.uniform(2.5, 8, 2)
+    gaps[:2] = 10 ** -rng.uniform(1, 2.5, 2)
+    solution = sizes * np.exp(0.1 * moving(rng, n, t))
+    drawn = problem([np.diag(gaps)], [], sizes * rng.choice([0.5, 2], n), solution)
+    return drawn._replace(scales=np.r_[2 * abs(solution[:2]), drawn.scales[2:]])
+
+
+def relax(x: Any, p: Problem, xp: Any) -> Any:
+    return x + p.matrices[0] @ (p.solution - x)
+
+
+def draw_waiting(rng: Rng, n: int, t: float) -> Problem:
+    """A decision process in which one may also wait, so that no value ever falls."""
+    discount, links = near_one(rng, 3), rng.choice([1, 2, 3, 10])
+    moves = discount * np.array([sparse_transitions(rng, n, links) for _ in range(3)])
+    values = (rng.random(n) + rng.random() / (1 - discount)) * (1 + 0.1 * t)
+    regrets = rng.exponential(size=(3, n))
+    return problem(moves, values - moves @ values - regrets + regrets.min(0), np.zeros(n), values)
+
+
+def decide_or_wait(v: Any, p: Problem, xp: Any) -> Any:
+    return xp.maximum(v, decide(v, p, xp))
+
+
+def draw_angles(rng: Rng, n: int, t: float) -> Problem:
+    """Each turns towards its target by the shorter way, which may lead across the cut."""
+    targets = 2.9 * np.sin(rng.uniform(-np.pi, np.pi, n) + 0.1 * t)
+    paces = 10 ** rng.uniform(-2, -0.5) * rng.uniform(0.5, 1, n)
+    return problem([], [paces], rng.uniform(-3, 3, n), targets, lower=-4)
+
+
+def turn(x: Any, p: Problem, xp: Any) -> Any:
+    turned = x + p.vectors[0] * xp.sin(p.solution - x)
+    return turned - 2 * np.pi * xp.round(turned / (2 * np.pi))
+
+
 FAMILIES = {
     "decision processes": Family(draw_decisions, decide),
     "machine replacement": Family(draw_replacement, keep_or_replace),
     "job search": Family(draw_job_search, decide),
     "Markov chains": Family(draw_markov, transport),
-    "absorbing chains": Family(draw_absorbing, transport, allows_history=False),
-    "reactions": Family(draw_reactions, react, allows_history=False),
-    "deconvolution": Family(draw_deconvolution, deconvolve, needs_limits=True),
+    "absorbing chains": Family(draw_absorbing, transport),
+    "reactions": Family(draw_reactions, react),
+    "deconvolution": Family(draw_deconvolution, deconvolve),
     "saturating": Family(draw_saturating, saturate),
     "rectified layers": Family(draw_rectified, rectify),
     "projected gradients": Family(draw_projected, project),
     "non-normal": Family(draw_non_normal, contract),
     "rotating": Family(draw_rotating, contract),
-    "flat minima": Family(draw_flat, descend, allows_history=False),
+    "flat minima": Family(draw_flat, descend),
+    "one slow mode": Family(draw_one_slow_mode, relax),
+    "small entries": Family(draw_small_entries, relax),
+    "waiting": Family(draw_waiting, decide_or_wait),
+    "angles": Family(draw_angles, turn),
 }
 # The defaults were not tuned on these.
 HELD_OUT = {
     "shortest paths": Family(draw_shortest_paths, decide),
-    "competing species": Family(draw_competition, compete, needs_limits=True),
+    "competing species": Family(draw_competition, compete),
     "lasso": Family(draw_lasso, threshold),
 }

@@ -104,7 +104,7 @@ class _Confined(Wrapper):
         if self.objective is not None:
             was_left |= (count > 0) & ~(found.is_finite & xp.isfinite(found.objective))
         is_needed = self._has_limits(own.watch.signs) | own.watch.signs.may_be_one_way | was_left
-        look = functools.partial(self._look, found, own.plain_step, was_left)
+        look = functools.partial(self._look, count, found, own.plain_step, was_left)
         watch = control.when(is_needed & found.is_running, look, _with_nothing_new, own.watch)
         has_limits = self._has_limits(watch.signs)
         is_cautious = (own.is_cautious | watch.is_irreversible) & watch.signs.may_be_one_way
@@ -140,8 +140,10 @@ class _Confined(Wrapper):
         own = _State(watch, plain_step, was_left, is_cautious)
         return x, (inner, own), report._replace(is_leaving=watch.fastest > 0)
 
-    def _look(self, found: Evaluation, plain_step: PyTree, was_left: Any, last: _Watch) -> _Watch:
-        signs, is_irreversible = last.signs.after(found, plain_step)
+    def _look(
+        self, count: Array, found: Evaluation, plain_step: PyTree, was_left: Any, last: _Watch
+    ) -> _Watch:
+        signs, is_irreversible = last.signs.after(count, found, plain_step)
         edges = self._edges(signs, was_left, found.x)
         growth = leaving.growth_rates(edges, found.x, found.fx)
         steady = leaving.steady(edges, growth, last.growth)

@@ -1,7 +1,8 @@
 """What the signs of `x` and of its residual say about where plain steps can go.
 
 A leaf that starts with one sign may be a multiplicative update, which never crosses zero and has
-other fixed points there and beyond. So zero is a limit of that leaf, until the map crosses it.
+other fixed points there and beyond. So zero is a limit of that leaf, until the map crosses it,
+or takes an entry right to it, as a projection does.
 
 A leaf whose residual has one sign may be *one-way*, as in `v <- max(v, T(v))`. It cannot come back
 from beyond the answer, where the residual is exactly zero. So a mix may not take an entry to such a
@@ -47,7 +48,7 @@ class Signs(NamedTuple):
     def may_be_one_way(self) -> Array:
         return xp.largest(~(self.rise & self.fall))
 
-    def after(self, found: Evaluation, plain_step: PyTree) -> tuple["Signs", Array]:
+    def after(self, count: Array, found: Evaluation, plain_step: PyTree) -> tuple["Signs", Array]:
         """The new signs, and whether a one-way leaf has gone beyond `plain_step` and stopped."""
         fx, residual = found.fx, found.residual
 
@@ -55,13 +56,21 @@ class Signs(NamedTuple):
             harmless = trees.eps_and_tiny(x.dtype)[0] ** _HARMLESS_POWER * trees.widen(peak)
             return (residual == 0) & (abs(trees.finite_part(trees.change(x, plain))) > harmless)
 
-        *seen, stopped = _any_in_leaf(
+        def is_projected(x: Array, fx: Array, peak: Array) -> Array:
+            return (fx == 0) & (abs(x) > trees.eps_and_tiny(x.dtype)[0] * peak)
+
+        peaks = leafwise.leaf_peaks(found.x)
+        positive, negative, rise, fall, projected, stopped = _any_in_leaf(
             _is_positive(fx),
             _is_negative(fx),
             _is_positive(residual),
             _is_negative(residual),
-            trees.each(has_stopped, found.x, plain_step, residual, leafwise.leaf_peaks(found.x)),
+            trees.each(is_projected, found.x, fx, peaks),
+            trees.each(has_stopped, found.x, plain_step, residual, peaks),
         )
+        # A multiplicative update may have a factor of zero, but that acts at the first step.
+        projected &= count > 0
+        seen = positive | projected, negative | projected, rise, fall
         signs = Signs._make(old | new for old, new in zip(self, seen, strict=True))
         return signs, xp.largest(stopped & (signs.rise != signs.fall))
 

@@ -264,9 +264,9 @@ def _next(
         ((passed | verdict.close_enough) & ~is_unresolved, Status.CONVERGED),
         otherwise=Status.STALLED,
     )
-    # Where the least value is zero, even the last small corrections remove much of f.
+    # Where the least value is zero, even the last small corrections remove a clear share of f.
     is_polish = verdict.error <= accuracy.ENTRY_MARGIN * criteria.goal
-    is_polish &= abs(now.trial.value) < 0.9 * abs(point.value)
+    is_polish &= abs(now.trial.value) < 0.99 * abs(point.value)
     concluded = progress._replace(
         status=status,
         error=xp.where(search.is_known, xp.maximum(verdict.error, criteria.eps), progress.error),

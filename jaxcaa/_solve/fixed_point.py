@@ -53,12 +53,12 @@ def fixed_point(
 ) -> Solution:
     """Solve `x = fn(x, *args)`.
 
-    By default, the solve has converged when the estimated relative error of every leaf of `x` is at
-    most 1e-8 in float64 or 1e-4 in float32. If rounding errors make that unreachable, up to 1% is
-    accepted. A failed solve does not raise an exception, so check `converged`.
+    For any map whose `(I - J)^-1` is at most 1e4 in float32, or 1e6 in float64, converged means a
+    relative error of at most 1%, or 1e-6, in every leaf of `x`. Where rounding allows, the solve
+    goes on to an estimated 1e-4, or 1e-8. A failed solve does not raise, so check `converged`.
 
-    `value` and `aux` are differentiable, to any order, in `args` and in what `fn` closes over.
-    The derivative of a failed solve is NaN.
+    `value` and `aux` are differentiable, to any order, in `args`, in what `fn` closes over, and in
+    `x0` if the map conserves a sum. The derivative of a failed solve is NaN.
 
     With the default stopping test, matrix products in `fn` run at the highest precision unless you
     have chosen one. The lower default of a GPU or TPU would move the fixed point.
@@ -94,12 +94,10 @@ def fixed_point(
         upper: Upper limits, in the same form.
         history: From `empty_history`, or the `history` of an earlier solution. In a sequence of
             related problems it saves evaluations. It only guides the steps, and has no derivative.
-            If the map conserves the sum of a leaf, or of all of `x`, that sum is preserved. Any
-            other conserved quantity drifts, so restore it inside the map.
         carry: State that passes from one evaluation to the next and is never mixed, such as an
             inner solver's warm start, a random key or a counter: a pytree of arrays of any dtype.
             `fn` is then `fn(x, carry, *args)`, and returns `(F(x), carry)`. `aux` is the carry that
-            was returned at `value`, and derivatives treat it as a constant. The carry from an
+            was returned at `value`, and derivatives flow through a warm start. The carry from an
             evaluation that was not finite is dropped.
         residual: `residual(x, fx, aux)`, the vector to make small in place of `fx - x`: any pytree
             of arrays that vanishes at the solution. It determines the weights and whether an

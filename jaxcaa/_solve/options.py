@@ -34,7 +34,8 @@ class Adjoint:
             damping if that is `Adaptive` too.
         rtol: A tolerance on the residual, relative to the right-hand side. By default the solve
             stops as `fixed_point` does, on an estimate of each leaf's error.
-        max_evals: The maximum number of Jacobian-vector products.
+        max_evals: The maximum number of Jacobian-vector products in one linear solve. A fixed point
+            that is not isolated takes several.
         truncate: For training at a fixed budget. Differentiate at the point that the forward solve
             reached, converged or not, and return the best that `max_evals` products give.
         solver: `solver(product, b)`, your own linear solve in place of ours. It returns the `u`

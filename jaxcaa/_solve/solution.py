@@ -44,8 +44,8 @@ class Solution:
         trace: A `Trace`, with `trace=True`.
         step_size: The step that defines `F` for `minimize`; None for `fixed_point`.
         error_estimate: The estimated relative error of `value`: the largest error in a leaf over
-            that leaf's largest entry, for the worst leaf. It may underestimate the error along a
-            slow direction in which the solve never moved.
+            that leaf's largest entry, for the worst leaf. It allows for a slow mode that the
+            solve has not seen, so it is larger after a warm start.
         history: For the next solve of a sequence, if `history=` was passed.
     """
 
