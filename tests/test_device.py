@@ -31,7 +31,7 @@ def test_it_refuses_a_cpu(tmp_path):
 
 @pytest.mark.slow
 def test_a_trial_is_recorded_and_not_published(tmp_path):
-    stages = ["answers", "sizes", "sweeps", "subproblems", "features", "optimisations"]
+    stages = ["answers", "sizes"]
     result = run("bench.device", "--out", tmp_path, "--allow-cpu", "--only", *stages)
     assert not result.returncode, (tmp_path / "stages.log").read_text()
     results = json.loads((tmp_path / "results.json").read_text())

@@ -17,8 +17,9 @@ from jaxcaa._limits.limits import Limits
 from jaxcaa._methods.evaluation import Evaluation
 from jaxcaa._methods.stepper import CODES, Outcome, Report, Stepper, Wrapper, is_kept
 
-# The residual is compared at this count, and at each double of it.
-_FIRST_LOOK = 64
+# The residual is compared at this count, and at each double of it. By the first comparison, strides
+# have gone as far as plain iteration does in the default budget, so a probe skips nothing near.
+_FIRST_LOOK = 128
 # Each jump is so many times as long as the last, and gets so many steps to settle.
 _LONGER, _MOST_STEPS = 30.0, 32
 # The residual is the same if its length and its direction differ by less than this share, beside

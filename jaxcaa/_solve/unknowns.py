@@ -65,7 +65,9 @@ def _feedback(step: Callable[..., Any], x: PyTree, carry: Any, parameters: Any) 
 
     # Only the derivative's program shows which uses of a leaf have a slope.
     point = _picked(carry, floats), x, parameters
-    changes = jax.make_jaxpr(lambda *tangents: jax.jvp(on_floats, point, tangents)[1])(*point)
+    changes = jax.make_jaxpr(lambda *tangents: jax.linearize(on_floats, *point)[1](*tangents))(
+        *point
+    )
     # All the rest counts as one node, which comes after the carry's leaves.
     rest = len(floats)
     edges = {(min(i, rest), min(j, rest)) for i, j in programs.dependencies(changes)}

@@ -44,12 +44,16 @@ def test_a_steep_layer_is_damped(rtol):
     assert count(rough.unstable_layer(100.0), rtol) < 300
 
 
-@pytest.mark.parametrize("seed", range(4))
 @pytest.mark.slow
-def test_rotation(rtol, seed):
-    game = rough.matrix_game(seed)
-    peers = (incumbents.count(incumbents.anderson, *game, rtol, memory=m) for m in (5, 10, 20))
-    assert count(game, rtol) <= 1.2 * min(peers)
+def test_rotation(rtol):
+    """In the mean, as rounding alone can change the count for one game threefold."""
+
+    def over_best_peer(game):
+        peers = (incumbents.count(incumbents.anderson, *game, rtol, memory=m) for m in (5, 10, 20))
+        return count(game, rtol) / min(peers)
+
+    ratios = [over_best_peer(rough.matrix_game(seed)) for seed in range(8)]
+    assert np.exp(np.mean(np.log(ratios))) <= 1
 
 
 @pytest.mark.slow

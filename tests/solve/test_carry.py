@@ -88,9 +88,9 @@ def test_each_member_of_a_batch_has_its_own(close):
 
 
 @pytest.mark.slow
-def test_a_derivative_holds_it_at_its_final_value(dtype, close):
+def test_a_derivative_flows_through_it(dtype, close):
     def solve(a, first=0.0):
-        # The offset is 1 at the first evaluation, and 3 from the third on.
+        # The offset is 1 at the first evaluation, and 3 from the third on. Its slope in a is 1.
         def fn(x, carry):
             offset, count, key = carry
             new = jnp.minimum(offset + 1, 3) + (a - jax.lax.stop_gradient(a)), count + 1, key
@@ -99,8 +99,8 @@ def test_a_derivative_holds_it_at_its_final_value(dtype, close):
         return fixed_point(fn, 0.0, carry=(first + 1, 0, jax.random.key(0)))
 
     value = lambda *given: solve(*given).value
-    close(jax.grad(value, (0, 1))(0.5, 0.0), (12, 0))
-    close(jax.jit(jax.hessian(value))(0.5), 48)
+    close(jax.grad(value, (0, 1))(0.5, 0.0), (14, 0))
+    close(jax.jit(jax.hessian(value))(0.5), 56)
 
 
 @pytest.mark.slow

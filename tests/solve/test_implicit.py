@@ -140,7 +140,7 @@ def test_a_noisy_map(dtype):
 
 @pytest.mark.slow
 def test_a_fixed_point_that_is_not_isolated(dtype, close):
-    """As the manual says: the limit's slope is lost, unless the map pins its fixed point down."""
+    """As the manual says: the limit's slope is unknown, unless the map pins its fixed point down."""
 
     def chain(t):
         return jnp.array([[0, t, 1 - t], [0, 1, 0], [0, 0, 1]])
@@ -153,7 +153,7 @@ def test_a_fixed_point_that_is_not_isolated(dtype, close):
             lambda h: (chain(t) @ h).at[1:].set(jnp.array([1.0, 0])), jnp.zeros(3)
         ).value[0]
 
-    close(jax.jvp(absorbed, (0.3,), (1.0,)), [0.3, 0])
+    close(jax.jvp(absorbed, (0.3,), (1.0,)), [0.3, np.nan])
     assert np.isnan(jax.grad(absorbed)(0.3))
     close(jax.value_and_grad(pinned)(0.3), [0.3, 1])
 
