@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -18,7 +18,7 @@ from jaxcaa._arrays.meshes import may_reshape
 _LONG = 4096
 # Up to this many terms, a CPU adds them one after another. Beyond, it first adds so many slices.
 _FEW, _SLICES = 32, 8
-# NumPy mixes so many entries of each stacked vector at a time, so that they stay in the cache.
+# So many entries of each stacked vector stay in the cache together.
 _CHUNK = 4096
 # A long sum first adds up runs of so many terms.
 _RUN = 1024
@@ -183,6 +183,13 @@ def gram(stack: Array) -> Array:
     return _contracted(stack, stack, [list(range(1, stack.ndim))] * 2)
 
 
+def gram_by_rows(stack: Array) -> Array:
+    """`gram`. If the vectors are sharded, devices exchange only one row at a time."""
+    return (
+        gram(stack) if xp.is_numpy(stack) else jax.lax.map(lambda row: products(stack, row), stack)
+    )
+
+
 def _contracted(stack: Array, other: Array, axes: Any) -> Array:
     # With explicit mesh axes, a contraction over sharded ones must be told where to land.
     sharding = jax.typeof(stack).sharding
@@ -248,3 +255,19 @@ def _mix_in_numpy(weights: Any, stack: Any, origin: Any) -> Any:
         part = slice(start, start + _CHUNK)
         total[part] = weights @ (vectors[used, part] - centre[part])
     return total.reshape(origin.shape)
+
+
+def sum_over_chunks(function: Callable[..., Array], stack: Array, *vectors: Array) -> Array:
+    """`function(stack, *vectors)`, which sums over the entries, with no long intermediate stack."""
+    if xp.is_numpy(stack) or not may_reshape(stack) or stack[0].size <= _CHUNK:
+        return function(stack, *vectors)
+    flat = [stack.reshape(len(stack), -1), *(vector.ravel() for vector in vectors)]
+    count = stack[0].size // _CHUNK
+
+    def add_chunk(i: Array, total: Array) -> Array:
+        chunks = (jax.lax.dynamic_slice_in_dim(a, i * _CHUNK, _CHUNK, a.ndim - 1) for a in flat)
+        return total + function(*chunks)
+
+    return jax.lax.fori_loop(
+        0, count, add_chunk, function(*(a[..., count * _CHUNK :] for a in flat))
+    )

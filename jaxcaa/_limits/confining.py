@@ -6,6 +6,7 @@ distance from a safe value joins the residual that they minimise. Whatever exces
 one common factor.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 from jax import Array
@@ -40,7 +41,7 @@ def comes_near(limits: Limits, image: PyTree, point: PyTree) -> Array:
 
     def excess(low: Array, high: Array, image: Array, point: Array) -> Array:
         move = trees.finite_part(trees.change(point, image))
-        room = trees.change(image, xp.where(move < 0, low, high))
+        room = xp.where(move < 0, trees.change(image, low), trees.change(high, image))
         return (abs(move) > (1 - _LEFT) * abs(room)).astype(move.dtype)
 
     return trees.largest(limits.by_part(excess, image, point)) > 0
@@ -93,10 +94,14 @@ def _penalised_mix(mixing: Mixing, factors: PyTree) -> PyTree:
         offsets = trees.finite_part(trees.subtract(stack, centre[None]))
         parts = zip(trees.real_parts(offsets), trees.real_parts(factors[None]), strict=True)
         rows = (xp.where(factor == 0, 0, offset * factor - _AIM) for offset, factor in parts)
-        return trees.total(map(passes.gram, rows), centre)
+        return trees.total(
+            map(passes.gram if mixing.is_long else passes.gram_by_rows, rows), centre
+        )
 
-    by_leaf = map(misses, *map(trees.leaves, (images, image, factors)))
-    penalty, held = _PENALTY**2 * trees.total(by_leaf, image), gram.steps != EMPTY
+    of_leaf = functools.partial(passes.sum_over_chunks, misses) if mixing.is_long else misses
+    by_leaf = map(of_leaf, *map(trees.leaves, (images, image, factors)))
+    held = gram.steps != EMPTY
+    penalty = _PENALTY**2 * trees.total(by_leaf, image)[: len(held), : len(held)]
     penalty = xp.where(held[:, None] & held[None], trees.finite_part(penalty), 0)
     # Extend each residual by its misses, and bring it back to unit length.
     sizes = xp.where(held, gram.scales, 0) * trees.reciprocal((gram.scales * at_base).sum())

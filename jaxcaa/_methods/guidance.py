@@ -23,13 +23,14 @@ class Mixing(NamedTuple):
     """How a mix was formed, so that other weights can be chosen for it."""
 
     gram: Gram
-    images: Callable[[], PyTree]  # of the window; a copy, so made only when it is needed
+    images: Callable[[], PyTree]  # of the window, perhaps with x0 after them; may make a copy
     image: PyTree  # the plain step that the mix replaces
     at_base: Array  # the weights of that step
     share: Array  # of the way from there to the mix that is taken
     step: Array  # the count of earlier evaluations
     C: Array
     is_predicted: Any  # it includes a history's move
+    is_long: bool  # and known not to be sharded
 
 
 class Region(NamedTuple):

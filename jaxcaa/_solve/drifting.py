@@ -73,6 +73,7 @@ class WithDriftProbe(Wrapper):
         report = report._replace(
             outcome=xp.where(is_probing, CODES[Outcome.REJECTED_RESIDUAL], report.outcome),
             failed=report.failed & ~is_probing,
+            is_smooth=report.is_smooth | is_probing,  # so that its length is not taken for a stall
             has_drifted=has_drifted,
         )
         return x, (inner, probe), report

@@ -36,12 +36,13 @@ def test_a_long_solve_takes_the_steps_of_a_short_one(x64, monkeypatch):
     monkeypatch.setattr(settings, "SKETCH_SIZE", None)
 
     def residuals(repeats):
-        # Extrapolations overshoot the fixed point 0, some of them out of the domain.
-        fn = lambda x, a: jnp.where(x > -0.5, x - (1 - a) * jnp.tanh(x), jnp.nan)
+        # Extrapolations overshoot the fixed point 10, some of them out of the domain. At 0, the
+        # sign of the start would stop them.
+        fn = lambda x, a: jnp.where(x > 9.5, x - (1 - a) * jnp.tanh(x - 10), jnp.nan)
         rates = jnp.tile(jnp.linspace(0.8, 0.95, 7), repeats)
         method = jaxcaa.Adaptive(memory=3, damping=0.9)
         trace = jaxcaa.fixed_point(
-            fn, 4 * rates, (rates,), method=method, max_evals=30, trace=True
+            fn, 10 + 4 * rates, (rates,), method=method, max_evals=30, trace=True
         ).trace
         return trace.residual_norm / np.sqrt(repeats), trace.outcome
 

@@ -325,10 +325,22 @@ class AdaptiveStepper(Stepper):
         if region is not None:
 
             def window_images() -> PyTree:
+                if is_sketched:
+                    return images
                 without_start = trees.each(lambda stack: stack[:-1], images)
                 return damped(without_start, lambda f, stack: stacks.along(f, stack) * stack)
 
-            mixing = Mixing(gram, window_images, image, step.at_base, share, count, C, is_predicted)
+            mixing = Mixing(
+                gram,
+                window_images,
+                image,
+                step.at_base,
+                share,
+                count,
+                C,
+                is_predicted,
+                self.sketch_size is not None,
+            )
             x = region.confine(mixing, x)
 
         followed = overshoot.after_move(overshoots, damping, length / users_damping)

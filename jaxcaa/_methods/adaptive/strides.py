@@ -19,6 +19,8 @@ from jaxcaa._methods.guidance import Region
 _LEAST_CHANGE, _MOST_LEFT = 1e-6, 0.999
 # A stride multiplies by this an entry that is leaving its limit.
 _LEAVING_FACTOR = 10
+# No mix makes use of that growth at a relative residual below this power of eps.
+_UNSEEN_POWER = 0.75
 
 
 def in_place_of(
@@ -41,7 +43,7 @@ def in_place_of(
     if region is not None:
         # No mix can see the growth of an entry whose steps are so near the rounding level.
         is_unseen = step.was_plain & (region.leaving_rate > 0) & ~is_due
-        is_unseen &= region.relative_residual < eps**0.75
+        is_unseen &= region.relative_residual < eps**_UNSEEN_POWER
         # The stride multiplies the rounding error of a conserved sum too, which limits it.
         far = xp.minimum(_LEAVING_FACTOR * trees.reciprocal(region.leaving_rate), 0.01 * eps**-0.5)
         far = far if max_C is None else xp.minimum(far, (xp.like(C, max_C) - 1) / 2)
