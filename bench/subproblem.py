@@ -2,14 +2,15 @@
 
 from typing import Any
 
+import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
 import qpax
+from cvxpylayers.jax import CvxpyLayer
 
 import jaxcaa
 from bench import report
-from jaxcaa import reference
 
 COUNT, ROWS = 4096, 50
 # qpax is fastest in small batches, and its batched LAPACK calls can deadlock in large ones.
@@ -30,6 +31,15 @@ def by_qpax(R: jax.Array, C: jax.Array) -> jax.Array:
     return z[:m] - z[m:]
 
 
+def cvxpy_layer(m: int) -> Any:
+    """With its default solver, which is its fastest."""
+    R, C, c = cp.Parameter((ROWS, m)), cp.Parameter(), cp.Variable(m)
+    problem = cp.Problem(cp.Minimize(cp.norm(R @ c)), [cp.sum(c) == 1, cp.norm1(c) <= C])
+    layer = CvxpyLayer(problem, parameters=[R, C], variables=[c])
+    accuracy = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-11)
+    return lambda R, C: layer(R, C, solver_args={"solve_method": "Clarabel", **accuracy})[0]
+
+
 def rows_for(m: int) -> list[list[Any]]:
     rng = np.random.default_rng(m)
     powers = np.linspace(0, 0.999, ROWS)[:, None] ** np.arange(m)
@@ -39,7 +49,7 @@ def rows_for(m: int) -> list[list[Any]]:
     other = report.compiled(
         lambda *RC: jax.lax.map(lambda p: by_qpax(*p), RC, batch_size=QPAX_BATCH), R, C
     )
-    layer = reference.mixing_layer(ROWS, m)
+    layer = cvxpy_layer(m)
     runs = {
         "jaxcaa": (lambda: ours.run().c, f"{ours.compile_seconds:.1f}"),
         "qpax": (other.run, f"{other.compile_seconds:.1f}"),

@@ -47,7 +47,8 @@ def mixing_layer(n: int, m: int) -> Callable[[jax.Array, Any], jax.Array]:
     R = cp.Parameter((require_size("n", n, 1), require_size("m", m, 1)))
     C, c = cp.Parameter(), cp.Variable(m)
     problem = cp.Problem(cp.Minimize(cp.norm(R @ c)), [cp.sum(c) == 1, cp.norm1(c) <= C])
-    layer = CvxpyLayer(problem, parameters=[R, C], variables=[c])
+    # The default of cvxpylayers 1.3 is faster, but too rough for a reference.
+    layer = CvxpyLayer(problem, parameters=[R, C], variables=[c], solver="DIFFCP")
     accuracy = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-11)
     options = {"solve_method": "Clarabel", **accuracy}
     return lambda R, C: layer(R, jnp.asarray(C, R.dtype), solver_args=options)[0]

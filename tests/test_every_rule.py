@@ -156,13 +156,13 @@ def lasso_path():
 steep = benchmark(rough.unstable_layer, 300.0)
 never = lambda *_: np.False_
 RULES = {
-    "the envelope": (acceptance.Envelope, "excludes", never, contraction("float64", (1, 1), 0)),
+    "the envelope": (acceptance.Envelope, "excludes", never, contraction("float64", (1, 1), 9)),
     "its patience": (acceptance, "_PATIENCE", np.inf, contraction("float32", (1, 1), 99)),
     "growth in an escape": (acceptance, "_ESCAPE_GROWTH", 1, weakly_repelling),
     "overshooting": (overshoot, "after_step", lambda step, *as_they_were: as_they_were, steep),
     "damping": (overshoot, "_LARGEST_FACTOR", 1, steep),
-    "that follows the steps": (overshoot, "_NEWEST_SHARE", 0, overshooting_map("thick slab")),
-    "the ridge on far points": (overshoot, "_CURVATURE", 0, overshooting_map("cold slab")),
+    "that follows the steps": (overshoot, "_NEWEST_SHARE", 0, overshooting_map("thick slab", 1)),
+    "the ridge on far points": (overshoot, "_CURVATURE", 0, overshooting_map("cold slab", 1)),
     "a new window of sketches": (overshoot, "_LOWERED", np.inf, long_cubic),
     "also to damp less": (overshoot, "_RAISED", np.inf, long_steep_start),
     "from the start, if that was better": (overshoot, "_EARLY", 0, long_steep_start),

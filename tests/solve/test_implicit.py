@@ -140,7 +140,7 @@ def test_a_noisy_map(dtype):
 
 @pytest.mark.slow
 def test_a_fixed_point_that_is_not_isolated(dtype, close):
-    """As the manual says: the limit's slope is unknown, unless the map pins its fixed point down."""
+    """As the manual says: the limit's slope is unknown, unless the map pins the point down."""
 
     def chain(t):
         return jnp.array([[0, t, 1 - t], [0, 1, 0], [0, 0, 1]])

@@ -11,6 +11,7 @@ undo the plain steps, and to flee from it would feed the waves, so it is only sk
 
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax import Array
 
 from jaxcaa._arrays import xp
@@ -28,6 +29,8 @@ _TRUSTED_ESCAPES, _CONVINCING, _CALM = 6, 0.03, 1e-3
 _MOST_ESCAPES = 100
 # Beside a repelling point the older steps mislead, and after a skip only so many are kept.
 _KEPT_AFTER_SKIP = 2
+# After the trusted escapes it is more likely a slow mode, which two steps would never show.
+_KEPT_LATER = 4
 # A plain step that leaves less than this share of the residual shows that none is near.
 _FAST = 0.5
 # If the user wants repelling points, a mix may lead to one if it leaves less than this share.
@@ -74,11 +77,12 @@ def avoiding(
     wanted = wanted & (~climbs | (escapes < _MOST_ESCAPES) | is_leaving)
     norm = abs(1 - _ESCAPE_SHARE * (mix.base_weight - 1))
     norm += _ESCAPE_SHARE * (mix.weight_norm - abs(mix.base_weight))
+    kept = xp.where(escapes < _TRUSTED_ESCAPES, np.int32(_KEPT_AFTER_SKIP), np.int32(_KEPT_LATER))
     return Choice(
         wanted & ((mix.free_base_weight > 0) | overshoots),
         xp.where(wanted & climbs & repels & (norm <= C), -_ESCAPE_SHARE, xp.like(C, 0)),
         norm,
-        xp.where(repels, count + 1 - _KEPT_AFTER_SKIP, 0),
+        xp.where(repels, count + 1 - kept, 0),
     )
 
 

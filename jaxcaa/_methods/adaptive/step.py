@@ -146,6 +146,8 @@ class AdaptiveStepper(Stepper):
         usable &= ~last.is_crossing
         escaped, eps = kept & (last.promised > 1), trees.finest_eps(found.x)
         escapes, forgets = repelling.counted(state.escapes, escaped, region, eps)
+        # After a stride away from a limit, the earlier points would draw the next mix back to it.
+        forgets |= kept & (last.promised == np.inf)
         horizon = xp.where(restarts, count + 1, xp.where(forgets, count, 0))
         if region is not None:
             is_stale = region.has_limits & rejected & ~last.overshoots & ~restarts
