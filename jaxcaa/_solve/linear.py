@@ -96,7 +96,7 @@ def _by_users_solver(solver: Any, product: Any, right: PyTree, wanted: Array) ->
 def _tangent(
     product: Any, right: PyTree, options: Options, wanted: Array, start: PyTree, is_known: Array
 ) -> tuple[PyTree, Ending]:
-    scale = _unit((right, start))
+    scale = _unit(product, (right, start))
     limit = singular.limit_of(product, *_times((right, start), 1 / scale), options, wanted)
     has_no_limit = trees.largest(limit.null_part) > 0
     status = jnp.where(has_no_limit, Status.DIVERGED.code, limit.ending.status)
@@ -109,7 +109,7 @@ def _tangent(
 def _cotangent(
     product: Any, right: PyTree, options: Options, wanted: Array, trial: Trial
 ) -> tuple[Limit, Verdict]:
-    scale, zeros = _unit(right), jax.tree.map(jnp.zeros_like, right)
+    scale, zeros = _unit(product, right), jax.tree.map(jnp.zeros_like, right)
     limit = singular.limit_of(product, _times(right, 1 / scale), zeros, options, wanted)
     if staging.coupled_axes(product):
         # One member cannot try the map by itself.
@@ -132,7 +132,7 @@ def _truncated(
     product: Any, right: PyTree, options: Options, wanted: Array
 ) -> tuple[PyTree, Ending]:
     """The image of the best point has had the benefit of one more product."""
-    scale, zeros = _unit(right), jax.tree.map(jnp.zeros_like, right)
+    scale, zeros = _unit(product, right), jax.tree.map(jnp.zeros_like, right)
     solution = singular.iterate(product, _times(right, 1 / scale), zeros, options, wanted, True)
     ran = solution.status != Status.INVALID_ARGUMENT
     value = trees.nan_unless(ran | (trees.largest(right) == 0), _times(solution.aux, scale))
@@ -144,10 +144,12 @@ _TANGENT, _COTANGENT, _TRUNCATED = (
 )
 
 
-def _unit(right: PyTree) -> Array:
+def _unit(product: Any, right: PyTree) -> Array:
     """A GPU keeps denormal numbers, and a right-hand side of those has too few digits to solve."""
     tiny = max(trees.eps_and_tiny(leaf.dtype)[1] for leaf in trees.leaves(right))
-    return jnp.clip(trees.binary_scale(right), tiny, 1)
+    scale, axes = jnp.clip(trees.binary_scale(right), tiny, 1), staging.coupled_axes(product)
+    # Members of a batch that are solved as one need the same.
+    return jax.lax.pmax(scale, axes) if axes else scale
 
 
 def _times(tree: PyTree, factor: Array) -> PyTree:

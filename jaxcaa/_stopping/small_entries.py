@@ -1,7 +1,7 @@
 """Keep a solve going while an entry that is small beside its leaf is still far from its answer.
 
 The norms cannot see such an entry. But if it was small at the start too, that shows its scale. It
-is judged by its own secant, between the last two points at which the solve would have ended. An
+is judged by its own secant, between two points at which the solve would have ended. An
 entry that only follows the errors or the noise of its neighbours soon passes once, and an entry
 that has passed is not judged again.
 """
@@ -21,13 +21,12 @@ from jaxcaa._stopping.error import ZERO
 _SMALL = 0.01
 # The error that it may keep, as a share of its scale: 1%, with a margin for the secant's own.
 _LARGEST_ERROR = 0.003
-# It vanishes if it heads for less than this share of itself. Its rate may be so many times as
-# noisy as the residual of its leaf.
-_VANISHING, _RATE_NOISE = 0.05, 10
+# It vanishes if it heads for less than this share of itself.
+_VANISHING = 0.05
 
 
 class Unsettled(NamedTuple):
-    """The last point that was judged."""
+    """For each entry, the earlier end of its secant."""
 
     x: PyTree
     residual: PyTree  # inf until there is such a point, and 0 in the entries that have passed
@@ -56,16 +55,24 @@ def judge(
         is_far = xp.isinf(before) | secant.is_far() & ~secant.is_noise()
         # No mode within the promise hides more than the largest error behind a smaller residual.
         is_far &= abs(secant.residual) > max(_LARGEST_ERROR / criteria.promise.gain, criteria.floor)
-        is_far &= (
-            xp.isinf(before) | (abs(x) > abs(first)) | ~secant.vanishes(criteria.safe_residual)
-        )
+        is_far &= xp.isinf(before) | (abs(x) > abs(first)) | ~secant.vanishes()
         is_far |= abs(secant.x - relative(x_best)) > _LARGEST_ERROR
         return xp.where(is_judged & is_far, residual, 0)
 
     residual = trees.each(trees.finite_part, found.residual)
     points = found.x, residual, last.x, last.residual, best, x0, leafwise.leaf_peaks(found.x)
     unsettled = trees.each(unless_settled, *points)
-    return Unsettled(found.x, unsettled), trees.largest(unsettled) > 0
+
+    def renewed(new: Array, old: Array, residual: Array, before: Array) -> Array:
+        """While a residual keeps its sign, the secant grows longer, and so rises above rounding."""
+        keeps_sign = trees.real_product(xp.sign(residual), xp.sign(trees.finite_part(before))) > 0
+        return xp.where(keeps_sign, old, new)
+
+    after = Unsettled(
+        trees.each(renewed, found.x, last.x, unsettled, last.residual),
+        trees.each(renewed, unsettled, last.residual, unsettled, last.residual),
+    )
+    return after, trees.largest(unsettled) > 0
 
 
 class _Secant(NamedTuple):
@@ -86,10 +93,10 @@ class _Secant(NamedTuple):
         flips = trees.real_product(self.residual, self.residual_before) < 0
         return flips & (abs(self.residual) >= abs(self.residual_before)) & (move <= 2 * response)
 
-    def vanishes(self, noise: float) -> Array:
+    def vanishes(self) -> Array:
         """Whether it shrinks towards zero. Then its start was only what an earlier solve left."""
         shrinks = trees.real_product(self.x, self.residual) < 0
         # The secant's root, and the entry, each times the change in the residual.
         root = abs(self.x * self.residual_before - self.x_before * self.residual)
         entry = abs(self.x * (self.residual - self.residual_before))
-        return shrinks & (root <= _VANISHING * entry + _RATE_NOISE * noise * abs(self.x) ** 2)
+        return shrinks & (root <= _VANISHING * entry)

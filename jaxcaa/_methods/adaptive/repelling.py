@@ -29,8 +29,8 @@ _TRUSTED_ESCAPES, _CONVINCING, _CALM = 6, 0.03, 1e-3
 _MOST_ESCAPES = 100
 # Beside a repelling point the older steps mislead, and after a skip only so many are kept.
 _KEPT_AFTER_SKIP = 2
-# After the trusted escapes it is more likely a slow mode, which two steps would never show.
-_KEPT_LATER = 4
+# Beside a limit it may be an entry that is slow to leave, which two steps would never show.
+_KEPT_WITH_LIMITS = 4
 # A plain step that leaves less than this share of the residual shows that none is near.
 _FAST = 0.5
 # If the user wants repelling points, a mix may lead to one if it leaves less than this share.
@@ -67,9 +67,10 @@ def avoiding(
     count: Array,
     C: Array,
     escapes: Array,
-    is_leaving: Any,
+    region: Region | None,
 ) -> Choice:
-    """`is_leaving` says that some entry is moving away from a limit."""
+    is_leaving = np.False_ if region is None else region.leaving_rate > 0
+    has_limits = np.False_ if region is None else region.has_limits
     repels = (mix.free_promised < _CONVINCING) | (escapes < _TRUSTED_ESCAPES)
     repels |= is_leaving | (step.change < _CALM)
     repels &= ~(step.was_plain & (step.growth < _FAST))
@@ -77,7 +78,7 @@ def avoiding(
     wanted = wanted & (~climbs | (escapes < _MOST_ESCAPES) | is_leaving)
     norm = abs(1 - _ESCAPE_SHARE * (mix.base_weight - 1))
     norm += _ESCAPE_SHARE * (mix.weight_norm - abs(mix.base_weight))
-    kept = xp.where(escapes < _TRUSTED_ESCAPES, np.int32(_KEPT_AFTER_SKIP), np.int32(_KEPT_LATER))
+    kept = xp.where(has_limits, np.int32(_KEPT_WITH_LIMITS), np.int32(_KEPT_AFTER_SKIP))
     return Choice(
         wanted & ((mix.free_base_weight > 0) | overshoots),
         xp.where(wanted & climbs & repels & (norm <= C), -_ESCAPE_SHARE, xp.like(C, 0)),

@@ -286,9 +286,8 @@ class AdaptiveStepper(Stepper):
         if method.allow_repelling:
             choice = repelling.allowing(mix, wanted, overshoots)
         else:
-            is_leaving = np.False_ if region is None else region.leaving_rate > 0
             choice = repelling.avoiding(
-                mix, wanted, overshoots, step, count, C, state.escapes, is_leaving
+                mix, wanted, overshoots, step, count, C, state.escapes, region
             )
 
         # The mix, as an offset from the plain step.
