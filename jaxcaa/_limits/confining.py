@@ -41,8 +41,12 @@ def comes_near(limits: Limits, image: PyTree, point: PyTree) -> Array:
 
     def excess(low: Array, high: Array, image: Array, point: Array) -> Array:
         move = trees.finite_part(trees.change(point, image))
-        room = xp.where(move < 0, trees.change(image, low), trees.change(high, image))
-        return (abs(move) > (1 - _LEFT) * abs(room)).astype(move.dtype)
+        below, above = trees.change(image, low), trees.change(high, image)
+        goes_far = abs(move) > (1 - _LEFT) * xp.where(move < 0, below, above)
+        # `inside` also keeps an entry from underflowing to its limit.
+        gap = xp.minimum(below, above)
+        may_underflow = (gap > 0) & (gap < trees.eps_and_tiny(move.dtype)[1] ** 0.5)
+        return (goes_far | may_underflow).astype(move.dtype)
 
     return trees.largest(limits.by_part(excess, image, point)) > 0
 
