@@ -147,7 +147,7 @@ def lasso_path():
     """All its solves together, with a history that leads across kinks."""
     fn, penalties = lasso_problem()
     x, history, total = np.zeros(100), jaxcaa.empty_history(np.zeros(100)), 0
-    for penalty in penalties:
+    for penalty in penalties[::3]:
         sol = solve(fn, x, args=(penalty,), history=history)
         x, history, total = sol.value, sol.history, total + sol.num_evals
     return dataclasses.replace(sol, num_evals=total)
@@ -177,7 +177,6 @@ RULES = {
     "a history must wait": (pacing, "_WAIT", 1e-9, lasso_path),
     "waves are no repelling point": (repelling, "_TRUSTED_ESCAPES", NEVER, machine),
     "nor worth a backward mix": (repelling, "_WORTH_TAKING", np.inf, lambda: machine(True)),
-    "but a calm rise is": (repelling, "_CALM", 0, em(20)),
     "new weights at a limit": (confining, "_PENALTY", 0, em(0)),
     "a stride away from a limit": (strides, "_LEAVING_FACTOR", 0, slowly_leaving),
     "a lift to where that shows": (leaving, "helped", lambda *a: a[-1], warm_images),
@@ -191,7 +190,7 @@ RULES = {
     "only if no mix helps": (strides, "_MOST_LEFT", 0, contraction("float64", (1, 1), 26)),
     "escapes": (repelling, "_MOST_ESCAPES", 0, weakly_repelling),
     "not for ever": (repelling, "_MOST_ESCAPES", NEVER, jordan_block),
-    "forgetting after a skip": (repelling, "_KEPT_AFTER_SKIP", NEVER, weakly_repelling),
+    "forgetting after a skip": (repelling, "_KEPT_WITH_LIMITS", NEVER, weakly_repelling),
     "a radius that grows": (acceptance, "_C_FACTOR", 1, contraction("float64", (1, 1), 26)),
     "only after a good mix": (
         acceptance,

@@ -154,8 +154,8 @@ def _with_answer(check: Check, point: Point, answer: Point) -> Check:
 
     taken = now._replace(trial=answer, share=question.factor, fell=rise < -noise)
     now = xp.select(accepted & (question.kind >= _STEP), taken, now)
-    ends = (trees.inner(each.gradient, moved) for each in (point, answer))
-    doubt = now.doubt.after(*ends, change, question.factor)
+    first_slope, last_slope = (trees.inner(each.gradient, moved) for each in (point, answer))
+    doubt = now.doubt.after(first_slope, last_slope, change, question.factor)
     now = now._replace(
         doubt=xp.select((question.kind == _STEP) & xp.isfinite(rise), doubt, now.doubt)
     )

@@ -116,7 +116,9 @@ def _map_at(problem: Problem, held: Solution) -> Callable[..., tuple[PyTree, Any
     aim = None if problem.limits is None else problem.unclipped(held.value, held)[0]
 
     def step(x: PyTree, carry: Any, moving: dict[int, Array]) -> tuple[PyTree, Any]:
-        moved = structure.unflatten([moving.get(i, leaf) for i, leaf in enumerate(leaves)])
+        moved = jax.tree.unflatten(
+            structure, [moving.get(i, leaf) for i, leaf in enumerate(leaves)]
+        )
         at = dataclasses.replace(held, aux=carry)
         if moved.limits is None:
             return moved.unclipped(x, at)

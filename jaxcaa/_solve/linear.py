@@ -97,7 +97,8 @@ def _tangent(
     product: Any, right: PyTree, options: Options, wanted: Array, start: PyTree, is_known: Array
 ) -> tuple[PyTree, Ending]:
     scale = _unit(product, (right, start))
-    limit = singular.limit_of(product, *_times((right, start), 1 / scale), options, wanted)
+    scaled_right, scaled_start = _times((right, start), 1 / scale)
+    limit = singular.limit_of(product, scaled_right, scaled_start, options, wanted)
     has_no_limit = trees.largest(limit.null_part) > 0
     status = jnp.where(has_no_limit, Status.DIVERGED.code, limit.ending.status)
     status = jnp.where(is_known, status, Status.NOT_ISOLATED.code)

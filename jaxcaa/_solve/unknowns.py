@@ -90,4 +90,4 @@ def _picked(carry: Any, places: tuple[int, ...]) -> list[Any]:
 def _replaced(carry: Any, places: tuple[int, ...], new: list[Any]) -> Any:
     leaves, structure = jax.tree.flatten(carry)
     by_place = dict(zip(places, new, strict=True))
-    return structure.unflatten([by_place.get(i, leaf) for i, leaf in enumerate(leaves)])
+    return jax.tree.unflatten(structure, [by_place.get(i, leaf) for i, leaf in enumerate(leaves)])

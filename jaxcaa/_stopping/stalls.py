@@ -58,7 +58,7 @@ def observe(records: Records, count: Array, norm: Array, drift: Array, anchored:
     )
 
 
-def postponed(records: Records, count: Array, is_moving: Array) -> Records:
+def postponed(records: Records, count: Array, is_moving: Any) -> Records:
     """While plain steps still move the point steadily, it may be idle but has not stalled."""
     return records._replace(moved_at=xp.where(is_moving, count, records.moved_at))
 

@@ -22,8 +22,8 @@ from jaxcaa._methods.guidance import Region
 # To escape, we go this share of the way to the mix, backwards.
 _ESCAPE_SHARE = 0.5
 # After so many escapes, a mix shows a repelling point only if it would leave less than this share
-# of the squared residual, or if a step changes the residual by too small a share for waves.
-_TRUSTED_ESCAPES, _CONVINCING, _CALM = 6, 0.03, 1e-3
+# of the squared residual.
+_TRUSTED_ESCAPES, _CONVINCING = 6, 0.03
 # So many escapes leave any repelling point. A residual that still rises does so in passing waves,
 # as on a map that is far from normal, and each extrapolation during one would feed the next.
 _MOST_ESCAPES = 100
@@ -72,7 +72,7 @@ def avoiding(
     is_leaving = np.False_ if region is None else region.leaving_rate > 0
     has_limits = np.False_ if region is None else region.has_limits
     repels = (mix.free_promised < _CONVINCING) | (escapes < _TRUSTED_ESCAPES)
-    repels |= is_leaving | (step.change < _CALM)
+    repels |= is_leaving
     repels &= ~(step.was_plain & (step.growth < _FAST))
     climbs = (step.growth > 1) & ~overshoots
     wanted = wanted & (~climbs | (escapes < _MOST_ESCAPES) | is_leaving)
