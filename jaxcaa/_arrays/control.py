@@ -67,6 +67,8 @@ def update_if(condition: Any, update: Callable[[T], T], state: T) -> T:
 
 def spare_unless(needed: Array, work: Callable[[], T], otherwise: Callable[[], T]) -> T:
     """`when`, for work that costs a GPU less than a branch does."""
+    if type(needed) is np.bool_:
+        return work() if needed else otherwise()
     always = lax.platform_dependent(cpu=lambda: False, default=lambda: True)
     sides = (lambda side=side: vary_like(as_arrays(side()), needed) for side in (work, otherwise))
     return lax.cond(max_in_batch(needed) | always, *sides)

@@ -38,6 +38,14 @@ class Record(NamedTuple):
     length: Any  # of the whole record
 
 
+def least_change(x: PyTree, step_size: Array | None) -> float:
+    """Of the residual, relative to `x`, from which a history may learn."""
+    eps = trees.coarsest_eps(x)
+    if step_size is not None:
+        return NOISE_ULPS * eps
+    return (_DRIFT_ULPS_DOUBLE if eps < 1e-10 else _DRIFT_ULPS) * eps
+
+
 def folded(
     history: History, misled: Array, record: Record, x: PyTree, step_size: Array | None
 ) -> History:
@@ -46,10 +54,7 @@ def folded(
     If the old one `misled`, nothing of it is kept.
     With a `step_size` the residuals are gradients, which it brings to the units of `x`.
     """
-    ring, eps = len(record.sketches) - 1, trees.coarsest_eps(x)
-    ulps = NOISE_ULPS
-    if step_size is None:
-        ulps = _DRIFT_ULPS_DOUBLE if eps < 1e-10 else _DRIFT_ULPS
+    ring, least = len(record.sketches) - 1, least_change(x, step_size)
 
     def from_first(slots: int) -> History:
         images, sketches = jax.tree.map(
@@ -59,7 +64,7 @@ def folded(
         with jax.default_matmul_precision("highest"):
             recent = record._replace(images=images, sketches=sketches)
             peak, step = (history.scales * sizes).max(), 1 if step_size is None else step_size
-            pairs = _secant_pairs(recent, x, history.scales, peak, xp.like(peak, step), ulps * eps)
+            pairs = _secant_pairs(recent, x, history.scales, peak, xp.like(peak, step), least)
             new, is_finite = _fitted(history, misled, *pairs)
         # The size of a leaf says nothing of that of its gradient.
         sizes = sizes if step_size is None else xp.ones_like(sizes)

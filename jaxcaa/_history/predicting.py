@@ -9,7 +9,7 @@ from jaxcaa._arrays import control, indexing, leafwise, passes, stacks, trees, x
 from jaxcaa._arrays.trees import PyTree
 from jaxcaa._history import history as histories
 from jaxcaa._history import totals
-from jaxcaa._history.folding import NOISE_ULPS, Record, folded
+from jaxcaa._history.folding import NOISE_ULPS, Record, folded, least_change
 from jaxcaa._methods.adaptive.overshoot import damped
 from jaxcaa._methods.adaptive.step import AdaptiveStepper
 from jaxcaa._methods.adaptive.window import slot_of
@@ -106,10 +106,13 @@ class WithHistory(Wrapper):
         scales = history.scales.squeeze()
         image_norm, distance, error = (leafwise.joint_norm(scales * norm) for norm in norms)
 
-        noise = NOISE_ULPS * trees.coarsest_eps(found.x) * image_norm
-        noise = noise if (step_size := self.step_size(found.aux)) is None else noise / step_size
-        change = xp.like(noise, passes.norm(sketch - last.sketch))
-        is_new = found.is_running & found.is_finite & ((record.length == 0) | (change > noise))
+        step_size = self.step_size(found.aux)
+        unit = image_norm if step_size is None else image_norm / step_size
+        change = xp.like(unit, passes.norm(sketch - last.sketch))
+        is_first, is_usable = record.length == 0, found.is_running & found.is_finite
+        is_new = is_usable & (is_first | (change > NOISE_ULPS * trees.coarsest_eps(found.x) * unit))
+        # The last evaluations of a long solve would push out all that it can learn from.
+        is_recorded = is_new & (is_first | (change > least_change(found.x, step_size) * unit))
         ratio = xp.clip(error * trees.reciprocal(distance), *map(float, np.exp(_EVIDENCE)))
         size = xp.largest(move_sizes)
         is_broken = found.is_running & ~(found.is_finite & xp.isfinite(size) & xp.isfinite(ratio))
@@ -119,13 +122,13 @@ class WithHistory(Wrapper):
         is_trusted = xp.where(state.is_trusted, misfit < _IGNORED, misfit < _USED_AGAIN)
 
         ring, moves = len(record.sketches) - 1, state.moves
-        slot = xp.where(is_new, record.length % ring, np.int32(ring))
+        slot = xp.where(is_recorded, record.length % ring, np.int32(ring))
         if self.mixer is not None:
             moves = stacks.write(moves, slot_of(count, self.mixer.memory), move)
         longer = Record(
             stacks.write(record.images, slot, image),
             indexing.overwrite(record.sketches, slot, sketch),
-            xp.where(is_new, record.length + 1, record.length),
+            xp.where(is_recorded, record.length + 1, record.length),
         )
         last = control.replace_if(is_new, _Entry(image, sketch, move), last)
         is_given = is_trusted & (size > 0)

@@ -50,12 +50,12 @@ class _BroughtBack(Wrapper):
         self.limits = limits
 
     def start(self, x0: PyTree) -> Any:
-        return self.inner.start(x0), leaving.unknown_rates(x0)
+        return self.inner.start(x0), trees.each(xp.zeros_like, x0)
 
     def step(self, state: Any, count: Array, found: Evaluation) -> tuple[PyTree, Any, Report]:
         limits = self.limits
-        growth = leaving.growth_rates(limits, found.x, found.fx)
-        is_leaving = trees.largest(leaving.steady(limits, growth, state[1])) > 0
+        growth = leaving.growth_rates(limits, found.x, found.fx, state[1], count == 0)
+        is_leaving = leaving.fastest(limits, growth) > 0
         x, inner, report = self.inner.step(state[0], count, found)
         x = limits.clip(limits.bring_back(x, found.fx))
         return x, (inner, growth), report._replace(is_leaving=is_leaving)
@@ -66,8 +66,7 @@ class _Watch(NamedTuple):
 
     signs: Signs
     growth: PyTree  # of each entry, away from its limit
-    steady_growth: PyTree
-    fastest: Array  # of that
+    fastest: Array  # steady growth
     relative_residual: Array
     is_irreversible: Any
 
@@ -92,8 +91,13 @@ class _Confined(Wrapper):
         signs, zero = Signs.of_start(x0), trees.zero(x0)
         if not self.follows_signs:
             signs = Signs._make(map(xp.ones_like, signs))
-        growth = leaving.unknown_rates(x0)
-        watch = _Watch(signs, growth, trees.each(xp.zeros_like, x0), zero, zero, np.False_)
+        watch = _Watch(
+            signs=signs,
+            growth=trees.each(xp.zeros_like, x0),
+            fastest=zero,
+            relative_residual=zero,
+            is_irreversible=np.False_,
+        )
         return self.inner.start(x0), _State(watch, x0, np.False_, np.False_)
 
     def step(
@@ -105,27 +109,25 @@ class _Confined(Wrapper):
             was_left |= (count > 0) & ~(found.is_finite & xp.isfinite(found.objective))
         is_needed = self._has_limits(own.watch.signs) | own.watch.signs.may_be_one_way | was_left
         look = functools.partial(self._look, count, found, own.plain_step, was_left)
-        watch = control.when(is_needed & found.is_running, look, _with_nothing_new, own.watch)
+        watch = control.update_if(is_needed & found.is_running, look, own.watch)
         has_limits = self._has_limits(watch.signs)
         is_cautious = (own.is_cautious | watch.is_irreversible) & watch.signs.may_be_one_way
 
         def confine(mixing: Mixing, point: PyTree) -> PyTree:
-            inside = functools.partial(confining.inside, mixing, found, guidance.get("prediction"))
+            limits, prediction = self._limits(watch.signs, found.x), guidance.get("prediction")
+            inside = functools.partial(confining.inside, mixing, found, prediction)
 
             def adjust(point: PyTree) -> PyTree:
-                point = xp.select(
-                    is_cautious, _part_of_the_way(mixing.image, point, _CAUTIOUS_SHARE), point
-                )
-                point = xp.select(
-                    has_limits, inside(self._limits(watch.signs, found.x), point), point
-                )
+                cautious = _part_of_the_way(mixing.image, point, _CAUTIOUS_SHARE)
+                point = xp.select(is_cautious, cautious, point)
+                # New weights are a quarter of the code to compile, which most solves never run.
+                within = inside(limits, point, chooses_weights=self.limits is not None)
+                point = xp.select(has_limits, within, point)
                 edges = self._edges(watch.signs, was_left, found.x)
-                return leaving.helped(edges, watch.steady_growth, found.x, mixing.image, point)
+                return leaving.helped(edges, watch.growth, found.x, mixing.image, point)
 
-            def comes_near() -> Array:
-                return confining.comes_near(self._limits(watch.signs, found.x), mixing.image, point)
-
-            is_near = control.when(has_limits, comes_near, lambda: np.False_)
+            comes_near = functools.partial(confining.comes_near, limits, mixing.image, point)
+            is_near = has_limits & control.spare_unless(has_limits, comes_near, lambda: np.False_)
             is_due = (is_near | is_cautious | (watch.fastest > 0)) & found.is_running
             point = control.update_if(is_due, adjust, point)
             return _in_domain(self.objective, was_left, mixing.image, inside, point)
@@ -145,10 +147,13 @@ class _Confined(Wrapper):
     ) -> _Watch:
         signs, is_irreversible = last.signs.after(count, found, plain_step)
         edges = self._edges(signs, was_left, found.x)
-        growth = leaving.growth_rates(edges, found.x, found.fx)
-        steady = leaving.steady(edges, growth, last.growth)
+        growth = leaving.growth_rates(edges, found.x, found.fx, last.growth, count == 0)
         return _Watch(
-            signs, growth, steady, trees.largest(steady), _relative_residual(found), is_irreversible
+            signs=signs,
+            growth=growth,
+            fastest=leaving.fastest(edges, growth),
+            relative_residual=_relative_residual(found),
+            is_irreversible=is_irreversible,
         )
 
     def _has_limits(self, signs: Signs) -> Any:
@@ -163,10 +168,6 @@ class _Confined(Wrapper):
         if self.objective is None or self.limits is not None:
             return limits
         return xp.select(was_left, at_zero(x), limits.whole(x))
-
-
-def _with_nothing_new(last: _Watch) -> _Watch:
-    return last
 
 
 def _part_of_the_way(image: PyTree, point: PyTree, share: float) -> PyTree:

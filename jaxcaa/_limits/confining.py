@@ -52,8 +52,15 @@ def comes_near(limits: Limits, image: PyTree, point: PyTree) -> Array:
 
 
 def inside(
-    mixing: Mixing, found: Evaluation, prediction: Prediction | None, limits: Limits, point: PyTree
+    mixing: Mixing,
+    found: Evaluation,
+    prediction: Prediction | None,
+    limits: Limits,
+    point: PyTree,
+    chooses_weights: bool = True,
 ) -> PyTree:
+    """`point`, or a mix that keeps its distance from the limits. Without new weights, the common
+    factor does all the work, at up to twice the evaluations where many entries vanish."""
     image, least = mixing.image, negligible(mixing.image)
     # The shorter the step, the surer it is which limits are active.
     step, size = (trees.each(trees.finite_part, a) for a in (trees.subtract(image, found.x), image))
@@ -64,8 +71,8 @@ def inside(
         move = prediction.keeping_sums(trees.change(inner.clip(point), point))
         point = xp.select(mixing.is_predicted, trees.add(point, move), point)
 
-    if trees.size(image) == 1:
-        return inner.shorten(point, image)  # all mixes lie on one line
+    if not chooses_weights or trees.size(image) == 1:  # there, all mixes lie on one line
+        return inner.shorten(point, image)
 
     def choose_again(count: Array, last: _Round) -> _Round:
         point = _penalised_mix(mixing, last.factors)

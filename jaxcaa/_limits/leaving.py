@@ -4,6 +4,8 @@ A multiplicative update has spurious fixed points on its limits. Beside one, an 
 and grow by a steady factor at each step, so that the residual is tiny and the answer far away.
 """
 
+from typing import Any
+
 from jax import Array
 
 from jaxcaa._arrays import leafwise, trees, xp
@@ -19,32 +21,28 @@ _SLOWEST, _SLOWEST_ULPS = 1e-6, 200
 _STEADY = 0.1
 
 
-def unknown_rates(x: PyTree) -> PyTree:
-    """For the first evaluation, at which any growth must be taken for steady."""
-    return trees.each(lambda leaf: xp.full_like(leaf, -1 - 1j if leaf.dtype.kind == "c" else -1), x)
+def growth_rates(limits: Limits, x: PyTree, fx: PyTree, last: PyTree, is_first: Any) -> PyTree:
+    """Of the distance from a near limit, in the step from `x` to `fx`; 0 unless that grows.
 
+    A rate is negated unless it is steady: much as it was in `last`, the result of the evaluation
+    before. At the first evaluation, any growth must be taken for steady.
+    """
 
-def growth_rates(limits: Limits, x: PyTree, fx: PyTree) -> PyTree:
-    """Of the distance from a near limit, in the step from `x` to `fx`; 0 unless that grows."""
-
-    def rates(low: Array, high: Array, x: Array, fx: Array, largest: Array) -> Array:
+    def rates(low: Array, high: Array, x: Array, fx: Array, last: Array, peak: Array) -> Array:
         x, fx = trees.finite_part(x), trees.finite_part(fx)
         gap, step = xp.where(fx > x, x - low, high - x), abs(fx - x)
         eps, tiny = trees.eps_and_tiny(x.dtype)
-        is_near = (gap > tiny / eps) & (gap < _NEAR * largest)
+        is_near = (gap > tiny / eps) & (gap < _NEAR * peak)
         grows = is_near & (step > max(_SLOWEST, _SLOWEST_ULPS * eps) * gap)
-        return xp.where(grows, step, 0) / xp.where(grows, xp.maximum(gap, eps * step), 1)
+        rate = xp.where(grows, step, 0) / xp.where(grows, xp.maximum(gap, eps * step), 1)
+        return xp.where(is_first | (abs(rate - abs(last)) < _STEADY * rate), rate, -rate)
 
-    return limits.by_part(rates, x, fx, leafwise.leaf_peaks(x))
+    return limits.by_part(rates, x, fx, last, leafwise.leaf_peaks(x))
 
 
-def steady(limits: Limits, rates: PyTree, before: PyTree) -> PyTree:
-    """Those of the `rates` that are much as they were at the last evaluation; else 0."""
-
-    def if_steady(low: Array, high: Array, rate: Array, last: Array) -> Array:
-        return xp.where((last < 0) | (abs(rate - last) < _STEADY * rate), rate, 0)
-
-    return limits.by_part(if_steady, rates, before)
+def fastest(limits: Limits, rates: PyTree) -> Array:
+    """The largest steady rate, or 0."""
+    return trees.largest(limits.by_part(lambda _low, _high, rate: xp.maximum(rate, 0), rates))
 
 
 def helped(limits: Limits, rates: PyTree, x: PyTree, image: PyTree, mix: PyTree) -> PyTree:

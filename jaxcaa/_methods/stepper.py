@@ -92,8 +92,9 @@ class Stepper:
         """Whether the next point will be rejected if its objective is not finite."""
         return np.False_
 
-    def rescale(self, state: Any, condition: Array, norm: Array) -> Any:
-        """If `condition`, the leaves have new scales, in which the last residual has this norm."""
+    def forget(self, state: Any, condition: Array, norm: Array) -> Any:
+        """If `condition`, earlier residuals do not compare with those to come, as when the leaves
+        get new scales. `norm` is the last one in the new measure, or inf if there is none."""
         return state
 
     def restart(self, state: Any, condition: Array, x: PyTree) -> Any:
@@ -118,8 +119,8 @@ class Wrapper(Stepper):
     def is_guarded(self, state: Any) -> Any:
         return self.inner.is_guarded(state[0])
 
-    def rescale(self, state: Any, condition: Array, norm: Array) -> Any:
-        return self.inner.rescale(state[0], condition, norm), state[1]
+    def forget(self, state: Any, condition: Array, norm: Array) -> Any:
+        return self.inner.forget(state[0], condition, norm), state[1]
 
     def restart(self, state: Any, condition: Array, x: PyTree) -> Any:
         return self.inner.restart(state[0], condition, x), state[1]

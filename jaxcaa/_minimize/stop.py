@@ -72,18 +72,8 @@ def check(
     here = reading.as_best(found, xp.where(improves | converged, reading.merit, np.inf))
     stalled = eligible & ~converged & stalls.has_stalled(records, count, relative, criteria)
     best, by_estimate = xp.select(is_best, here, best), criteria.estimates_error
-    result = evidence.conclude(
-        count,
-        reading,
-        best,
-        gauge,
-        converged,
-        stalled,
-        report.failed,
-        np.False_,
-        by_estimate,
-        criteria,
-    )
+    ending = evidence.Ending(converged, stalled, report.failed)
+    result = evidence.conclude(count, reading, best, gauge, ending, by_estimate, criteria)
     after = Stop(
         xp.select(found.is_running, result, before.result),
         seen._replace(records=records),

@@ -120,13 +120,13 @@ class _WithFallback(_Tested):
         has_failed = (_MISSES * ratio <= after.first_ratio) | (count - after.newest > _PATIENCE)
         gives_up = usable & before.is_followed & has_failed
         if xp.possibly(gives_up):
-            inner = self.inner.rescale(inner, gives_up, found.scaled_norm)
+            inner = self.inner.forget(inner, gives_up, found.scaled_norm)
         after = after._replace(is_followed=before.is_followed & ~gives_up)
         return x, (inner, xp.select(usable, after, before)), report
 
-    def rescale(self, state: Any, condition: Array, norm: Array) -> Any:
+    def forget(self, state: Any, condition: Array, norm: Array) -> Any:
         """The scales of the leaves do not apply to `g`."""
-        return super().rescale(state, condition & ~state[1].is_followed, norm)
+        return super().forget(state, condition & ~state[1].is_followed, norm)
 
 
 def _only_if(condition: Any, tree: PyTree) -> PyTree:

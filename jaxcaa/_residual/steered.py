@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxcaa._arrays import stacks, trees, xp
 from jaxcaa._arrays.trees import PyTree
+from jaxcaa._methods.adaptive.direction import Direction
 from jaxcaa._methods.adaptive.state import State
 from jaxcaa._methods.adaptive.step import AdaptiveStepper
 from jaxcaa._methods.evaluation import Evaluation
@@ -67,11 +68,11 @@ class SteeredStepper(AdaptiveStepper):
         moves = trees.each(lambda stack, leaf: stack - trees.finite_part(leaf)[None], moves, y)
         return x, state._replace(window=state.window._replace(images=(images, moves))), report
 
-    def _in_residuals(
-        self, offset: PyTree, image: PyTree, found: Evaluation
-    ) -> tuple[Array, Array]:
+    def _direction(
+        self, offset: PyTree, image: PyTree, found: Evaluation, last_residual: PyTree
+    ) -> Direction:
         of_y = Evaluation(found.x[1], found.sketch, scaled_norm=found.scaled_norm)
-        return super()._in_residuals(offset[1], image[1], of_y)
+        return Direction.of(offset[1], image[1], of_y, last_residual)
 
 
 def _for_pairs(confine: Any) -> Any:

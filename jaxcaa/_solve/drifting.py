@@ -38,7 +38,6 @@ class _Probe(NamedTuple):
 class _Decision(NamedTuple):
     x: PyTree
     probe: _Probe
-    returns: Any
     has_drifted: Any
 
 
@@ -59,17 +58,19 @@ class WithDriftProbe(Wrapper):
         return self.inner.start(x0), probe
 
     def step(self, state: Any, count: Array, found: Evaluation) -> tuple[PyTree, Any, Report]:
-        x, inner, report = self.inner.step(state[0], count, found)
-        probe = state[1]
+        inner, probe = state
         is_probing = probe.deadline > 0
+        # Plain steps may never go where a probe does, so nothing may be learned from it.
+        shown = found._replace(is_running=found.is_running & ~is_probing)
+        x, inner, report = self.inner.step(inner, count, shown)
         is_due = is_probing | (count >= probe.next_look) & is_kept(report.outcome)
         is_due &= found.is_running
-        unchanged = _Decision(x, probe, np.False_, np.False_)
-        x, probe, returns, has_drifted = control.update_if(
+        unchanged = _Decision(x, probe, has_drifted=np.False_)
+        x, probe, has_drifted = control.update_if(
             is_due, lambda now: self._decide(now, count, found), unchanged
         )
-        if xp.possibly(returns):
-            inner = self.inner.restart(inner, returns, x)
+        if xp.possibly(is_away := is_probing | (probe.deadline > 0)):
+            inner = self.inner.forget(inner, is_away, xp.like(found.norm, np.inf))
         report = report._replace(
             outcome=xp.where(is_probing, CODES[Outcome.REJECTED_RESIDUAL], report.outcome),
             failed=report.failed & ~is_probing,
@@ -103,4 +104,4 @@ class WithDriftProbe(Wrapper):
             next_look=2 * count,
             deadline=xp.where(is_same, count + _MOST_STEPS, xp.where(returns, 0, probe.deadline)),
         )
-        return _Decision(xp.select(is_same, ahead, x), after, returns, has_drifted)
+        return _Decision(xp.select(is_same, ahead, x), after, has_drifted)

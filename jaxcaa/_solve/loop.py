@@ -41,7 +41,7 @@ def iterate(
         monitor, rescales = monitors.observe(monitor, ends_cycle, found, report, criteria)
         monitor = monitors.confirm(monitor, found, x0, criteria)
         if monitor.scales is not None:
-            state = stepper.rescale(state, rescales, monitor.numbers.result.best.merit)
+            state = stepper.forget(state, rescales, monitor.numbers.result.best.merit)
         if options.progress:
             show(monitor.numbers.result, monitor.numbers.seen.first_norm)
         return _Run(x, state, monitor)

@@ -53,6 +53,15 @@ class Reading(NamedTuple):
         return Best(found.norm, merit, point.worst, point.worst_signal, point.is_rounding)
 
 
+class Ending(NamedTuple):
+    """The reasons to end a solve at this evaluation."""
+
+    converged: Array
+    stalled: Array
+    failed: Array
+    has_drifted: Any = np.False_
+
+
 def start(x0: PyTree, valid: Any) -> tuple[Evidence, Result]:
     zero, count = trees.zero(x0), np.int32(0)
     unknown, status = zero + np.inf, xp.where(valid, RUNNING.code, Status.INVALID_ARGUMENT.code)
@@ -115,14 +124,12 @@ def conclude(
     reading: Reading,
     best: Best,
     gauge: error.Gauge,
-    converged: Array,
-    stalled: Array,
-    failed: Array,
-    has_drifted: Any,
+    ending: Ending,
     by_estimate: bool,
     criteria: Criteria,
 ) -> Result:
     """Under the default test, a stall counts as converged if the best point is accurate enough."""
+    converged, stalled, failed, has_drifted = ending
     estimate = error.estimate(gauge, xp.where(stalled, best.signal, best.relative), criteria)
     if by_estimate:
         noisy = criteria.coarsest

@@ -75,9 +75,8 @@ def observe(
     watch = functools.partial(_watch, monitor.numbers, found, report, criteria)
     if monitor.numbers.watched is None:
         numbers, actions = check()
-    elif xp.is_numpy(is_due := is_due | _may_end(monitor.numbers, found, report, criteria)):
-        numbers, actions = check() if is_due else watch()
     else:
+        is_due = is_due | _may_end(monitor.numbers, found, report, criteria)
         # Under `vmap`, one member's check must not change the steps of another.
         numbers, actions = control.spare_unless(
             is_due, lambda: xp.select(is_due, check(), watch()), watch
@@ -96,11 +95,10 @@ def confirm(monitor: Monitor, found: Evaluation, x0: PyTree, criteria: Criteria)
     if not xp.possibly(is_due):
         return monitor
 
-    def judge(last: small_entries.Unsettled) -> tuple[small_entries.Unsettled, Any]:
-        judged = small_entries.judge(last, found, monitor.best[0], x0, criteria)
-        return xp.select(is_due, judged, (last, np.False_))
+    def judge(before: tuple[small_entries.Unsettled, Any]) -> tuple[small_entries.Unsettled, Any]:
+        return small_entries.judge(before[0], found, monitor.best[0], x0, criteria)
 
-    unsettled, goes_on = control.when(is_due, judge, lambda last: (last, np.False_), last)
+    unsettled, goes_on = control.update_if(is_due, judge, (last, np.False_))
     is_spent = result.num_evals >= xp.like(result.num_evals, criteria.max_evals)
     # The norm does not see the entry improve, so the next point replaces the best in any case.
     resumed = result._replace(
@@ -188,18 +186,8 @@ def _check(
     stalled &= eligible & ~converged
     # An entry that becomes infinite while the residual grows has overflowed.
     failed = report.failed | kept & found.jumped & (seen.records.highest > 2 * seen.first_norm)
-    result = evidence.conclude(
-        count,
-        reading,
-        best,
-        gauge,
-        converged,
-        stalled,
-        failed,
-        report.has_drifted,
-        by_estimate,
-        criteria,
-    )
+    ending = evidence.Ending(converged, stalled, failed, report.has_drifted)
+    result = evidence.conclude(count, reading, best, gauge, ending, by_estimate, criteria)
 
     rescales: Any = np.False_
     scales = before.scales

@@ -83,20 +83,27 @@ class _Secant(NamedTuple):
     x_before: Array
     residual_before: Array
 
+    @property
+    def move(self) -> Array:
+        return abs(self.x - self.x_before)
+
+    @property
+    def response(self) -> Array:
+        return abs(self.residual - self.residual_before)
+
     def is_far(self) -> Array:
-        move, response = abs(self.x - self.x_before), abs(self.residual - self.residual_before)
-        return abs(self.residual) * move >= _LARGEST_ERROR * response
+        return abs(self.residual) * self.move >= _LARGEST_ERROR * self.response
 
     def is_noise(self) -> Array:
         """Noise changes its sign without falling, over a move no longer than itself."""
-        move, response = abs(self.x - self.x_before), abs(self.residual - self.residual_before)
         flips = trees.real_product(self.residual, self.residual_before) < 0
-        return flips & (abs(self.residual) >= abs(self.residual_before)) & (move <= 2 * response)
+        has_fallen = abs(self.residual) < abs(self.residual_before)
+        return flips & ~has_fallen & (self.move <= 2 * self.response)
 
     def vanishes(self) -> Array:
         """Whether it shrinks towards zero. Then its start was only what an earlier solve left."""
         shrinks = trees.real_product(self.x, self.residual) < 0
         # The secant's root, and the entry, each times the change in the residual.
         root = abs(self.x * self.residual_before - self.x_before * self.residual)
-        entry = abs(self.x * (self.residual - self.residual_before))
+        entry = abs(self.x) * self.response
         return shrinks & (root <= _VANISHING * entry)

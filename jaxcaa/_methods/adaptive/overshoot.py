@@ -35,6 +35,8 @@ _CURVATURE, _FARTHEST = 0.5, 10.0
 # After so many evaluations the damping has settled, and a mix that raises the residual by this
 # factor is a surprise.
 _SETTLED, _JUMP = 16, 4
+# A mode that overshoots shows in earlier steps before it raises the residual by this factor in one.
+_LEAP = 10
 
 
 def after_step(step: LastStep, overshoots: Array, damping: Array) -> tuple[Array, Array]:
@@ -71,6 +73,11 @@ def needs_new_window(damping: Array, window_damping: Array) -> Array:
 
 def is_worse_than_start(step: LastStep, count: Array, norm: Array, first_norm: Array) -> Array:
     return (step.growth > 1) & (count < _EARLY) & (norm > first_norm)
+
+
+def is_leap(norm: Array, base_norm: Array) -> Array:
+    """Whether a plain step has met a jump of the map, if those before it did not overshoot."""
+    return (norm > _LEAP * base_norm) & (norm < np.inf)
 
 
 def may_be_a_jump(count: Array, norm: Array, base_norm: Array) -> Array:

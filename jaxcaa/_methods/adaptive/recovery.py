@@ -4,8 +4,9 @@ A plain step that leaves the map's domain is a *setback*, perhaps caused by an e
 the first, the method starts over, and after the second it does so as plain iteration. If that blows
 up too, and soon, its steps may be too long, and the method tries shorter ones.
 
-The user's own stopping test may pass on a cycle, as of an eigenvector whose sign flips. The
-residual then never falls, and mixing leads away from the answer, so plain iteration gets turns.
+A map may also seem to overshoot where it does not: it may jump, or the user's own stopping test may
+pass on a cycle, as of an eigenvector whose sign flips. Damped mixes then make no progress, so plain
+iteration gets turns.
 """
 
 from typing import Any, NamedTuple

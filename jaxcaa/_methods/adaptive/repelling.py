@@ -4,6 +4,9 @@ On a linear map the weights are a polynomial that is 1 at 1, and vanishes at the
 modes that it removes. Its leading weight is negative if one of those is above 1. And the solution
 of a contraction lies on the side of `x` that the residual points to, not *backwards*.
 
+A repelling mode may be a small part of a mix that points forwards as a whole. It still shows if it
+has entries of its own: their residuals grow, and the mix takes them all backwards.
+
 A mix also points backwards if the window is too short for the map, as with the slow waves of a
 decision process at a discount near 1. Such a mix removes little of the residual. To take it would
 undo the plain steps, and to flee from it would feed the waves, so it is only skipped.
@@ -15,6 +18,7 @@ import numpy as np
 from jax import Array
 
 from jaxcaa._arrays import xp
+from jaxcaa._methods.adaptive.direction import Direction
 from jaxcaa._methods.adaptive.mixture import Mixture
 from jaxcaa._methods.adaptive.window import LastStep
 from jaxcaa._methods.guidance import Region
@@ -24,6 +28,9 @@ _ESCAPE_SHARE = 0.5
 # After so many escapes, a mix shows a repelling point only if it would leave less than this share
 # of the squared residual.
 _TRUSTED_ESCAPES, _CONVINCING = 6, 0.03
+# A hidden mode makes up at least the first share of the mix's way in the growing entries, and the
+# second of its whole way. Less may be rounding.
+_UNANIMOUS, _LEAST_HIDDEN = 0.99, 1e-4
 # So many escapes leave any repelling point. A residual that still rises does so in passing waves,
 # as on a map that is far from normal, and each extrapolation during one would feed the next.
 _MOST_ESCAPES = 100
@@ -50,6 +57,12 @@ class Choice(NamedTuple):
     backwards: Array  # the share of the way to it to take if it points backwards
     backwards_norm: Array  # of the weights in that case
     horizon_if_skipped: Any  # the window then forgets the evaluations before this count
+
+
+def is_hidden(mix: Mixture, direction: Direction) -> Array:
+    """Whether a mix leads to a repelling point, though it may point forwards."""
+    least = xp.maximum(_UNANIMOUS * direction.growing_size, _LEAST_HIDDEN * abs(direction.along))
+    return (mix.free_promised < _CONVINCING) & (-direction.growing_along > least)
 
 
 def allowing(mix: Mixture, wanted: Array, overshoots: Array) -> Choice:

@@ -80,9 +80,9 @@ class Adaptive(BuiltInMethod):
 
     def _stepper(self, x0: PyTree, workload: Workload) -> AdaptiveStepper:
         if workload.memory is None:
-            stepper = AdaptiveStepper(self, int(self.memory), 2, None, trees.unknowns(x0))
-            stepper.takes_turns = False  # the state that is saved has no room for them
-            return stepper
+            # The state that is saved has no room for turns.
+            unknowns = trees.unknowns(x0)
+            return AdaptiveStepper(self, int(self.memory), 2, None, unknowns, takes_turns=False)
         memory = workload.memory if isinstance(self.memory, _Unset) else self.memory
         size = trees.size(x0)
         period = 4 if size >= MANY_UNKNOWNS and memory >= 8 and not workload.is_expensive else 2

@@ -20,6 +20,7 @@ from jaxcaa._arrays import control, leafwise, passes, stacks, trees, xp
 from jaxcaa._arrays.trees import PyTree
 from jaxcaa._methods.adaptive import acceptance, overshoot, pacing, repelling, strides, window
 from jaxcaa._methods.adaptive.acceptance import Average, Envelope
+from jaxcaa._methods.adaptive.direction import Direction
 from jaxcaa._methods.adaptive.mixture import OLD_AGE, best_mixture
 from jaxcaa._methods.adaptive.recovery import Setbacks, Turns
 from jaxcaa._methods.adaptive.state import Proposal, State
@@ -45,18 +46,24 @@ class _Position(NamedTuple):
     was_plain: Array  # that step, and it was kept
     is_at_base: Array  # the evaluation was kept
     is_predicted: Any  # the mix gets a history's move
-    crosses: Any  # the next point is the image of this rejected one
+    crosses: Any  # the next point is the image of this one, even if that was rejected
 
 
 class AdaptiveStepper(Stepper):
-    takes_turns = True  # with plain iteration
     mixes_always = False  # while its mixes are kept, with hardly any plain step between them
 
     def __init__(
-        self, method: Any, memory: int, period: int, sketch_size: int | None, unknowns: Any
+        self,
+        method: Any,
+        memory: int,
+        period: int,
+        sketch_size: int | None,
+        unknowns: Any,
+        takes_turns: bool = True,  # with plain iteration
     ) -> None:
         self.method, self.memory, self.unknowns = method, memory, unknowns
         self.period, self.sketch_size = period, sketch_size
+        self.takes_turns = takes_turns
 
     @property
     def damps_images(self) -> bool:
@@ -180,6 +187,13 @@ class AdaptiveStepper(Stepper):
             escapes,
         )
 
+        # Whether to try the far side of what may be a jump.
+        mix_meets_jump = overshoots & (rejections == 1)
+        mix_meets_jump &= overshoot.may_be_a_jump(count, norm, base_norm)
+        was_calm = ~last.overshoots & (last.damping == 1) & (state.rejections == 0)
+        step_meets_jump = was_plain & was_calm & may_mix & (state.envelope.plain_steps > 0)
+        step_meets_jump &= overshoot.is_leap(norm, base_norm)
+
         is_turn = self.ends_cycle(count) | is_eager
         is_turn |= was_plain & (norm > _SHARP_RISE * base_norm)
         position = _Position(
@@ -190,7 +204,7 @@ class AdaptiveStepper(Stepper):
             was_plain,
             kept,
             is_predicted,
-            overshoots & (rejections == 1) & overshoot.may_be_a_jump(count, norm, base_norm),
+            mix_meets_jump | step_meets_jump,
         )
         report = Report(outcome, failed, state.C, last.weight_norm, is_mix, last.is_smooth)
         # A damped plain step is formed as a mix is.
@@ -317,9 +331,13 @@ class AdaptiveStepper(Stepper):
             offset = trees.add(offset, prediction.for_mix(mix.c * xp.like(C, is_predicted)))
 
         # How much of it to take.
-        along, length = self._in_residuals(offset, image, found)
+        last_residual = None
+        if self.sketch_size is None and not method.allow_repelling:
+            last_residual = window.residual_before(state.window, gram, count, step)
+        direction = self._direction(offset, image, found, last_residual)
         step_length = users_damping * (plain.window_damping if is_sketched else damping)
-        backwards = position.is_at_base & (along <= -step_length)
+        backwards = position.is_at_base & (direction.along <= -step_length)
+        backwards |= step.was_plain & ~overshoots & repelling.is_hidden(mix, direction)
         share = xp.where(backwards, choice.backwards, xp.like(C, choice.forwards))
         share = control.stored_once(share)
         x, taken = trees.extrapolated(image, trees.scale(offset, share)), share != 0
@@ -344,7 +362,7 @@ class AdaptiveStepper(Stepper):
             )
             x = region.confine(mixing, x)
 
-        followed = overshoot.after_move(overshoots, damping, length / users_damping)
+        followed = overshoot.after_move(overshoots, damping, direction.length / users_damping)
         proposal = Proposal(
             first_outcome((taken, Outcome.ACCEPTED), (wanted, Outcome.SKIPPED)),
             xp.where(taken, xp.where(backwards, choice.backwards_norm, mix.weight_norm), 1.0),
@@ -381,21 +399,10 @@ class AdaptiveStepper(Stepper):
         shorter = overshoot.damped(found, xp.like(damping, self.method.damping) * damping)
         return xp.select(is_worse, stacks.read(state.window.images, self.memory), shorter)
 
-    def _in_residuals(
-        self, offset: PyTree, image: PyTree, found: Evaluation
-    ) -> tuple[Array, Array]:
-        """In residuals: the part of `offset` along the residual, and the whole move's length."""
-
-        def in_units(vector: PyTree) -> PyTree:
-            vector = trees.scale(leafwise.scaled(vector, found.scales), per_residual)
-            return trees.each(trees.finite_part, vector)
-
-        per_residual = trees.reciprocal(found.scaled_norm)
-        move = in_units(trees.add(offset, trees.subtract(image, found.x)))
-        along, squared_length = trees.inners(
-            (in_units(offset), in_units(found.residual)), (move, move)
-        )
-        return along, xp.sqrt(squared_length)
+    def _direction(
+        self, offset: PyTree, image: PyTree, found: Evaluation, last_residual: PyTree
+    ) -> Direction:
+        return Direction.of(offset, image, found, last_residual)
 
     def _within_range(self, C: Array) -> Array:
         C, cap = xp.maximum(C, xp.like(C, self.method.min_C)), self.method.max_C
@@ -404,7 +411,7 @@ class AdaptiveStepper(Stepper):
     def is_guarded(self, state: State) -> Any:
         return state.setbacks.may_be_our_fault(state.proposal.is_mix)
 
-    def rescale(self, state: State, condition: Array, norm: Array) -> State:
+    def forget(self, state: State, condition: Array, norm: Array) -> State:
         zero = xp.like(norm, 0)
         return state._replace(
             gram=state.gram._replace(steps=xp.where(condition, window.EMPTY, state.gram.steps)),

@@ -152,3 +152,10 @@ def last_step(
     change = xp.sqrt(abs((growth - 1) ** 2 + 2 * growth * (1 - cosine)))
     step = LastStep(at_base, at_origin, was_plain, xp.where(was_plain, growth, 0.0), cosine, change)
     return step, may_mix, norm
+
+
+def residual_before(window: Window, gram: Gram, count: Array, step: LastStep) -> PyTree:
+    """That of the evaluation before the newest, if the last step went from there; else zeros."""
+    slot = slot_of(count, len(gram.steps), age=1)
+    length = stacks.read(step.at_origin * gram.scales, slot)
+    return trees.scale(stacks.read(window.residuals, slot), length)
