@@ -21,7 +21,7 @@ from jaxcaa._stopping.criteria import Criteria
 _MARGIN = 1.5
 _ANCHOR_FALL = 4.0
 # If the residual grows this much, the anchor may lie at another fixed point, one that repels.
-_ANCHOR_RISE = 20.0
+_ANCHOR_RISE = 8.0
 # A leaf counts as zero once it is this small, both by itself and beside its own largest value.
 ZERO = 1e-12
 # Residuals up to this many eps of a value can be the map's rounding errors on that value.

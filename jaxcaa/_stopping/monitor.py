@@ -170,7 +170,9 @@ def _check(
         is_overshoot = report.outcome == CODES[Outcome.REJECTED_IRREVERSIBLE]
         converged, watched = found.passed & found.is_finite & ~is_overshoot, reading.level
 
-    improves = converged | eligible & (reading.merit < best.merit)
+    # A best point that went unchecked is not known to be noise around zero, as this one may be.
+    shows_noise = (point.worst_signal == 0) & (best.signal > 0) & by_estimate
+    improves = converged | eligible & ((reading.merit < best.merit) | shows_noise)
     # The start stands in until some point is eligible, and so does one beside a repelling limit.
     is_best, merit = (
         improves | (count == 1),

@@ -206,7 +206,9 @@ class AdaptiveStepper(Stepper):
             is_predicted,
             mix_meets_jump | step_meets_jump,
         )
-        report = Report(outcome, failed, state.C, last.weight_norm, is_mix, last.is_smooth)
+        # A turn of plain steps retraces the way from x0, which sets no records and is no stall.
+        is_smooth = last.is_smooth | (count < turns.until)
+        report = Report(outcome, failed, state.C, last.weight_norm, is_mix, is_smooth)
         # A damped plain step is formed as a mix is.
         return judged, position, is_turn | (damping < 1), report
 
