@@ -98,8 +98,8 @@ class Program:
     def __init__(
         self, text: str, in_graphs: set[str], costly_share: float = 0.5, idle_inside: bool = False
     ) -> None:
-        """`costly_share` is how often a branch takes its costlier side. With `idle_inside`, a loop
-        of unknown length inside the main one makes no trip."""
+        """`costly_share` is how often a branch takes its costlier side, unless it is marked as
+        rare. With `idle_inside`, a loop of unknown length inside the main one makes no trip."""
         self.in_graphs, self.idle_inside = in_graphs, idle_inside
         bodies = re.findall(r"^(ENTRY )?%(\S+) [^\n]*\{\n(.*?)^\}", text, re.S | re.M)
         self.bodies = {
@@ -176,7 +176,8 @@ class Program:
                 total += self._loop(step) + self._wait(step) * ("known_trip_count" not in step.rest)
             elif step.operation == "conditional":
                 *cheap, costly = sorted(map(self._cost, step.branches()), key=lambda cost: cost[0])
-                total += self.costly_share * costly + (1 - self.costly_share) * np.mean(cheap, 0)
+                share = 0 if "/rare/" in step.rest else self.costly_share
+                total += share * costly + (1 - share) * np.mean(cheap, 0)
                 total += self._wait(step)
             elif step.operation == "call":
                 total += self._cost(step.callee("to_apply"))

@@ -26,7 +26,7 @@ def misses(found, dtype):
 )
 def test_we_solve_what_plain_iteration_solves(case, dtype):
     case = CASES[case]._replace(count=max(CASES[case].count // 8, 1))
-    found = against_plain.compare(case, dtype, sorted(ALL_FAMILIES.keys() - {"angles"}), seed=2)
+    found = against_plain.compare(case, dtype, sorted(ALL_FAMILIES), seed=2)
     assert np.mean([each.plain_evals <= against_plain.MAX_EVALS for each in found.values()]) > 0.5
     missed = [name for name, each in found.items() for row in misses(each, dtype) if row.any()]
     # In float32 a few problems in a thousand are missed, and rounding decides which.
@@ -34,9 +34,6 @@ def test_we_solve_what_plain_iteration_solves(case, dtype):
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(
-    reason="an angle that starts near its repelling point may end there", strict=True
-)
 def test_many_angles_at_once():
     case = CASES["6 unknowns"]._replace(loop="numpy", count=150)
     [found] = against_plain.compare(case, "float64", ["angles"], seed=2).values()

@@ -15,7 +15,8 @@ import jaxcaa
 from bench import against_plain
 from bench.problems import classic, contractions, families, mixtures, overshooting, rough
 from jaxcaa import Status
-from jaxcaa._limits import confining, leaving
+from jaxcaa._history import folding
+from jaxcaa._limits import confined, confining, leaving, signs
 from jaxcaa._methods.adaptive import (
     acceptance,
     mixture,
@@ -25,7 +26,8 @@ from jaxcaa._methods.adaptive import (
     repelling,
     strides,
 )
-from jaxcaa._stopping import error, leaf_scales, stalls
+from jaxcaa._solve import drifting
+from jaxcaa._stopping import error, leaf_scales, small_entries, stalls
 from tests.lasso import lasso_problem
 
 pytestmark = pytest.mark.usefixtures("x64", "lenient", "compiled_window")
@@ -55,6 +57,38 @@ def contraction(dtype, shape, index):
         return solve(fn, contractions.as_leaves(problem.start, shape))
 
     return run
+
+
+def of_family(name, seed, size=6):
+    """It counts as converged only at the known solution."""
+
+    def run():
+        family = families.FAMILIES[name]
+        problem = family.draw(np.random.default_rng(seed), size, 0)
+        sol = solve(lambda x: family.step(x, problem, np), problem.start)
+        return unless_wrong(sol, against_plain.error_of(sol.value, problem) <= 1e-6)
+
+    return run
+
+
+def unless_wrong(sol, is_right):
+    return sol if is_right else dataclasses.replace(sol, status=Status.MAX_EVALS)
+
+
+def reacting_sequence():
+    """Its last solve, whose weighted sums have passed through all the histories."""
+    drawn = against_plain.draw("reactions", against_plain.CASES["history"], "float64", 0)
+    x, history = drawn.start[2, 0], jaxcaa.empty_history(drawn.start[2, 0])
+    for fields in zip(*(field[2] for field in drawn), strict=True):
+        problem = families.Problem(*fields)
+        sol = solve(families.react, x, args=(problem, np), history=history)
+        x, history = sol.value, sol.history
+    return unless_wrong(sol, against_plain.error_of(x, problem) <= 1e-6)
+
+
+def noise_around_zero():
+    rates = np.linspace(0.5, 0.99, 6)
+    return solve(lambda x: rates * x + 1e-14 * np.sin(1e20 * x + np.arange(6)), np.ones(6))
 
 
 def weakly_repelling():
@@ -174,6 +208,18 @@ RULES = {
     ),
     "starting over": (recovery.Setbacks, "may_be_our_fault", lambda _, is_mix: is_mix, trap),
     "turns of plain steps": (recovery, "_PROGRESS", 0, flipping_sign),
+    "a plain step across a jump": (overshoot, "_LEAP", np.inf, of_family("angles", 0)),
+    "and a mix": (overshoot, "_JUMP", np.inf, of_family("angles", 7)),
+    "once the damping has settled": (overshoot, "_SETTLED", 0, overshooting_map("soft liquid")),
+    "a hidden repelling mode": (repelling, "is_hidden", never, of_family("angles", 8)),
+    "is no wave": (repelling, "_UNANIMOUS", 0, of_family("rotating", 21)),
+    "nor rounding": (repelling, "_LEAST_HIDDEN", 0, contraction("float32", (8, 4), 26)),
+    "a one-way map": (signs, "_HARMLESS_POWER", 0, of_family("waiting", 1)),
+    "is then approached with caution": (confined, "_CAUTIOUS_SHARE", 1, of_family("waiting", 3)),
+    "zero as a limit": (signs.Signs, "has_limits", np.False_, of_family("deconvolution", 0, 20)),
+    "small entries": (small_entries, "_SMALL", 0, of_family("small entries", 0, 20)),
+    "noise is not waited for": (stalls, "_SHORT_PATIENCE", NEVER, noise_around_zero),
+    "a history learns no rounding": (folding, "_DRIFT_ULPS_DOUBLE", 30, reacting_sequence),
     "a history must wait": (pacing, "_WAIT", 1e-9, lasso_path),
     "waves are no repelling point": (repelling, "_TRUSTED_ESCAPES", NEVER, machine),
     "nor worth a backward mix": (repelling, "_WORTH_TAKING", np.inf, lambda: machine(True)),
@@ -190,7 +236,8 @@ RULES = {
     "only if no mix helps": (strides, "_MOST_LEFT", 0, contraction("float64", (1, 1), 26)),
     "escapes": (repelling, "_MOST_ESCAPES", 0, weakly_repelling),
     "not for ever": (repelling, "_MOST_ESCAPES", NEVER, jordan_block),
-    "forgetting after a skip": (repelling, "_KEPT_WITH_LIMITS", NEVER, weakly_repelling),
+    "forgetting after a skip": (repelling, "_KEPT_AFTER_SKIP", NEVER, of_family("angles", 5)),
+    "also beside a limit": (repelling, "_KEPT_WITH_LIMITS", NEVER, weakly_repelling),
     "a radius that grows": (acceptance, "_C_FACTOR", 1, contraction("float64", (1, 1), 26)),
     "only after a good mix": (
         acceptance,
@@ -218,6 +265,13 @@ def test_the_rule_is_needed(monkeypatch, name):
     without = run()
     assert with_it.converged
     assert not without.converged or without.num_evals > 1.2 * with_it.num_evals
+
+
+def test_only_a_probe_ends_a_drift_early(monkeypatch):
+    drift = lambda: solve(lambda x: x + 1, np.zeros(2))
+    assert drift().status == Status.DIVERGED
+    monkeypatch.setattr(drifting, "_FIRST_LOOK", NEVER)
+    assert drift().status == Status.MAX_EVALS
 
 
 def test_a_large_residual_is_never_taken_for_noise(monkeypatch):

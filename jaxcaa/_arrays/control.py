@@ -65,6 +65,19 @@ def update_if(condition: Any, update: Callable[[T], T], state: T) -> T:
     return when(condition, lambda s: xp.select(condition, update(s), s), lambda s: s, state)
 
 
+def rarely_update(condition: Any, update: Callable[[T], T], state: T) -> T:
+    """`update_if`, for work that few steps need. Profiles and counts know it by its scope."""
+    if type(condition) is np.bool_:
+        return update(state) if condition else state
+
+    def work(state: T) -> T:
+        # Without a barrier, a GPU would run a branch of entrywise work and sums at every step.
+        return xp.select(computed_once(condition), update(state), state)
+
+    with jax.named_scope("rare"):
+        return when(condition, work, lambda state: state, state)
+
+
 def spare_unless(needed: Array, work: Callable[[], T], otherwise: Callable[[], T]) -> T:
     """`when`, for work that costs a GPU less than a branch does."""
     if type(needed) is np.bool_:

@@ -66,7 +66,7 @@ class WithDriftProbe(Wrapper):
         is_due = is_probing | (count >= probe.next_look) & is_kept(report.outcome)
         is_due &= found.is_running
         unchanged = _Decision(x, probe, has_drifted=np.False_)
-        x, probe, has_drifted = control.update_if(
+        x, probe, has_drifted = control.rarely_update(
             is_due, lambda now: self._decide(now, count, found), unchanged
         )
         if xp.possibly(is_away := is_probing | (probe.deadline > 0)):

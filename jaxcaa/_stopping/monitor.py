@@ -98,7 +98,7 @@ def confirm(monitor: Monitor, found: Evaluation, x0: PyTree, criteria: Criteria)
     def judge(before: tuple[small_entries.Unsettled, Any]) -> tuple[small_entries.Unsettled, Any]:
         return small_entries.judge(before[0], found, monitor.best[0], x0, criteria)
 
-    unsettled, goes_on = control.update_if(is_due, judge, (last, np.False_))
+    unsettled, goes_on = control.rarely_update(is_due, judge, (last, np.False_))
     is_spent = result.num_evals >= xp.like(result.num_evals, criteria.max_evals)
     # The norm does not see the entry improve, so the next point replaces the best in any case.
     resumed = result._replace(

@@ -118,6 +118,7 @@ def test_random_changes_against_a_fresh_loop(no_collector, x64, seed):
     rng = np.random.default_rng([seed, x64])
     kinds = "float64", "float32", "float16", "int64", "int32"
     arrays, scalar = [np.ones(3, kind) for kind in kinds], [1.0]
+    plainly = {"method": Plain(), "adjoint": jaxcaa.Adjoint(method=Plain())}  # quick to compile
 
     def by_loop(fn, a, *args):
         """With copies, so that it cannot share a stale array with the solve."""
@@ -138,7 +139,7 @@ def test_random_changes_against_a_fresh_loop(no_collector, x64, seed):
             fn, args = (given, (b,)) if in_args else (closed, ())
             if in_args and form is FORMS["rule in scan"]:
                 continue  # JAX's custom rules cannot close over a traced argument
-            solve = lambda a, f=fn, r=args: fixed_point(f, jnp.zeros(3), (a, *r), method=Plain())
+            solve = lambda a, f=fn, r=args: fixed_point(f, jnp.zeros(3), (a, *r), **plainly)
             for _ in range(3):
                 if rng.random() < 0.75:
                     b[:] = rng.integers(1, 5, 3)
