@@ -16,7 +16,7 @@ from bench import against_plain
 from bench.problems import classic, contractions, families, mixtures, overshooting, rough
 from jaxcaa import Status
 from jaxcaa._history import folding
-from jaxcaa._limits import confined, confining, leaving, signs
+from jaxcaa._limits import confining, leaving, one_way, signs
 from jaxcaa._methods.adaptive import (
     acceptance,
     mixture,
@@ -28,7 +28,6 @@ from jaxcaa._methods.adaptive import (
 )
 from jaxcaa._solve import drifting
 from jaxcaa._stopping import error, leaf_scales, small_entries, stalls
-from tests.lasso import lasso_problem
 
 pytestmark = pytest.mark.usefixtures("x64", "lenient", "compiled_window")
 NEVER = 10**6
@@ -59,12 +58,12 @@ def contraction(dtype, shape, index):
     return run
 
 
-def of_family(name, seed, size=6):
+def of_family(name, seed):
     """It counts as converged only at the known solution."""
 
     def run():
         family = families.FAMILIES[name]
-        problem = family.draw(np.random.default_rng(seed), size, 0)
+        problem = family.draw(np.random.default_rng(seed), 6, 0)
         sol = solve(lambda x: family.step(x, problem, np), problem.start)
         return unless_wrong(sol, against_plain.error_of(sol.value, problem) <= 1e-6)
 
@@ -75,15 +74,28 @@ def unless_wrong(sol, is_right):
     return sol if is_right else dataclasses.replace(sol, status=Status.MAX_EVALS)
 
 
-def reacting_sequence():
-    """Its last solve, whose weighted sums have passed through all the histories."""
-    drawn = against_plain.draw("reactions", against_plain.CASES["history"], "float64", 0)
-    x, history = drawn.start[2, 0], jaxcaa.empty_history(drawn.start[2, 0])
-    for fields in zip(*(field[2] for field in drawn), strict=True):
-        problem = families.Problem(*fields)
-        sol = solve(families.react, x, args=(problem, np), history=history)
-        x, history = sol.value, sol.history
-    return unless_wrong(sol, against_plain.error_of(x, problem) <= 1e-6)
+def with_a_history(name, index):
+    """All the solves of a sequence together. Errors in conserved sums add up to the last."""
+
+    def run():
+        case = against_plain.CASES["history"]._replace(count=index + 1)
+        drawn, step = against_plain.draw(name, case, "float64", 0), families.FAMILIES[name].step
+        x, total = drawn.start[index, 0], 0
+        history = jaxcaa.empty_history(x)
+        for fields in zip(*(field[index] for field in drawn), strict=True):
+            problem = families.Problem(*fields)
+            sol = solve(step, x, args=(problem, np), history=history)
+            x, history, total = sol.value, sol.history, total + sol.num_evals
+        sol = dataclasses.replace(sol, num_evals=total)
+        return unless_wrong(sol, against_plain.error_of(x, problem) <= 1e-6)
+
+    return run
+
+
+def small_and_slow():
+    gaps, target = np.r_[np.linspace(0.1, 0.7, 19), 0.01], np.r_[np.full(19, 1e5), -2e-6]
+    sol = solve(lambda x: x + gaps * (target - x), target / 2)
+    return unless_wrong(sol, np.allclose(sol.value, target, 0.01, 0))
 
 
 def noise_around_zero():
@@ -151,15 +163,16 @@ def slowly_leaving():
     return solve(fn, np.array([0.5, 1e-30]), lower=0)
 
 
-def warm_images():
+def warm_images(lower=0):
     """The last of four solves, each from the answer of the one before."""
     case = against_plain.CASES["warm starts, limits"]._replace(count=3)
     drawn = against_plain.draw("deconvolution", case, "float64", 0)
     x, step = drawn.start[2, 0], families.FAMILIES["deconvolution"].step
     for fields in zip(*(field[2] for field in drawn), strict=True):
-        sol = solve(lambda x, fields=fields: step(x, families.Problem(*fields), np), x, lower=0)
+        problem = families.Problem(*fields)
+        sol = solve(step, x, args=(problem, np), lower=lower)
         x = sol.value
-    return sol
+    return unless_wrong(sol, against_plain.error_of(x, problem) <= 1e-6)
 
 
 def pulse():
@@ -175,16 +188,6 @@ def trap():
     """Plain steps fall to 1 from above. Below 1, a small residual leads on to NaN."""
     below = lambda x: np.where(np.round(x * 1e3) % 4 == 0, np.nan, x - 1e-3)
     return solve(lambda x: np.where(x >= 1, x - 0.1 * np.tanh(x - 1), below(x)), np.array(3.0))
-
-
-def lasso_path():
-    """All its solves together, with a history that leads across kinks."""
-    fn, penalties = lasso_problem()
-    x, history, total = np.zeros(100), jaxcaa.empty_history(np.zeros(100)), 0
-    for penalty in penalties[::3]:
-        sol = solve(fn, x, args=(penalty,), history=history)
-        x, history, total = sol.value, sol.history, total + sol.num_evals
-    return dataclasses.replace(sol, num_evals=total)
 
 
 steep = benchmark(rough.unstable_layer, 300.0)
@@ -214,13 +217,18 @@ RULES = {
     "a hidden repelling mode": (repelling, "is_hidden", never, of_family("angles", 8)),
     "is no wave": (repelling, "_UNANIMOUS", 0, of_family("rotating", 21)),
     "nor rounding": (repelling, "_LEAST_HIDDEN", 0, contraction("float32", (8, 4), 26)),
-    "a one-way map": (signs, "_HARMLESS_POWER", 0, of_family("waiting", 1)),
-    "is then approached with caution": (confined, "_CAUTIOUS_SHARE", 1, of_family("waiting", 3)),
-    "zero as a limit": (signs.Signs, "has_limits", np.False_, of_family("deconvolution", 0, 20)),
-    "small entries": (small_entries, "_SMALL", 0, of_family("small entries", 0, 20)),
+    "a one-way map": (one_way, "_HARMLESS_POWER", 0, of_family("waiting", 1)),
+    "is then approached with caution": (one_way, "CAUTIOUS_SHARE", 1, of_family("waiting", 3)),
+    "zero as a limit": (signs.Signs, "has_limits", np.False_, lambda: warm_images(lower=None)),
+    "small entries": (small_entries, "_SMALL", 0, small_and_slow),
     "noise is not waited for": (stalls, "_SHORT_PATIENCE", NEVER, noise_around_zero),
-    "a history learns no rounding": (folding, "_DRIFT_ULPS_DOUBLE", 30, reacting_sequence),
-    "a history must wait": (pacing, "_WAIT", 1e-9, lasso_path),
+    "a history learns no rounding": (
+        folding,
+        "_DRIFT_ULPS_DOUBLE",
+        30,
+        with_a_history("reactions", 2),
+    ),
+    "a history must wait": (pacing, "_WAIT", 1e-9, with_a_history("waiting", 1)),
     "waves are no repelling point": (repelling, "_TRUSTED_ESCAPES", NEVER, machine),
     "nor worth a backward mix": (repelling, "_WORTH_TAKING", np.inf, lambda: machine(True)),
     "new weights at a limit": (confining, "_PENALTY", 0, em(0)),

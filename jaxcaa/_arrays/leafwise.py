@@ -119,3 +119,9 @@ def _reduce(block: Block, arrays: list[Array], by_maximum: bool = False) -> list
     segments = jax.ops.segment_max if by_maximum else jax.ops.segment_sum
     found = segments(jax.numpy.stack(rows, 1), _owners(block), len(block.leaves), True)
     return list(jax.numpy.unstack(found, axis=1))
+
+
+def any_in_leaf(*masks: PyTree) -> list[Array]:
+    """For each mask, in one pass."""
+    numbers = [trees.each(lambda leaf: leaf.astype(np.float32), mask) for mask in masks]
+    return [peaks > 0 for peaks in magnitudes(*numbers, normed=0)[0]]

@@ -1,7 +1,7 @@
 """A method whose points stay where plain steps could go.
 
-That is inside the user's limits, inside the domain of the objective, and within what `signs.py`
-infers from the map itself.
+That is inside the user's limits, inside the domain of the objective, and within what `signs.py` and
+`one_way.py` infer from the map itself.
 """
 
 import functools
@@ -13,8 +13,9 @@ from jax import Array
 
 from jaxcaa._arrays import control, leafwise, trees, xp
 from jaxcaa._arrays.trees import PyTree
-from jaxcaa._limits import confining, leaving
+from jaxcaa._limits import confining, leaving, one_way
 from jaxcaa._limits.limits import Limits, at_zero, unlimited
+from jaxcaa._limits.one_way import OneWay
 from jaxcaa._limits.signs import Signs
 from jaxcaa._methods.adaptive.step import AdaptiveStepper
 from jaxcaa._methods.evaluation import Evaluation
@@ -23,9 +24,6 @@ from jaxcaa._methods.stepper import Report, Stepper, Wrapper, is_kept
 
 # A mix outside the objective's domain is halved up to so many times.
 _MOST_HALVINGS = 4
-# A mix that solves a one-way map exactly looks like one that passed the answer. After either, later
-# mixes go only this share of the way.
-_CAUTIOUS_SHARE = 0.9
 
 
 def confined(
@@ -68,14 +66,12 @@ class _Watch(NamedTuple):
     growth: PyTree  # of each entry, away from its limit
     fastest: Array  # steady growth
     relative_residual: Array
-    is_irreversible: Any
 
 
 class _State(NamedTuple):
     watch: _Watch
-    plain_step: PyTree  # from the last point kept
+    one_way: OneWay
     was_left: Any  # the objective's domain
-    is_cautious: Any
 
 
 class _Confined(Wrapper):
@@ -96,9 +92,10 @@ class _Confined(Wrapper):
             growth=trees.each(xp.zeros_like, x0),
             fastest=zero,
             relative_residual=zero,
-            is_irreversible=np.False_,
         )
-        return self.inner.start(x0), _State(watch, x0, np.False_, np.False_)
+        return self.inner.start(x0), _State(
+            watch, OneWay.of_start(x0, self.follows_signs), np.False_
+        )
 
     def step(
         self, state: Any, count: Array, found: Evaluation, **guidance: Prediction
@@ -107,19 +104,20 @@ class _Confined(Wrapper):
         was_left = own.was_left
         if self.objective is not None:
             was_left |= (count > 0) & ~(found.is_finite & xp.isfinite(found.objective))
-        is_needed = self._has_limits(own.watch.signs) | own.watch.signs.may_be_one_way | was_left
-        look = functools.partial(self._look, count, found, own.plain_step, was_left)
+        is_needed = self._has_limits(own.watch.signs) | was_left
+        look = functools.partial(self._look, count, found, was_left)
         watch = control.update_if(is_needed & found.is_running, look, own.watch)
         has_limits = self._has_limits(watch.signs)
-        is_cautious = (own.is_cautious | watch.is_irreversible) & watch.signs.may_be_one_way
+        is_start_or_mix = (count == 0) | inner.proposal.is_mix
+        ways, is_irreversible = own.one_way.after(is_start_or_mix & found.is_running, found)
 
         def confine(mixing: Mixing, point: PyTree) -> PyTree:
             limits, prediction = self._limits(watch.signs, found.x), guidance.get("prediction")
             inside = functools.partial(confining.inside, mixing, found, prediction)
 
             def adjust(point: PyTree) -> PyTree:
-                cautious = _part_of_the_way(mixing.image, point, _CAUTIOUS_SHARE)
-                point = xp.select(is_cautious, cautious, point)
+                cautious = _part_of_the_way(mixing.image, point, one_way.CAUTIOUS_SHARE)
+                point = xp.select(ways.is_cautious, cautious, point)
                 # New weights are a quarter of the code to compile, which most solves never run.
                 within = inside(limits, point, chooses_weights=self.limits is not None)
                 point = xp.select(has_limits, within, point)
@@ -128,24 +126,21 @@ class _Confined(Wrapper):
 
             comes_near = functools.partial(confining.comes_near, limits, mixing.image, point)
             is_near = has_limits & control.spare_unless(has_limits, comes_near, lambda: np.False_)
-            is_due = (is_near | is_cautious | (watch.fastest > 0)) & found.is_running
+            is_due = (is_near | ways.is_cautious | (watch.fastest > 0)) & found.is_running
             point = control.update_if(is_due, adjust, point)
             return _in_domain(self.objective, was_left, mixing.image, inside, point)
 
         region = Region(
-            confine, has_limits, watch.is_irreversible, watch.fastest, watch.relative_residual
+            confine, has_limits, is_irreversible, watch.fastest, watch.relative_residual
         )
         x, inner, report = self.inner.step(inner, count, found, region=region, **guidance)
         x = x if self.limits is None else self.limits.clip(x)
-        is_base = is_kept(report.outcome) & watch.signs.may_be_one_way
-        plain_step = control.replace_if(is_base, found.fx, own.plain_step)
-        own = _State(watch, plain_step, was_left, is_cautious)
+        ways = ways.before_mix(is_kept(report.outcome) & inner.proposal.is_mix, found.fx)
+        own = _State(watch, ways, was_left)
         return x, (inner, own), report._replace(is_leaving=watch.fastest > 0)
 
-    def _look(
-        self, count: Array, found: Evaluation, plain_step: PyTree, was_left: Any, last: _Watch
-    ) -> _Watch:
-        signs, is_irreversible = last.signs.after(count, found, plain_step)
+    def _look(self, count: Array, found: Evaluation, was_left: Any, last: _Watch) -> _Watch:
+        signs = last.signs.after(count, found)
         edges = self._edges(signs, was_left, found.x)
         growth = leaving.growth_rates(edges, found.x, found.fx, last.growth, count == 0)
         return _Watch(
@@ -153,7 +148,6 @@ class _Confined(Wrapper):
             growth=growth,
             fastest=leaving.fastest(edges, growth),
             relative_residual=_relative_residual(found),
-            is_irreversible=is_irreversible,
         )
 
     def _has_limits(self, signs: Signs) -> Any:

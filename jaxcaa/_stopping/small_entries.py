@@ -45,7 +45,12 @@ def judge(
     def unless_settled(*leaves: Array) -> Array:
         x, residual, x_before, before, x_best, first, peak = map(trees.widen, leaves)
         scale = xp.maximum(abs(trees.finite_part(x)), abs(trees.finite_part(first)))
-        is_judged = (first != 0) & (before != 0) & (scale < _SMALL * peak) & (scale > ZERO * peak)
+        is_judged = (first != 0) & (before != 0) & (scale < _SMALL * peak)
+        # One that grows may be leaving a repelling zero, however small it is.
+        is_normal = abs(x) > trees.eps_and_tiny(x.dtype)[1] ** 0.75
+        grows = is_normal & (trees.real_product(xp.sign(x), xp.sign(residual)) > 0)
+        is_judged &= grows | (scale > ZERO * peak)
+        scale = xp.where(grows & (scale < ZERO * peak), abs(x), scale)
 
         def relative(value: Array) -> Array:
             unit = xp.where(is_judged, scale, 1).astype(value.dtype)

@@ -89,6 +89,20 @@ def test_a_map_that_moves_one_way(solve, xp, close, side):
     np.testing.assert_allclose(side * sol.value, 0.4, 1e-3)
 
 
+def test_a_one_way_entry_beside_others(solve, xp):
+    rises = lambda v: xp.maximum(v, xp.minimum(0.95 * v + 0.04, 0.5 * v + 0.2))
+    sol = solve(lambda x: xp.stack([rises(x[0]), -x[1] / 2 - 0.003]), np.array([0, 0.01]))
+    assert sol.converged
+    np.testing.assert_allclose(sol.value[0], 0.4, 1e-3)
+
+
+def test_a_multiplicative_entry_beside_others(solve, xp):
+    fn = lambda x: xp.stack([x[0] * xp.exp(0.1 * (1 - x[0])), x[1] / 2 - 1])
+    sol = solve(fn, np.array([1e-20, -1]))
+    assert sol.converged
+    np.testing.assert_allclose(sol.value, [1, -2], 1e-3)
+
+
 def test_decision_processes_that_may_wait(solve, xp, dtype):
     for seed in range(5):
         rng = np.random.default_rng(seed)

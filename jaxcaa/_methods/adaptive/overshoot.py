@@ -32,7 +32,7 @@ _EARLY = 30
 # A residual that exceeds the least by the size of the first is taken to differ from the linear
 # model by this share. The share grows with that excess, up to so many times.
 _CURVATURE, _FARTHEST = 0.5, 10.0
-# After so many evaluations the damping has settled, and a mix that raises the residual by this
+# After so many evaluations the damping has settled, and a point that raises the residual by this
 # factor is a surprise.
 _SETTLED, _JUMP = 16, 4
 # A mode that overshoots shows in earlier steps before it raises the residual by this factor in one.
@@ -75,18 +75,19 @@ def is_worse_than_start(step: LastStep, count: Array, norm: Array, first_norm: A
     return (step.growth > 1) & (count < _EARLY) & (norm > first_norm)
 
 
-def is_leap(norm: Array, base_norm: Array) -> Array:
-    """Whether a plain step has met a jump of the map, if those before it did not overshoot."""
-    return (norm > _LEAP * base_norm) & (norm < np.inf)
-
-
-def may_be_a_jump(count: Array, norm: Array, base_norm: Array) -> Array:
-    """Whether to try the image of a rejected mix.
+def may_be_a_jump(
+    count: Array, norm: Array, base_norm: Array, first_norm: Array, is_calm: Array
+) -> Array:
+    """Whether to try the image of a point that has raised the residual sharply.
 
     Where a map jumps, as an angle does when it wraps round, it seems to overshoot, and damped steps
-    stop short of the jump for ever. But the residual at the image is as small as before.
+    stop short of the jump for ever. But the residual at the image is as small as before. `is_calm`
+    says that this was a plain step, after others that did not overshoot.
     """
-    return (count >= _SETTLED) & (norm > _JUMP * base_norm) & (norm < np.inf)
+    is_sudden = (count >= _SETTLED) & (norm > _JUMP * base_norm)
+    is_sudden |= is_calm & (norm > _LEAP * base_norm)
+    # Noise rises suddenly too, but to far less than the first residual.
+    return is_sudden & (_LARGEST_FACTOR * norm > first_norm) & (norm < np.inf)
 
 
 def curvature_ridge(gram: Gram, overshoots: Any, first_norm: Array) -> Any:

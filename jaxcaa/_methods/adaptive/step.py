@@ -188,11 +188,10 @@ class AdaptiveStepper(Stepper):
         )
 
         # Whether to try the far side of what may be a jump.
-        mix_meets_jump = overshoots & (rejections == 1)
-        mix_meets_jump &= overshoot.may_be_a_jump(count, norm, base_norm)
-        was_calm = ~last.overshoots & (last.damping == 1) & (state.rejections == 0)
-        step_meets_jump = was_plain & was_calm & may_mix & (state.envelope.plain_steps > 0)
-        step_meets_jump &= overshoot.is_leap(norm, base_norm)
+        is_step = was_plain & may_mix & (state.rejections == 0)
+        was_calm = ~last.overshoots & (last.damping == 1) & (state.envelope.plain_steps > 0)
+        crosses = is_step | overshoots & (rejections == 1)
+        crosses &= overshoot.may_be_a_jump(count, norm, base_norm, first_norm, is_step & was_calm)
 
         is_turn = self.ends_cycle(count) | is_eager
         is_turn |= was_plain & (norm > _SHARP_RISE * base_norm)
@@ -204,7 +203,7 @@ class AdaptiveStepper(Stepper):
             was_plain,
             kept,
             is_predicted,
-            mix_meets_jump | step_meets_jump,
+            crosses,
         )
         # A turn of plain steps retraces the way from x0, which sets no records and is no stall.
         is_smooth = last.is_smooth | (count < turns.until)

@@ -1,0 +1,69 @@
+"""Notice a mix that has taken an entry past the answer, from where the map cannot bring it back.
+
+An entry whose residual has had one sign may be *one-way*, as in `v <- max(v, T(v))`. Beyond the
+answer its residual is exactly zero. So a mix may not take it to such a point, until its residual
+has shown the other sign.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxcaa._arrays import control, leafwise, trees, xp
+from jaxcaa._arrays.trees import PyTree
+from jaxcaa._methods.evaluation import Evaluation
+
+# A mix may pass the answer by this power of eps: by 3e-4 in float32, and 1.5e-8 in float64.
+_HARMLESS_POWER = 0.5
+# A mix that solves a one-way map exactly looks like one that passed the answer. After either, later
+# mixes go only this share of the way.
+CAUTIOUS_SHARE = 0.9
+_NEITHER, _RISE, _FALL, _BOTH = map(np.int8, range(4))
+
+
+class OneWay(NamedTuple):
+    ways: PyTree  # for each entry, the signs that its residual has shown
+    plain_step: PyTree  # that the last mix replaced
+    is_possible: Any  # some entry has shown just one
+    is_cautious: Any
+
+    @classmethod
+    def of_start(cls, x0: PyTree, is_possible: bool) -> "OneWay":
+        ways = trees.each(lambda leaf: xp.zeros_like(leaf, np.int8), x0)
+        return cls(ways, x0, np.bool_(is_possible), is_cautious=np.False_)
+
+    def after(self, is_due: Any, found: Evaluation) -> tuple["OneWay", Any]:
+        """The new state, and whether some one-way entry has gone beyond the plain step and stopped.
+
+        It is enough to look at the start and at the mixes.
+        """
+
+        def has_stopped(x: Array, plain: Array, residual: Array, peak: Array, way: Array) -> Array:
+            harmless = trees.eps_and_tiny(x.dtype)[0] ** _HARMLESS_POWER * trees.widen(peak)
+            beyond = abs(trees.finite_part(trees.change(x, plain)))
+            return (way != _BOTH) & (residual == 0) & (beyond > harmless)
+
+        def look(before: tuple[PyTree, Any, Any]) -> tuple[PyTree, Any, Any]:
+            ways = trees.each(_with_sign, before[0], found.residual)
+            points = found.x, self.plain_step, found.residual, leafwise.leaf_peaks(found.x)
+            is_one_way = trees.each(lambda way: (way == _RISE) | (way == _FALL), ways)
+            flags = leafwise.any_in_leaf(is_one_way, trees.each(has_stopped, *points, ways))
+            return ways, *map(xp.largest, flags)
+
+        ways, is_possible, is_irreversible = control.update_if(
+            is_due & self.is_possible, look, (self.ways, self.is_possible, np.False_)
+        )
+        is_cautious = (self.is_cautious | is_irreversible) & is_possible
+        return OneWay(ways, self.plain_step, is_possible, is_cautious), is_irreversible
+
+    def before_mix(self, is_due: Any, plain_step: PyTree) -> "OneWay":
+        is_due = is_due & self.is_possible
+        return self._replace(plain_step=control.replace_if(is_due, plain_step, self.plain_step))
+
+
+def _with_sign(way: Array, residual: Array) -> Array:
+    """A complex number has both signs."""
+    if residual.dtype.kind == "c":
+        return xp.full_like(way, _BOTH)
+    return way | xp.where(residual > 0, _RISE, xp.where(residual < 0, _FALL, _NEITHER))
