@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -9,6 +10,8 @@ from hypothesis import settings
 # The suite is nearly all compilation, and these take a third off it. Notebooks run without them.
 emitters = " --xla_cpu_use_fusion_emitters=false" * jax.__version__.startswith("0.10.")
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + emitters)
+# Tracing makes millions of objects, which the collector would otherwise walk again and again.
+gc.set_threshold(50_000, 20, 20)
 matplotlib.use("Agg")
 jax.config.update("jax_num_cpu_devices", int(os.environ.get("JAX_NUM_CPU_DEVICES", 4)))
 jax.config.update("jax_numpy_dtype_promotion", "strict")

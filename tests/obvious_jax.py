@@ -16,6 +16,10 @@ def when(needed, work, otherwise, *numbers):
 spare_unless = when
 
 
+def rarely_update(condition, update, state):
+    return jax.lax.cond(condition, update, lambda state: state, state)
+
+
 def replace_if(condition, new, old):
     return jax.tree.map(lambda new, old: jnp.where(condition, new, old), new, old)
 

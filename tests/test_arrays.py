@@ -60,13 +60,16 @@ def on_the_gpu_path():
         yield
 
 
-@pytest.mark.parametrize("change", [swap_in_the_obvious, on_the_gpu_path])
 @pytest.mark.slow
-def test_every_result_is_the_same(x64, change):
+def test_every_result_is_the_same(x64):
     expected = results()
-    with change():
-        actual = results()
-    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, 1e-4, 1e-7), actual, expected)
+    for change in (swap_in_the_obvious, on_the_gpu_path):
+        with change():
+            actual = results()
+        same = lambda a, b, name=change.__name__: np.testing.assert_allclose(
+            a, b, 1e-4, 1e-7, err_msg=name
+        )
+        jax.tree.map(same, actual, expected)
 
 
 @pytest.mark.slow

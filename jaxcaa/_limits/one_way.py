@@ -19,6 +19,8 @@ _HARMLESS_POWER = 0.5
 # A mix that solves a one-way map exactly looks like one that passed the answer. After either, later
 # mixes go only this share of the way.
 CAUTIOUS_SHARE = 0.9
+# Among many ordinary entries of a leaf, a mix solves up to this share exactly, by chance.
+_BY_CHANCE = 0.02
 _NEITHER, _RISE, _FALL, _BOTH = map(np.int8, range(4))
 
 
@@ -47,9 +49,10 @@ class OneWay(NamedTuple):
         def look(before: tuple[PyTree, Any, Any]) -> tuple[PyTree, Any, Any]:
             ways = trees.each(_with_sign, before[0], found.residual)
             points = found.x, self.plain_step, found.residual, leafwise.leaf_peaks(found.x)
-            is_one_way = trees.each(lambda way: (way == _RISE) | (way == _FALL), ways)
-            flags = leafwise.any_in_leaf(is_one_way, trees.each(has_stopped, *points, ways))
-            return ways, *map(xp.largest, flags)
+            stopped = _count(trees.each(has_stopped, *points, ways))
+            two_way = _count(trees.each(lambda way: way == _BOTH, ways))
+            one_way = _count(trees.each(lambda way: (way == _RISE) | (way == _FALL), ways))
+            return ways, xp.largest(one_way > 0), xp.largest(stopped > _BY_CHANCE * two_way)
 
         ways, is_possible, is_irreversible = control.update_if(
             is_due & self.is_possible, look, (self.ways, self.is_possible, np.False_)
@@ -67,3 +70,8 @@ def _with_sign(way: Array, residual: Array) -> Array:
     if residual.dtype.kind == "c":
         return xp.full_like(way, _BOTH)
     return way | xp.where(residual > 0, _RISE, xp.where(residual < 0, _FALL, _NEITHER))
+
+
+def _count(mask: PyTree) -> Array:
+    """For each leaf."""
+    return leafwise.sums(trees.each(lambda leaf: leaf.astype(np.float32), mask))

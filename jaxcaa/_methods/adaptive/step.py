@@ -188,10 +188,10 @@ class AdaptiveStepper(Stepper):
         )
 
         # Whether to try the far side of what may be a jump.
-        is_step = was_plain & may_mix & (state.rejections == 0)
-        was_calm = ~last.overshoots & (last.damping == 1) & (state.envelope.plain_steps > 0)
-        crosses = is_step | overshoots & (rejections == 1)
-        crosses &= overshoot.may_be_a_jump(count, norm, base_norm, first_norm, is_step & was_calm)
+        is_calm = was_plain & may_mix & ~last.overshoots & (last.damping == 1)
+        is_calm &= (state.rejections == 0) & (state.envelope.plain_steps > 0)
+        crosses = is_calm | overshoots & (rejections == 1)
+        crosses &= overshoot.may_be_a_jump(count, norm, base_norm, first_norm, is_calm)
 
         is_turn = self.ends_cycle(count) | is_eager
         is_turn |= was_plain & (norm > _SHARP_RISE * base_norm)
