@@ -188,9 +188,11 @@ class AdaptiveStepper(Stepper):
         )
 
         # Whether to try the far side of what may be a jump.
-        is_calm = was_plain & may_mix & ~last.overshoots & (last.damping == 1)
-        is_calm &= (state.rejections == 0) & (state.envelope.plain_steps > 0)
-        crosses = is_calm | overshoots & (rejections == 1)
+        is_step = was_plain & may_mix & (state.rejections == 0)
+        is_calm = is_step & ~last.overshoots & (last.damping == 1)
+        is_calm &= state.envelope.plain_steps > 0
+        # Stored images hold a damping that is slow to find again, and a crossing would discard it.
+        crosses = (is_calm if self.damps_images else is_step) | overshoots & (rejections == 1)
         crosses &= overshoot.may_be_a_jump(count, norm, base_norm, first_norm, is_calm)
 
         is_turn = self.ends_cycle(count) | is_eager
