@@ -107,9 +107,9 @@ def cases() -> Iterator[tuple[str, Case]]:
     def minimize(rates: jax.Array, **options: Any) -> Any:
         return jaxcaa.minimize(energy, rates, (rates,), **options)
 
-    yield "`fixed_point`", Case(solve, (N,), target=(48, 1))
+    yield "`fixed_point`", Case(solve, (N,), target=(54, 1))
     yield "jaxopt", Case(by_jaxopt, (N,), history=None)
-    yield "`fixed_point`, vmapped", Case(jax.vmap(solve), BATCH, history=10, target=(50, 1))
+    yield "`fixed_point`, vmapped", Case(jax.vmap(solve), BATCH, history=10, target=(56, 1))
     yield "jaxopt, vmapped", Case(jax.vmap(by_jaxopt), BATCH, history=None)
     yield (
         "`accelerate(adam)`",

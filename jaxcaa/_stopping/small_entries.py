@@ -1,13 +1,15 @@
 """Keep a solve going while an entry that is small beside its leaf is still far from its answer.
 
 The norms cannot see such an entry. But if it was small at the start too, that shows its scale. It
-is judged by its own secant, between two points at which the solve would have ended. An
-entry that only follows the errors or the noise of its neighbours soon passes once, and an entry
-that has passed is not judged again.
+is judged by its own secant, between two points at which the solve would have ended. An entry that
+only follows the errors or the noise of its neighbours is soon *dismissed*, for good. One that was
+accurate is judged again if a later mix has moved it.
 """
 
+import functools
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -28,7 +30,7 @@ _VANISHING = 0.05
 class Unsettled(NamedTuple):
     """For each entry, the earlier end of its secant."""
 
-    x: PyTree
+    x: PyTree  # where it passed, if it has; inf if it was dismissed
     residual: PyTree  # inf until there is such a point, and 0 in the entries that have passed
 
 
@@ -41,43 +43,48 @@ def judge(
     last: Unsettled, found: Evaluation, best: PyTree, x0: PyTree, criteria: Criteria
 ) -> tuple[Unsettled, Array]:
     """The new state, and whether some entry is unsettled. The solve would return `best`."""
-
-    def unless_settled(*leaves: Array) -> Array:
-        x, residual, x_before, before, x_best, first, peak = map(trees.widen, leaves)
-        scale = xp.maximum(abs(trees.finite_part(x)), abs(trees.finite_part(first)))
-        is_judged = (first != 0) & (before != 0) & (scale < _SMALL * peak)
-        # One that grows may be leaving a repelling zero, however small it is.
-        is_normal = abs(x) > trees.eps_and_tiny(x.dtype)[1] ** 0.75
-        grows = is_normal & (trees.real_product(xp.sign(x), xp.sign(residual)) > 0)
-        is_judged &= grows | (scale > ZERO * peak)
-        scale = xp.where(grows & (scale < ZERO * peak), abs(x), scale)
-
-        def relative(value: Array) -> Array:
-            unit = xp.where(is_judged, scale, 1).astype(value.dtype)
-            return xp.where(is_judged, trees.finite_part(value), 0) / unit
-
-        secant = _Secant(*map(relative, (x, residual, x_before, before)))
-        is_far = xp.isinf(before) | secant.is_far() & ~secant.is_noise()
-        # No mode within the promise hides more than the largest error behind a smaller residual.
-        is_far &= abs(secant.residual) > max(_LARGEST_ERROR / criteria.promise.gain, criteria.floor)
-        is_far &= xp.isinf(before) | (abs(x) > abs(first)) | ~secant.vanishes()
-        is_far |= abs(secant.x - relative(x_best)) > _LARGEST_ERROR
-        return xp.where(is_judged & is_far, residual, 0)
-
     residual = trees.each(trees.finite_part, found.residual)
     points = found.x, residual, last.x, last.residual, best, x0, leafwise.leaf_peaks(found.x)
-    unsettled = trees.each(unless_settled, *points)
-
-    def renewed(new: Array, old: Array, residual: Array, before: Array) -> Array:
-        """While a residual keeps its sign, the secant grows longer, and so rises above rounding."""
-        keeps_sign = trees.real_product(xp.sign(residual), xp.sign(trees.finite_part(before))) > 0
-        return xp.where(keeps_sign, old, new)
-
+    by_leaf = list(map(functools.partial(_judge_leaf, criteria), *map(trees.leaves, points)))
+    structure = jax.tree.structure(found.x)
     after = Unsettled(
-        trees.each(renewed, found.x, last.x, unsettled, last.residual),
-        trees.each(renewed, unsettled, last.residual, unsettled, last.residual),
+        x=jax.tree.unflatten(structure, [leaf.x for leaf in by_leaf]),
+        residual=jax.tree.unflatten(structure, [leaf.residual for leaf in by_leaf]),
     )
-    return after, trees.largest(unsettled) > 0
+    return after, trees.largest(after.residual) > 0
+
+
+def _judge_leaf(criteria: Criteria, *leaves: Array) -> Unsettled:
+    x, residual, x_before, before, x_best, first, peak = map(trees.widen, leaves)
+    scale = xp.maximum(abs(trees.finite_part(x)), abs(trees.finite_part(first)))
+    # One that grows may be leaving a repelling zero, however small it is.
+    is_normal = abs(x) > trees.eps_and_tiny(x.dtype)[1] ** 0.75
+    grows = is_normal & (trees.real_product(xp.sign(x), xp.sign(residual)) > 0)
+    is_small = (first != 0) & (scale < _SMALL * peak) & (grows | (scale > ZERO * peak))
+    scale = xp.where(grows & (scale < ZERO * peak), abs(x), scale)
+
+    has_moved = abs(trees.finite_part(trees.change(x, x_before))) > _LARGEST_ERROR * scale
+    before = xp.where((before == 0) & has_moved, np.inf, before)
+    is_judged, is_new = is_small & (before != 0), xp.isinf(before)
+
+    def relative(value: Array) -> Array:
+        unit = xp.where(is_judged, scale, 1).astype(value.dtype)
+        return xp.where(is_judged, trees.finite_part(value), 0) / unit
+
+    secant = _Secant(*map(relative, (x, residual, x_before, before)))
+    vanishes = (abs(x) <= abs(first)) & secant.vanishes()
+    is_dismissed = ~is_new & (secant.is_noise() | vanishes)
+    is_far = (is_new | secant.is_far()) & ~is_dismissed
+    # No mode within the promise hides more than the largest error behind a smaller residual.
+    is_far &= abs(secant.residual) > max(_LARGEST_ERROR / criteria.promise.gain, criteria.floor)
+    is_far |= abs(secant.x - relative(x_best)) > _LARGEST_ERROR
+    unsettled = xp.where(is_judged & is_far, residual, 0)
+
+    # While a residual keeps its sign, the secant grows longer, and so rises above rounding.
+    keeps_sign = trees.real_product(xp.sign(unsettled), xp.sign(trees.finite_part(before))) > 0
+    is_gone = (before != 0) & (unsettled == 0) & (is_dismissed | ~is_small)
+    end = xp.where(keeps_sign | (before == 0), x_before, xp.where(is_gone, np.inf, x))
+    return Unsettled(end.astype(leaves[0].dtype), xp.where(keeps_sign, before, unsettled))
 
 
 class _Secant(NamedTuple):

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxcaa
+from bench.problems import families
 from bench.problems.families import sparse_transitions
 from jaxcaa import Status
 
@@ -70,6 +71,20 @@ def test_a_small_entry_beside_large_ones(solve):
         sol = solve(relax, start * target, gaps, target)
         assert sol.converged
         assert sol.value[-1] == pytest.approx(small, 0.01)
+
+
+def test_a_small_entry_that_was_accurate_stays_so():
+    """The mixes that settle one of two small entries move the other."""
+    for seed in range(200):
+        problem = families.draw_small_entries(np.random.default_rng(seed), 20, 0)
+        gaps, start, target = np.float32(
+            [np.diag(problem.matrices[0]), problem.start, problem.solution]
+        )
+        sol = jaxcaa.fixed_point(
+            relax, start, (gaps, target), method=jaxcaa.Adaptive(10), jit=False
+        )
+        assert sol.converged
+        np.testing.assert_allclose(sol.value, target, 0.02)
 
 
 def test_a_small_leaf_is_no_noise(solve, xp):
