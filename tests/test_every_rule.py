@@ -218,7 +218,7 @@ RULES = {
     "is no wave": (repelling, "_UNANIMOUS", 0, of_family("rotating", 21)),
     "nor rounding": (repelling, "_LEAST_HIDDEN", 0, contraction("float32", (8, 4), 26)),
     "a one-way map": (one_way, "_HARMLESS_POWER", 0, of_family("waiting", 1)),
-    "is then approached with caution": (one_way, "CAUTIOUS_SHARE", 1, of_family("waiting", 3)),
+    "is then approached with caution": (one_way, "_CAUTIOUS_SHARE", 1, of_family("waiting", 3)),
     "zero as a limit": (signs.Signs, "has_limits", np.False_, lambda: warm_images(lower=None)),
     "small entries": (small_entries, "_SMALL", 0, small_and_slow),
     "noise is not waited for": (stalls, "_SHORT_PATIENCE", NEVER, noise_around_zero),

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxcaa._arrays import control, leafwise, trees, xp
 from jaxcaa._arrays.trees import PyTree
-from jaxcaa._limits import confining, leaving, one_way
+from jaxcaa._limits import confining, leaving
 from jaxcaa._limits.limits import Limits, at_zero, unlimited
 from jaxcaa._limits.one_way import OneWay
 from jaxcaa._limits.signs import Signs
@@ -116,8 +116,8 @@ class _Confined(Wrapper):
             inside = functools.partial(confining.inside, mixing, found, prediction)
 
             def adjust(point: PyTree) -> PyTree:
-                cautious = _part_of_the_way(mixing.image, point, one_way.CAUTIOUS_SHARE)
-                point = xp.select(ways.is_cautious, cautious, point)
+                cautious = _part_of_the_way(mixing.image, point, ways.share(point))
+                point = xp.select(ways.doubts > 0, cautious, point)
                 # New weights are a quarter of the code to compile, which most solves never run.
                 within = inside(limits, point, chooses_weights=self.limits is not None)
                 point = xp.select(has_limits, within, point)
@@ -126,12 +126,17 @@ class _Confined(Wrapper):
 
             comes_near = functools.partial(confining.comes_near, limits, mixing.image, point)
             is_near = has_limits & control.spare_unless(has_limits, comes_near, lambda: np.False_)
-            is_due = (is_near | ways.is_cautious | (watch.fastest > 0)) & found.is_running
+            is_due = (is_near | (ways.doubts > 0) | (watch.fastest > 0)) & found.is_running
             point = control.update_if(is_due, adjust, point)
             return _in_domain(self.objective, was_left, mixing.image, inside, point)
 
         region = Region(
-            confine, has_limits, is_irreversible, watch.fastest, watch.relative_residual
+            confine=confine,
+            has_limits=has_limits,
+            is_irreversible=is_irreversible,
+            may_be_exact=is_irreversible & (ways.doubts == 1),
+            leaving_rate=watch.fastest,
+            relative_residual=watch.relative_residual,
         )
         x, inner, report = self.inner.step(inner, count, found, region=region, **guidance)
         x = x if self.limits is None else self.limits.clip(x)
@@ -164,7 +169,7 @@ class _Confined(Wrapper):
         return xp.select(was_left, at_zero(x), limits.whole(x))
 
 
-def _part_of_the_way(image: PyTree, point: PyTree, share: float) -> PyTree:
+def _part_of_the_way(image: PyTree, point: PyTree, share: Any) -> PyTree:
     return trees.add(image, trees.scale(trees.change(point, image), share))
 
 

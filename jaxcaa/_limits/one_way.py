@@ -16,24 +16,31 @@ from jaxcaa._methods.evaluation import Evaluation
 
 # A mix may pass the answer by this power of eps: by 3e-4 in float32, and 1.5e-8 in float64.
 _HARMLESS_POWER = 0.5
-# A mix that solves a one-way map exactly looks like one that passed the answer. After either, later
-# mixes go only this share of the way.
-CAUTIOUS_SHARE = 0.9
+# A mix that solves an entry exactly looks like one that passed the answer. So the next mix stops
+# just short, by a harmless distance. If that is too far as well, they go this share of the way.
+_CAUTIOUS_SHARE = 0.9
 # Among many ordinary entries of a leaf, a mix solves up to this share exactly, by chance.
 _BY_CHANCE = 0.02
 _NEITHER, _RISE, _FALL, _BOTH = map(np.int8, range(4))
+
+
+class _Seen(NamedTuple):
+    ways: PyTree
+    is_possible: Any
+    doubts: Any
+    is_irreversible: Any
 
 
 class OneWay(NamedTuple):
     ways: PyTree  # for each entry, the signs that its residual has shown
     plain_step: PyTree  # that the last mix replaced
     is_possible: Any  # some entry has shown just one
-    is_cautious: Any
+    doubts: Any  # 1 after a mix that may have gone too far, and 2 after another
 
     @classmethod
     def of_start(cls, x0: PyTree, is_possible: bool) -> "OneWay":
         ways = trees.each(lambda leaf: xp.zeros_like(leaf, np.int8), x0)
-        return cls(ways, x0, np.bool_(is_possible), is_cautious=np.False_)
+        return cls(ways, x0, np.bool_(is_possible), doubts=np.int32(0))
 
     def after(self, is_due: Any, found: Evaluation) -> tuple["OneWay", Any]:
         """The new state, and whether some one-way entry has gone beyond the plain step and stopped.
@@ -46,19 +53,29 @@ class OneWay(NamedTuple):
             beyond = abs(trees.finite_part(trees.change(x, plain)))
             return (way != _BOTH) & (residual == 0) & (beyond > harmless)
 
-        def look(before: tuple[PyTree, Any, Any]) -> tuple[PyTree, Any, Any]:
-            ways = trees.each(_with_sign, before[0], found.residual)
+        def look(before: _Seen) -> _Seen:
+            ways = trees.each(_with_sign, before.ways, found.residual)
             points = found.x, self.plain_step, found.residual, leafwise.leaf_peaks(found.x)
             stopped = _count(trees.each(has_stopped, *points, ways))
             two_way = _count(trees.each(lambda way: way == _BOTH, ways))
             one_way = _count(trees.each(lambda way: (way == _RISE) | (way == _FALL), ways))
-            return ways, xp.largest(one_way > 0), xp.largest(stopped > _BY_CHANCE * two_way)
+            is_irreversible = xp.largest(stopped > _BY_CHANCE * two_way)
+            is_possible = xp.largest(one_way > 0)
+            # The caution lasts only while some leaf is one-way as a whole.
+            lasts = (before.doubts > 1) & xp.largest((one_way > 0) & (two_way == 0))
+            doubts = xp.where(lasts, before.doubts, 0)
+            doubts = xp.where(is_irreversible, xp.minimum(before.doubts + 1, 2), doubts)
+            return _Seen(ways, is_possible, xp.where(is_possible, doubts, 0), is_irreversible)
 
-        ways, is_possible, is_irreversible = control.update_if(
-            is_due & self.is_possible, look, (self.ways, self.is_possible, np.False_)
-        )
-        is_cautious = (self.is_cautious | is_irreversible) & is_possible
-        return OneWay(ways, self.plain_step, is_possible, is_cautious), is_irreversible
+        last = _Seen(self.ways, self.is_possible, self.doubts, is_irreversible=np.False_)
+        seen = control.update_if(is_due & self.is_possible, look, last)
+        after = OneWay(seen.ways, self.plain_step, seen.is_possible, seen.doubts)
+        return after, seen.is_irreversible
+
+    def share(self, x: PyTree) -> Array:
+        """Of the way to a mix that may be taken while there are doubts."""
+        just_short = 1 - trees.coarsest_eps(x) ** _HARMLESS_POWER / 2
+        return xp.where(self.doubts > 1, trees.zero(x) + _CAUTIOUS_SHARE, just_short)
 
     def before_mix(self, is_due: Any, plain_step: PyTree) -> "OneWay":
         is_due = is_due & self.is_possible

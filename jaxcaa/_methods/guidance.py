@@ -39,5 +39,6 @@ class Region(NamedTuple):
     confine: Callable[[Mixing, PyTree], PyTree]
     has_limits: Any
     is_irreversible: Any  # the present point, if it is a mix, must be rejected
+    may_be_exact: Any  # though it may be right, so that the bound on the weights can stay
     leaving_rate: Array  # the fastest steady growth of an entry near its limit, or 0
     relative_residual: Array

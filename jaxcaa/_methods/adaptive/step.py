@@ -172,6 +172,8 @@ class AdaptiveStepper(Stepper):
                 C, kept, achieved, last.promised, last.weight_norm, last.tight
             )
             C = self._within_range(C)
+            if region is not None:
+                C = xp.where(region.may_be_exact, state.C, C)
         judged = State(
             window.write(state.window, slot, image, found.sketch, norm),
             window.enter(state.gram, count, slot, norm, usable, horizon),
