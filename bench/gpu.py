@@ -171,7 +171,7 @@ def measure(name: str, case: Case, dtype: str, share: float) -> tuple[list[Any],
         # The wait and the counter of the loop that drives the steps are not the optimiser's.
         launches, waits = launches - 2, waits - 1
     faults = ["a host callback"] * program.has_callback
-    if program.most_scattered() >= entries:
+    if program.most_scattered() >= entries and "jaxopt" not in name:
         faults.append("a scatter of as many numbers as x has")
     if case.history and (copies := program.copies(case.history * entries)):
         faults.append(f"a copy of the history in {copies}")

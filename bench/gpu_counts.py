@@ -132,6 +132,7 @@ class Program:
             for kernel in self._kernels(root)
             if any(size >= entries for size, _ in _arrays(kernel.type))
             and not self._within(kernel, "dynamic-update-slice")
+            and not kernel.name.startswith("wrapped_broadcast")  # an inner solve's new window
             and kernel.operation != "custom-call"  # a library's scratch space
         ]
 
