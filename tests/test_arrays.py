@@ -110,6 +110,13 @@ def test_magnitudes_at_any_scale(dtype, path, length):
     np.testing.assert_array_equal(measure(np.zeros(length, dtype)), [0, 0])
 
 
+@pytest.mark.parametrize("value", [0, 1e-30, 1e30, np.nan])
+def test_the_norm_of_a_constant(value):
+    """XLA takes constants apart, in a way that depends on its version."""
+    found = jax.jit(lambda: passes.norm(jnp.full(100, value, jnp.float32)))()
+    np.testing.assert_allclose(found, 10 * value, 1e-5)
+
+
 @pytest.mark.parametrize("length", [2**17, 2**17 + 77, 2**20])
 def test_products_of_a_long_history(dtype, length):
     stack = np.random.default_rng(0).random((7, length), dtype)

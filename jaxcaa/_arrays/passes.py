@@ -48,13 +48,12 @@ def magnitudes(*arrays: Array, normed: int) -> tuple[list[Array], list[Array]]:
         bits = [array.view(f"int{8 * dtype.itemsize}") for array in arrays]
         peaks = [peak.view(dtype) for peak in _reduce_each(bits, [True] * len(bits))]
         scales = list(map(safe_scale, peaks[:normed]))
-        totals = sums(*((a * scale) ** 2 for a, scale in zip(arrays, scales, strict=False)))
+        totals = sums(*map(_scaled_squares, arrays, scales))
         return peaks, [jnp.sqrt(total) / scale for total, scale in zip(totals, scales, strict=True)]
 
     def in_one_pass() -> tuple[list[Array], list[Array]]:
-        # Without the maximum, XLA may square the scale by itself, which overflows.
         scales = 1, _shift(dtype), 1 / _shift(dtype)
-        squares = [jnp.maximum(a * scale, 0) ** 2 for a in arrays[:normed] for scale in scales]
+        squares = [_scaled_squares(a, scale) for a in arrays[:normed] for scale in scales]
         totals = _reduce_each([*arrays, *squares], [True] * count + [False] * len(squares))
         norms = []
         for i, scale in enumerate(map(safe_scale, totals[:normed])):
@@ -66,6 +65,11 @@ def magnitudes(*arrays: Array, normed: int) -> tuple[list[Array], list[Array]]:
     if not is_long(arrays[0]) and arrays[0].size <= _FEW:
         return in_one_pass()
     return jax.lax.platform_dependent(cpu=in_two_passes, default=in_one_pass)
+
+
+def _scaled_squares(array: Array, scale: Any) -> Array:
+    # Without the maximum, XLA may square the scale by itself, which overflows.
+    return jnp.maximum(array * scale, 0) ** 2
 
 
 def norm(array: Array) -> Array:
