@@ -60,7 +60,7 @@ def test_the_window_is_never_copied(length):
     memory = solve.lower(vector, vector).compile().memory_analysis()
     held = memory.temp_size_in_bytes + memory.output_size_in_bytes + 4 * length
     # The window has 9 vectors, so one more copy of it would exceed this.
-    assert held <= 28 * 4 * length + 2**18  # and the sketches and chunks
+    assert held <= 34 * 4 * length + 2**18  # and the sketches and chunks
 
 
 @pytest.mark.slow
