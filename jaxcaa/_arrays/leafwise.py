@@ -33,7 +33,10 @@ def magnitudes(*several: PyTree, normed: int) -> tuple[list[Array], list[Array]]
             return [*peaks, *norms]
         peaks = _reduce(block, sizes, by_maximum=True)
         scales = list(map(passes.safe_scale, peaks[:normed]))
-        squares = [(a * _spread(block, s, a)) ** 2 for a, s in zip(sizes, scales, strict=False)]
+        squares = [
+            passes.scaled_squares(size, _spread(block, scale, size))
+            for size, scale in zip(sizes, scales, strict=False)
+        ]
         totals = _reduce(block, squares) if normed else []
         return [*peaks, *(xp.sqrt(t) / scale for t, scale in zip(totals, scales, strict=True))]
 

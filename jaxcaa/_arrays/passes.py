@@ -48,12 +48,12 @@ def magnitudes(*arrays: Array, normed: int) -> tuple[list[Array], list[Array]]:
         bits = [array.view(f"int{8 * dtype.itemsize}") for array in arrays]
         peaks = [peak.view(dtype) for peak in _reduce_each(bits, [True] * len(bits))]
         scales = list(map(safe_scale, peaks[:normed]))
-        totals = sums(*map(_scaled_squares, arrays, scales))
+        totals = sums(*map(scaled_squares, arrays, scales))
         return peaks, [jnp.sqrt(total) / scale for total, scale in zip(totals, scales, strict=True)]
 
     def in_one_pass() -> tuple[list[Array], list[Array]]:
         scales = 1, _shift(dtype), 1 / _shift(dtype)
-        squares = [_scaled_squares(a, scale) for a in arrays[:normed] for scale in scales]
+        squares = [scaled_squares(a, scale) for a in arrays[:normed] for scale in scales]
         totals = _reduce_each([*arrays, *squares], [True] * count + [False] * len(squares))
         norms = []
         for i, scale in enumerate(map(safe_scale, totals[:normed])):
@@ -67,9 +67,10 @@ def magnitudes(*arrays: Array, normed: int) -> tuple[list[Array], list[Array]]:
     return jax.lax.platform_dependent(cpu=in_two_passes, default=in_one_pass)
 
 
-def _scaled_squares(array: Array, scale: Any) -> Array:
+def scaled_squares(array: Array, scale: Any) -> Array:
+    """Of an array with no negative entry."""
     # Without the maximum, XLA may square the scale by itself, which overflows.
-    return jnp.maximum(array * scale, 0) ** 2
+    return xp.maximum(array * scale, 0) ** 2
 
 
 def norm(array: Array) -> Array:
@@ -93,7 +94,8 @@ def norm_of_pieces(array: Array, pieces: Sequence[Array], sums: Array) -> Array:
 
     def from_pieces() -> Array:
         scale = safe_scale(abs(sums).max())
-        return jnp.sqrt(sum(jnp.sum((piece * scale) ** 2) for piece in pieces)) / scale
+        squares = (jnp.sum(scaled_squares(abs(piece), scale)) for piece in pieces)
+        return jnp.sqrt(sum(squares)) / scale
 
     if xp.is_numpy(array):
         return norm(array)
