@@ -33,6 +33,7 @@ class Case(NamedTuple):
     loop: str = "jit"
     carry: bool = False  # the map reads a count, and is damped for its first evaluations
     residual: str | None = None
+    degree: int | None = None
 
 
 CASES = {
@@ -148,6 +149,7 @@ def by_jaxcaa(step: Callable[..., Any], case: Case, problems: Problem) -> tuple[
         sol = jaxcaa.fixed_point(
             with_count if case.carry else lambda x: split(fn(join(x))),
             carry[0],
+            method=jaxcaa.Adaptive(degree=case.degree),
             lower=problem.lower if case.limits else None,
             history=carry[1],
             jit=xp is jnp,

@@ -28,8 +28,7 @@ def settings(cls: type[T]) -> type[T]:
     traced = [field.name for field in dataclasses.fields(frozen) if not field.metadata]
 
     def fixed_values(self: T) -> tuple[Any, ...]:
-        # With its type, as a default may equal a value that was chosen and yet mean more.
-        return tuple((getattr(self, name), type(getattr(self, name))) for name in fixed)
+        return tuple(getattr(self, name) for name in fixed)
 
     def flatten(self: T) -> tuple[list[Any], tuple[Any, ...]]:
         leaves = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in traced]
@@ -38,8 +37,8 @@ def settings(cls: type[T]) -> type[T]:
     def flatten_without_keys(self: T) -> tuple[list[Any], tuple[Any, ...]]:
         return [getattr(self, name) for name in traced], fixed_values(self)
 
-    def unflatten(typed: tuple[Any, ...], leaves: Any) -> T:
-        self, values = object.__new__(cls), [*(value for value, _ in typed), *leaves]
+    def unflatten(static_values: tuple[Any, ...], leaves: Any) -> T:
+        self, values = object.__new__(cls), [*static_values, *leaves]
         vars(self).update(zip([*fixed, *traced], values, strict=True))
         return self
 

@@ -106,7 +106,7 @@ def one_by_one(function, below=0):
     return function
 
 
-def in_groups(solve, member_bytes, *arguments):
+def in_groups(solve, group, *arguments, triage=None):
     return solve(*arguments)
 
 

@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcaa._arrays.meshes import may_reshape, vary_like, zeros_of_type
+from jaxcaa._arrays.groups import map_over_groups, rough_order
+from jaxcaa._arrays.meshes import may_reshape, vary_like
 
 State = TypeVar("State")
 
@@ -17,8 +18,6 @@ State = TypeVar("State")
 _LIBRARY_SIZE = 4096
 # On a CPU, lanes go in groups that stay in the first cache, and wait only for their own slowest.
 _MOST_LANES = 32
-# Whole solves go in groups that stay in the second cache. Smaller ones would slow the map down.
-_CACHE_BYTES, _SMALLEST_GROUP = 2**20, 16
 
 
 @jax.custom_batching.custom_vmap
@@ -61,56 +60,6 @@ def one_by_one(function: Callable[..., Any], below: float = _LIBRARY_SIZE) -> Ca
     return _with_rule(function, rule)
 
 
-def in_groups(solve: Callable[..., Any], member_bytes: float, *arguments: Any) -> Any:
-    """`solve(*arguments)`, which must have no side effects.
-
-    Under `vmap` a CPU solves a few members at a time, which stay in the cache, and wait only for
-    their own slowest.
-    """
-    group = 2 ** int(math.log2(max(_CACHE_BYTES / member_bytes, 1)))
-    if group < _SMALLEST_GROUP or not may_reshape(arguments):
-        return solve(*arguments)
-    jitted = jax.jit(solve)
-    traced: Any = jitted.trace(*arguments)
-
-    # Unless there is a large batch, this stand-in never runs, so the solve is staged only once.
-    @jax.custom_batching.custom_vmap
-    def grouped(*arguments: Any) -> Any:
-        return jax.tree.unflatten(traced.out_tree, map(zeros_of_type, traced.jaxpr.out_avals))
-
-    @jax.custom_batching.custom_vmap
-    def is_large_batch(*arguments: Any) -> Array:
-        return jnp.asarray(False)
-
-    def is_worth_it(size: int, arguments: Any) -> bool:
-        return may_reshape(arguments) and size > 2 * group
-
-    @is_large_batch.def_vmap
-    def on_a_cpu(size: int, batched: Any, *arguments: Any) -> tuple[Array, bool]:
-        is_large = is_worth_it(size, arguments)
-        return jax.lax.platform_dependent(cpu=lambda: is_large, default=lambda: False), False
-
-    @grouped.def_vmap
-    def solve_groups(size: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:
-        leaves, structure = jax.tree.flatten(arguments)
-        own = {i: leaves[i] for i, is_batched in enumerate(jax.tree.leaves(batched)) if is_batched}
-
-        def member(function: Callable[..., Any], own: dict[int, Array]) -> Any:
-            return function(
-                *jax.tree.unflatten(structure, (own.get(*at) for at in enumerate(leaves)))
-            )
-
-        if is_worth_it(size, arguments):
-            order, length = jnp.arange(size, dtype=jnp.int32), -(-size // -(-size // group))
-            result = _in_groups(jax.vmap(functools.partial(member, jitted)), order, length, own)
-        else:
-            result = jax.vmap(functools.partial(member, grouped.fun))(own)
-        return result, jax.tree.map(lambda _: True, result)
-
-    # The solve itself stays outside the batching rule, where `checkify` can see it.
-    return jax.lax.cond(is_large_batch(*arguments), grouped, jitted, *arguments)
-
-
 def while_in_lanes(
     running: Callable[[State], Array], step: Callable[[State], State], state: State
 ) -> State:
@@ -147,8 +96,8 @@ def in_lanes(
         def by_groups(batch: Any) -> Any:
             order = jnp.arange(size, dtype=jnp.int32)
             if order_by is not None and batch[order_by].ndim == 1:
-                order = _rough_order(batch[order_by])
-            return _in_groups(at_once, order, lanes, batch)
+                order = rough_order(batch[order_by])
+            return map_over_groups(at_once, order, lanes, batch)
 
         if summed is None or not may_reshape(batch) or size <= lanes:
             return at_once(batch)
@@ -189,22 +138,3 @@ def _with_rule(function: Callable[..., Any], rule: Callable[..., Any]) -> Callab
 
 def _largest_member(batch: Any) -> int:
     return max(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(batch))
-
-
-def _rough_order(keys: Array) -> Array:
-    """Of positive numbers. With each index in the low bits of its key, the sort is far faster."""
-    spare = (len(keys) - 1).bit_length()
-    bits = jax.lax.bitcast_convert_type(keys.astype(jnp.float32), jnp.int32) >> spare << spare
-    return jnp.sort(bits | jnp.arange(len(keys), dtype=jnp.int32)) & (2**spare - 1)
-
-
-def _in_groups(function: Callable[[Any], Any], order: Array, lanes: int, batch: Any) -> Any:
-    """Apply `function` to one group of members after another. The last is filled with repeats."""
-    groups = jnp.pad(order, (0, -len(order) % lanes), "edge").reshape(-1, lanes)
-    places = jnp.zeros_like(order).at[order].set(jnp.arange(len(order), dtype=order.dtype))
-
-    def take(tree: Any, members: Array) -> Any:
-        return jax.tree.map(lambda leaf: leaf.at[members].get(mode="promise_in_bounds"), tree)
-
-    results = jax.lax.map(lambda members: function(take(batch, members)), groups)
-    return take(jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), results), places)

@@ -45,6 +45,16 @@ def while_loop(running: Callable[[T], Any], step: Callable[[Array, T], T], state
     return _receive(end[1])
 
 
+def repeat(times: Any, step: Callable[[T], T], state: T) -> T:
+    """`step`, so many `times`. Under `vmap`, as often as any member needs it."""
+    if xp.is_numpy(times) and not has_tracers(state):
+        for _ in range(times):
+            state = step(state)
+        return state
+    first = vary_like(as_arrays(state), state)
+    return lax.fori_loop(0, max_in_batch(times), lambda _, s: vary_like(step(s), state), first)
+
+
 def when(needed: Any, work: Callable[..., T], otherwise: Callable[..., T], *inputs: Any) -> T:
     """`work(*inputs) if needed else otherwise(*inputs)`. `work` must be right in either case.
 

@@ -148,6 +148,10 @@ def has_nan(tree: PyTree) -> Any:
     return functools.reduce(operator.or_, (xp.isnan(a).any() for a in leaves(tree)), np.False_)
 
 
+def any_entry(mask: PyTree) -> Any:
+    return functools.reduce(operator.or_, (leaf.any() for leaf in leaves(mask)), np.False_)
+
+
 def positive(size: Any) -> Any:
     """`size`, or the smallest normal number if that is more."""
     size = xp.maximum(size, eps_and_tiny(size.dtype)[1])

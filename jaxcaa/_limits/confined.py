@@ -84,11 +84,9 @@ class _Confined(Wrapper):
         self.limits, self.objective, self.follows_signs = limits, objective, follows_signs
 
     def start(self, x0: PyTree) -> Any:
-        signs, zero = Signs.of_start(x0), trees.zero(x0)
-        if not self.follows_signs:
-            signs = Signs._make(map(xp.ones_like, signs))
+        zero = trees.zero(x0)
         watch = _Watch(
-            signs=signs,
+            signs=Signs.of_start(x0, has_meaning=self.follows_signs),
             growth=trees.each(xp.zeros_like, x0),
             fastest=zero,
             relative_residual=zero,

@@ -1,6 +1,7 @@
 """Entrywise limits on `x`. The two parts of a complex entry are limited separately."""
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -123,6 +124,24 @@ class Limits(NamedTuple):
             is_outside, lambda target: self.narrowed(image, _LEFT).shorten(target, image), target
         )
 
+    def or_plain_step(self, target: PyTree, image: PyTree, least: PyTree) -> PyTree:
+        """`target` if it is inside, and else `image`. This costs less than to shorten the step.
+
+        One choice for all entries keeps any sum that the map conserves. Only an entry of `image`
+        that is within `least` of its limit stays there by itself.
+        """
+        clipped = self.clip(target)
+        is_outside = trees.each(operator.ne, clipped, target)
+
+        def had_room(is_outside: Array, limit: Array, image: Array, least: Array) -> Array:
+            return is_outside & (abs(limit - image) > least)
+
+        def chosen(is_outside: Array, image: Array, target: Array) -> Array:
+            return xp.where(is_outside | is_refused, image, target)
+
+        is_refused = trees.any_entry(trees.each(had_room, is_outside, clipped, image, least))
+        return trees.each(chosen, is_outside, image, target)
+
     def clip_move(self, x: PyTree, move: PyTree) -> PyTree:
         """`clip(x + move) - x`, without the rounding of that sum."""
         return self.by_part(lambda low, high, x, move: _clip(low - x, high - x, move), x, move)
@@ -172,9 +191,16 @@ def at_zero(x: PyTree) -> Limits:
 
 def negligible(x: PyTree) -> PyTree:
     """For each entry, a change that is lost in the rounding of its leaf's sum."""
-    return trees.each(
-        lambda peak: _ULPS * trees.eps_and_tiny(peak.dtype)[0] * peak, leafwise.leaf_peaks(x)
-    )
+    return negligible_beside(leafwise.peaks(trees.each(trees.finite_part, x)), x)
+
+
+def negligible_beside(peaks: Array, x: PyTree) -> PyTree:
+    """The same, from the largest entry of each leaf."""
+
+    def for_leaf(peak: Array, leaf: Array) -> Array:
+        return _ULPS * trees.eps_and_tiny(leaf.dtype)[0] * peak.astype(leaf.real.dtype)
+
+    return trees.each(for_leaf, leafwise.spread(peaks, x), x)
 
 
 def _clip(low: Array, high: Array, x: Array) -> Array:

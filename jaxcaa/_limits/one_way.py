@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxcaa._arrays import control, leafwise, trees, xp
 from jaxcaa._arrays.trees import PyTree
+from jaxcaa._limits.limits import Limits
 from jaxcaa._methods.evaluation import Evaluation
 
 # A mix may pass the answer by this power of eps: by 3e-4 in float32, and 1.5e-8 in float64.
@@ -80,6 +81,25 @@ class OneWay(NamedTuple):
     def before_mix(self, is_due: Any, plain_step: PyTree) -> "OneWay":
         is_due = is_due & self.is_possible
         return self._replace(plain_step=control.replace_if(is_due, plain_step, self.plain_step))
+
+
+def is_stuck(
+    was_stuck: PyTree, found: Evaluation, origin: PyTree, limits: Limits, harmless: Array
+) -> PyTree:
+    """For each entry, whether a long move from `origin`, now or earlier, has ended its residual.
+
+    An ordinary entry does that only by chance, and not at the next point too. `harmless` is a
+    distance for each leaf.
+    """
+
+    def of_leaf(was: Array, x: Array, fx: Array, origin: Array, *others: Array) -> Array:
+        low, high, harmless = others
+        move = abs(trees.change(x, origin))
+        is_free = (x != 0) & (x != low) & (x != high)
+        return (fx == x) & is_free & (was | (move > harmless.astype(move.dtype)))
+
+    points = found.x, found.fx, origin, *limits.whole(origin), leafwise.spread(harmless, origin)
+    return trees.each(of_leaf, was_stuck, *points)
 
 
 def _with_sign(way: Array, residual: Array) -> Array:

@@ -22,11 +22,11 @@ class Signs(NamedTuple):
     negative: Any
 
     @classmethod
-    def of_start(cls, x0: PyTree) -> "Signs":
+    def of_start(cls, x0: PyTree, has_meaning: bool) -> "Signs":
         positive, negative = leafwise.any_in_leaf(_is_positive(x0), _is_negative(x0))
         # A leaf of zeros has no side to keep to.
-        is_zero = ~positive & ~negative
-        return cls(positive | is_zero, negative | is_zero)
+        is_free = ~positive & ~negative | (not has_meaning)
+        return cls(positive | is_free, negative | is_free)
 
     @property
     def has_limits(self) -> Array:
@@ -44,6 +44,11 @@ class Signs(NamedTuple):
         # A multiplicative update may have a factor of zero, but that acts at the first step.
         projected &= count > 0
         return Signs(self.positive | positive | projected, self.negative | negative | projected)
+
+    def after_image(self, fx: PyTree) -> "Signs":
+        """As `after`, but blind to projections, which saves a pass."""
+        positive, negative = leafwise.any_in_leaf(_is_positive(fx), _is_negative(fx))
+        return Signs(self.positive | positive, self.negative | negative)
 
     def limits(self, given: Limits) -> Limits:
         """`given`, and zero for each leaf that has kept its sign."""

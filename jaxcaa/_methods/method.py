@@ -22,6 +22,7 @@ class Workload(NamedTuple):
     memory: int | None = None  # the length of window that suits it
     may_sketch: bool = False  # to sketch a sharded array would gather it
     is_expensive: bool = False  # the map, as one that JAX cannot trace is taken to be
+    degree: int = 1  # the most evaluations in a step
 
 
 class Method:

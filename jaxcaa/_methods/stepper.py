@@ -62,6 +62,8 @@ class Report(NamedTuple):
     errors: Array | None = None
     # The residual stays the same as far out as the dtype can tell.
     has_drifted: Any = np.False_
+    # Calls of the map in this step, the one that it was given included.
+    num_evals: Any = np.int32(1)
 
 
 class Stepper:

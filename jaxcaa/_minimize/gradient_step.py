@@ -47,6 +47,13 @@ class GradientStep(NamedTuple):
     def has_carry(self) -> bool:
         return False
 
+    def degree(self, x0: PyTree, options: Any) -> int:
+        if (getattr(options.method, "degree", None) or 1) > 1:
+            raise ValueError(
+                f"minimize needs every evaluation, but degree is {options.method.degree}."
+            )
+        return 1
+
     def first_step(self, zero: Array) -> Array:
         """0 stands for a step size that the first gradient will suggest."""
         return zero if self.given_step is None else xp.like(zero, self.given_step)

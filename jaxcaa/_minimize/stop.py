@@ -56,7 +56,7 @@ def check(
         passes = xp.where(usable, xp.where(passed, passes + 1, 0), passes)
         converged = eligible & ((passes >= confirmations) | passed & is_exact)
     else:
-        converged = eligible & (reading.norm <= evidence.tolerance(seen, reading, criteria))
+        converged = eligible & (reading.norm <= criteria.tolerance(seen.first_norm, reading.level))
 
     records = seen.records
     if report.is_lowest is None:
@@ -89,9 +89,12 @@ def _is_candidate(
 ) -> Array:
     """Whether to hand the point to Newton's check, which is what finds a slow direction."""
     relative, rtol = reading.point.worst, criteria.relative_tolerance(reading.norm)
-    estimate, floor = error.estimate(gauge, relative, criteria), criteria.rounded * criteria.floor
+    estimate, floor = (
+        error.estimate(gauge.gain, relative, criteria),
+        criteria.rounded * criteria.floor,
+    )
     # The gain is a lower bound. A residual that is small, and has fallen, leaves a margin.
-    fallen = reading.norm <= evidence.tolerance(seen, reading, criteria)
+    fallen = reading.norm <= criteria.tolerance(seen.first_norm, reading.level)
     fallen |= seen.first_relative <= rtol
     # The norm may hide a small leaf that has not moved at all.
     fallen &= relative <= xp.maximum(seen.first_relative / 4, criteria.floor)

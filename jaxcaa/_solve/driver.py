@@ -94,7 +94,7 @@ def _fitted(options: Options, problem: Any, bind: Binder, x: PyTree, workload: W
     method = custom.bound(options.method, bind, x, problem.has_objective)
     history = histories.packed_like(options.history, x)
     options = dataclasses.replace(options, method=method, history=history)
-    return options.for_points_like(x, workload)
+    return options.for_points_like(x, workload._replace(degree=problem.degree(x, options)))
 
 
 def _for_the_user(solution: Solution) -> Solution:

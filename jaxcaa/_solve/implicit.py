@@ -17,11 +17,10 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from jaxcaa._arrays.trees import PyTree
 from jaxcaa._limits.limits import Limits
-from jaxcaa._solve import singular
+from jaxcaa._solve import singular, sweeps
 from jaxcaa._solve.conserved import Trial
 from jaxcaa._solve.linear import LinearSolver, Product
 from jaxcaa._solve.options import Adjoint, Options, for_derivative
-from jaxcaa._solve.problem import in_groups
 from jaxcaa._solve.solution import Solution
 from jaxcaa._solve.unknowns import Unknowns
 from jaxcaa._tracing import precision
@@ -39,6 +38,8 @@ class Problem(Protocol):
 
     def __iter__(self) -> Iterator[Any]: ...
 
+    def degree(self, x0: PyTree, options: Options) -> int: ...
+
     def solve(self, x0: PyTree, options: Options) -> Solution: ...
 
     def unclipped(self, x: PyTree, solution: Solution) -> tuple[PyTree, Any]:
@@ -48,11 +49,7 @@ class Problem(Protocol):
 
 @jax.custom_jvp
 def solve(problem: Problem, x0: PyTree, options: Options, adjoint: Adjoint) -> Solution:
-    return run_compiled(_solve, problem, x0, options)
-
-
-def _solve(problem: Problem, x0: PyTree, options: Options) -> Solution:
-    return in_groups(type(problem).solve, problem, x0, options)
+    return run_compiled(sweeps.solve, problem, x0, options)
 
 
 def _derivative_rule(primals: Any, tangents: Any) -> tuple[Solution, Solution]:

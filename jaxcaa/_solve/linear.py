@@ -20,8 +20,8 @@ from jaxcaa._arrays.trees import PyTree
 from jaxcaa._solve import singular
 from jaxcaa._solve.conserved import Trial, Verdict
 from jaxcaa._solve.options import Adjoint, Options
-from jaxcaa._solve.problem import in_groups
 from jaxcaa._solve.singular import Ending, Limit
+from jaxcaa._solve.sweeps import in_groups
 from jaxcaa._stopping.status import Status
 from jaxcaa._tracing import staging
 from jaxcaa._tracing.compiling import run_compiled

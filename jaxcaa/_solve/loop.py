@@ -13,6 +13,7 @@ from jaxcaa._solve.options import Options
 from jaxcaa._solve.progress import ProgressPrinter
 from jaxcaa._solve.solution import Solution, solution_of
 from jaxcaa._stopping import monitor as monitors
+from jaxcaa._stopping.evidence import HeadStart
 
 
 class _Run(NamedTuple):
@@ -28,6 +29,7 @@ def iterate(
     blank_aux: Any,
     valid: Any,
     options: Options,
+    head_start: HeadStart | None = None,
 ) -> Solution:
     """Run until the monitor stops. `evaluate` gets the point, and the stepper's state."""
     criteria = options.criteria.for_each_dtype()
@@ -38,8 +40,10 @@ def iterate(
         found = stepper.measure(state, evaluate(x, state), monitor.scales, monitor.is_running)
         x, state, report = stepper.step(state, count, found)
         ends_cycle = stepper.ends_cycle(count)
-        monitor, rescales = monitors.observe(monitor, ends_cycle, found, report, criteria)
-        monitor = monitors.confirm(monitor, found, x0, criteria)
+        monitor, rescales = monitors.observe(
+            monitor, count + 1, ends_cycle, found, report, criteria
+        )
+        monitor = monitors.confirm(monitor, count + 1, found, x0, criteria)
         if monitor.scales is not None:
             state = stepper.forget(state, rescales, monitor.numbers.result.best.merit)
         if options.progress:
@@ -47,7 +51,10 @@ def iterate(
         return _Run(x, state, monitor)
 
     monitor = monitors.start(x0, blank_aux, valid, period, criteria, not options.is_linear)
-    first = _Run(x0, stepper.start(x0), monitor)
+    x = x0
+    if head_start is not None:
+        x, monitor = head_start.x, monitors.resumed(monitor, head_start.earlier, head_start.result)
+    first = _Run(x, stepper.start(x0), monitor)
     _, state, monitor = control.while_loop(lambda run: run.monitor.is_running, step, first)
     value, aux = monitor.best
     result = monitors.final_result(monitor, criteria)

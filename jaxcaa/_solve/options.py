@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from jaxcaa._arrays import packing, trees
 from jaxcaa._arrays.control import has_tracers
 from jaxcaa._arrays.trees import PyTree
+from jaxcaa._cheap_maps import choice
 from jaxcaa._checks import require_callables, require_instance, require_scalar, require_size
 from jaxcaa._methods import custom
 from jaxcaa._methods.adaptive import Adaptive
@@ -124,7 +125,16 @@ def for_derivative(adjoint: Adjoint, forward: Options, x: PyTree) -> Options:
         method = forward.method if isinstance(forward.method, Adaptive) else _DEFAULT_METHOD
         method = dataclasses.replace(method, max_C=float("inf"), allow_repelling=True)
     options = Options.of(packing.unpack(x), method, adjoint.rtol, None, adjoint.max_evals)
-    return dataclasses.replace(options, is_linear=True).for_points_like(x, forward.workload)
+    workload = forward.workload._replace(degree=_degree_of_derivative(adjoint, forward))
+    return dataclasses.replace(options, is_linear=True).for_points_like(x, workload)
+
+
+def _degree_of_derivative(adjoint: Adjoint, forward: Options) -> int:
+    """A product with the Jacobian costs about as much as the map."""
+    if adjoint.method is not None:
+        return choice.given_degree(adjoint.method) or 1
+    has_time = choice.is_ample(adjoint.max_evals) and not adjoint.truncate
+    return forward.workload.degree if has_time else 1
 
 
 def _require_limits(method: Method | None, rtol: Any, atol: Any, max_evals: Any) -> None:

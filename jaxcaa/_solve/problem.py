@@ -8,8 +8,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcaa._arrays import batching, trees, xp
+from jaxcaa._arrays import control, trees, xp
 from jaxcaa._arrays.trees import PyTree
+from jaxcaa._cheap_maps import choice, head_start
+from jaxcaa._cheap_maps.cheap_map import CheapMap
+from jaxcaa._cheap_maps.powers import WithPowers
 from jaxcaa._history.predicting import WithHistory
 from jaxcaa._limits.confined import confined
 from jaxcaa._limits.limits import Limits, admitted
@@ -22,11 +25,10 @@ from jaxcaa._solve.drifting import WithDriftProbe, can_probe
 from jaxcaa._solve.loop import iterate
 from jaxcaa._solve.options import Options
 from jaxcaa._solve.recording import recorded
-from jaxcaa._solve.solution import Solution
+from jaxcaa._solve.solution import Solution, solution_of
+from jaxcaa._stopping.evidence import HeadStart
+from jaxcaa._stopping.status import RUNNING
 from jaxcaa._tracing import staging
-
-# About how many a step computes.
-_SCALARS = 100
 
 
 class Map(NamedTuple):
@@ -51,6 +53,28 @@ class Map(NamedTuple):
     def unclipped(self, x: PyTree, solution: Solution) -> tuple[PyTree, Any]:
         return self.at(x, solution.aux)
 
+    def degree(self, x0: PyTree, options: Options) -> int:
+        """The most evaluations in a step. Some features need to see every one."""
+        features = {"carry": self.carry, "history": options.history, "residual": self.residual}
+        in_use = [name for name, feature in features.items() if feature is not None]
+        in_use += ["trace"] if options.trace_length else []
+        if (chosen := choice.given_degree(options.method)) is not None:
+            if chosen > 1 and in_use:
+                raise ValueError(f"{in_use[0]} needs every evaluation, but degree is {chosen}.")
+            return chosen
+        if in_use or options.progress or self.has_objective or staging.has_effects(self):
+            return 1
+        work = staging.work_of(self.fn)
+        return choice.default_degree(options.method, work, x0, options.criteria.max_evals)
+
+    def has_head_start(self, options: Options) -> bool:
+        """Heavy-ball steps would have to ask an objective about every point."""
+        return options.workload.degree > 1 and not self.has_objective
+
+    def image(self, x: PyTree, carry: PyTree = None) -> tuple[PyTree, Any]:
+        fx, aux = self.at(x, carry)
+        return fx if self.limits is None else self.limits.clip(fx), aux
+
     def solve(self, x0: PyTree, options: Options) -> Solution:
         blank_aux, axes = staging.blank_aux(self.fn, x0), staging.coupled_axes(*self)
         return solve_map(self, x0, options, blank_aux, np.True_, axes)
@@ -62,12 +86,46 @@ def solve_map(
     """The map exchanges values between the members of a `vmap` or `pmap` along these `axes`."""
     if axes:
         return _solve_jointly(problem, x0, options, blank_aux, valid, axes)
+    if not problem.has_head_start(options):
+        return by_method(problem, x0, options, blank_aux, valid)
+    return second_phase(problem, x0, options, first_phase(problem, x0, options, blank_aux, valid))
+
+
+def first_phase(
+    problem: Map, x0: PyTree, options: Options, blank_aux: Any, valid: Any
+) -> HeadStart:
+    x0, is_inside = admitted(x0, problem.limits)
+    return head_start.run(
+        _as_cheap_map(problem, options),
+        x0,
+        blank_aux,
+        valid & is_inside & options.in_range(x0),
+        options.workload.degree,
+        options.criteria.for_each_dtype(),
+    )
+
+
+def second_phase(problem: Map, x0: PyTree, options: Options, start: HeadStart) -> Solution:
+    def go_on(_: Solution) -> Solution:
+        return by_method(problem, x0, options, start.aux, np.True_, start)
+
+    so_far = solution_of(start.x, start.aux, start.result)
+    return control.update_if(start.result.status == RUNNING.code, go_on, so_far)
+
+
+def by_method(
+    problem: Map,
+    x0: PyTree,
+    options: Options,
+    blank_aux: Any,
+    valid: Any,
+    start: HeadStart | None = None,
+) -> Solution:
     x0, is_inside = admitted(x0, problem.limits)
     stepper = _stepper(problem, x0, options)
 
     def apply(x: PyTree, state: Any) -> tuple[PyTree, Any]:
-        fx, aux = problem.at(x, None if problem.carry is None else state[1])
-        return fx if problem.limits is None else problem.limits.clip(fx), aux
+        return problem.image(x, None if problem.carry is None else state[1])
 
     def evaluate(x: PyTree, state: Any) -> Evaluation:
         if problem.objective is None:
@@ -82,17 +140,29 @@ def solve_map(
         return Evaluation(x, fx, aux, objective, passed)
 
     valid = valid & is_inside & options.in_range(x0)
-    return iterate(evaluate, stepper, x0, blank_aux, valid, options)
+    return iterate(evaluate, stepper, x0, blank_aux, valid, options, start)
+
+
+def _as_cheap_map(problem: Map, options: Options) -> CheapMap:
+    # A method with a damping gets no degree by default.
+    damping = None if options.method.degree is None else options.method.damping
+    return CheapMap(problem.image, problem.stop, problem.limits, damping, options.is_linear)
 
 
 def _stepper(problem: Map, x0: PyTree, options: Options) -> Stepper:
     """The method, inside a wrapper for each feature that is in use."""
-    method, own = options.method._stepper(x0, options.workload), None
+    degree, own = options.workload.degree, None
+    # With a degree, the damping goes into each of the evaluations.
+    settings = options.method._undamped() if degree > 1 else options.method
+    method = settings._stepper(x0, options.workload)
     if problem.residual is not None:
         is_tested = problem.stop is not None or not options.criteria.estimates_error
         own = OwnResidual(problem.residual, x0, options.workload.may_sketch, is_tested)
         method = own.steering(method)
     stepper = confined(method, problem.limits, problem.objective, not options.is_linear)
+    if degree > 1:
+        cheap_map = _as_cheap_map(problem, options)
+        stepper = WithPowers(stepper, cheap_map, degree, options.criteria.max_evals)
     if options.history is not None:
         stepper = WithHistory(stepper, options.history, method)
     # The user's own test may well pass while x drifts, as one on the span of the residual does.
@@ -143,12 +213,3 @@ def _solve_jointly(
     options = options.for_points_like(x0, options.workload)
     solution = solve_map(whole, x0, options, blank_aux, gathered(valid).all(), axes[1:])
     return dataclasses.replace(solution, value=own(solution.value))
-
-
-def in_groups(solve: Callable[..., Any], functions: Any, x: PyTree, *more: Any) -> Any:
-    """Under `vmap`, small problems are solved a few at a time. `more` begins with the options."""
-    if more[0].progress or staging.has_effects((functions, more)):
-        return solve(functions, x, *more)
-    size, memory = trees.size(x), more[0].workload.memory
-    numbers = (2 * memory + 8) * size + 6 * memory**2 + _SCALARS
-    return batching.in_groups(solve, numbers * trees.scalar_dtype(x).itemsize, functions, x, *more)

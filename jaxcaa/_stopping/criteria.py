@@ -103,6 +103,14 @@ class Criteria:
         default = _by_precision(self.eps, 1e-10, 1e-5, 1e-3)
         return xp.like(like, default if self.rtol is None else self.rtol)
 
+    def tolerance(self, first_norm: Array, rounding_level: Array) -> Array:
+        """On the residual's norm. `first_norm` is inf until one is finite."""
+        first_norm = xp.where(first_norm == np.inf, 0.0, first_norm)
+        relative = self.relative_tolerance(first_norm) * first_norm
+        if self.atol is None:
+            return xp.maximum(relative, rounding_level)
+        return relative + xp.like(relative, self.atol)
+
     def rounding_level(self, norms: Array) -> Array:
         """From each leaf's norm: `2 eps` of it, but half that in 16 bits."""
         return leafwise.joint_norm(xp.like(norms, self._rounding_shares) * norms)

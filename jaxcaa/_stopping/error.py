@@ -77,19 +77,13 @@ def observe(
     gauge: Gauge, sizes: Sizes, is_leaving: Array, criteria: Criteria
 ) -> tuple[Gauge, Accuracy]:
     """`is_leaving` says that the point is moving away from a fixed point on a limit."""
-    residuals, moves, eps = sizes.residual, sizes.move, criteria.eps
+    residuals = sizes.residual
     peaks = xp.maximum(gauge.peaks, sizes.point)
-    zero_level = trees.positive(ZERO * xp.minimum(peaks, 1.0))
-    units = xp.maximum(xp.maximum(sizes.point, residuals), zero_level)
-    if criteria.coarsest.eps > eps:
-        units = units * xp.like(units, criteria.allowances)
+    units = units_of(sizes.point, residuals, peaks, criteria)
     by_leaf = residuals / units
 
-    # For the pair, a leaf's size is at least the distance between the two.
-    per_span = trees.reciprocal(xp.maximum(units, moves))
-    response = xp.largest((residuals + gauge.anchor_residuals) * per_span)
-    response = response + 2 * eps if criteria.rounded else trees.positive(response)
-    gain = xp.maximum(gauge.gain, xp.largest(moves * per_span) / response)
+    responses = residuals + gauge.anchor_residuals
+    gain = xp.maximum(gauge.gain, gain_along(sizes.move, responses, units, criteria))
     here, there = xp.largest(by_leaf), xp.largest(gauge.anchor_residuals / units)
     is_anchor = (_ANCHOR_FALL * here < there) | (here > _ANCHOR_RISE * there) | is_leaving
 
@@ -99,6 +93,24 @@ def observe(
     signal = xp.largest(xp.where(is_noise, 0.0, by_leaf))
     after = Gauge(gain, peaks, xp.where(is_anchor, residuals, gauge.anchor_residuals))
     return after, Accuracy(units, by_leaf, is_noise, is_rounding, is_anchor, here, signal)
+
+
+def units_of(point: Array, residuals: Array, peaks: Array, criteria: Criteria) -> Array:
+    """What each leaf is measured against, from its largest entries now and its `peaks` so far."""
+    zero_level = trees.positive(ZERO * xp.minimum(peaks, 1.0))
+    units = xp.maximum(xp.maximum(point, residuals), zero_level)
+    if criteria.coarsest.eps > criteria.eps:
+        units = units * xp.like(units, criteria.allowances)
+    return units
+
+
+def gain_along(moves: Array, responses: Array, units: Array, criteria: Criteria) -> Array:
+    """From how far each leaf has moved between two points, and its residual has at most changed."""
+    # For the pair, a leaf's size is at least the distance between the two.
+    per_span = trees.reciprocal(xp.maximum(units, moves))
+    response = xp.largest(responses * per_span)
+    response = response + 2 * criteria.eps if criteria.rounded else trees.positive(response)
+    return xp.largest(moves * per_span) / response
 
 
 def _may_be_noise(sizes: Sizes, peaks: Array, gain: Array, criteria: Criteria) -> Array:
@@ -124,30 +136,39 @@ def informed(gauge: Gauge, errors: Array | None, point: Accuracy, criteria: Crit
     return gauge._replace(gain=xp.maximum(gauge.gain, gain))
 
 
-def per_residual(gauge: Gauge) -> Array:
+def per_residual(gain: Array) -> Array:
     """The relative error for each unit of relative residual."""
-    return xp.maximum(_MARGIN * gauge.gain, 1.0)
+    return xp.maximum(_MARGIN * gain, 1.0)
 
 
-def estimate(gauge: Gauge, relative: Array, criteria: Criteria) -> Array:
+def estimate(gain: Array, relative: Array, criteria: Criteria) -> Array:
     """The relative error behind a relative residual, of which rounding may hide some more."""
     hidden = criteria.floor if criteria.rounded else 0
-    return xp.maximum(per_residual(gauge) * (relative + hidden), criteria.eps)
+    return xp.maximum(per_residual(gain) * (relative + hidden), criteria.eps)
 
 
-def unseen(relative: Array, first_relative: Array, criteria: Criteria) -> Array:
-    """The error that a slow mode may hide from a solve whose residual has fallen only so far.
+def with_unseen(error: Array, relative: Array, first_relative: Array, criteria: Criteria) -> Array:
+    """`error`, or what a slow mode may hide from a solve whose residual has fallen only so far.
 
-    With no fall it is the promise's bound. The further the fall, the less likely it is that such a
-    mode is left, but none rules out an error near the goal.
+    With no fall that is the promise's bound. The further the fall, the less likely it is that such
+    a mode is left, but none rules out an error near the goal.
     """
-    left = relative + criteria.floor
+    left = xp.minimum(relative, 1.0) + criteria.floor
     worst_case = xp.minimum(criteria.promise.gain * left, criteria.promise.error)
     share_left = xp.minimum(left * trees.reciprocal(first_relative), 1.0)
-    return xp.clip(criteria.goal / 2, share_left * worst_case, worst_case)
+    unseen = xp.clip(criteria.goal / 2, share_left * worst_case, worst_case)
+    # The gain is not measured in a leaf of a coarser dtype.
+    least = criteria.coarsest.goal if criteria.coarsest.eps > criteria.eps else 0.0
+    return xp.maximum(error, xp.maximum(unseen, least))
 
 
-def residual_needed(gauge: Gauge, criteria: Criteria) -> Array:
+def residual_needed(gain: Array, criteria: Criteria) -> Array:
     """The relative residual at which the default test passes."""
-    for_goal = criteria.goal / per_residual(gauge) - criteria.floor
+    for_goal = criteria.goal / per_residual(gain) - criteria.floor
     return xp.clip(for_goal, criteria.floor, criteria.safe_residual)
+
+
+def is_accurate(gain: Array, relative: Array, criteria: Criteria) -> Array:
+    """The default test of a fixed point."""
+    is_small = relative <= residual_needed(gain, criteria)
+    return is_small & (estimate(gain, relative, criteria) <= criteria.error_limit)

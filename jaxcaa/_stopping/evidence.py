@@ -21,6 +21,32 @@ class Evidence(NamedTuple):
     records: stalls.Records
 
 
+class Earlier(NamedTuple):
+    """What a first phase leaves for the monitor."""
+
+    first_norm: Array
+    first_relative: Array
+    resolution: Array
+    peaks: Array
+
+    @classmethod
+    def nothing(cls, x0: PyTree) -> "Earlier":
+        zero = trees.zero(x0)
+        return cls(zero + np.inf, zero + np.inf, zero, leafwise.zeros(x0))
+
+    @classmethod
+    def of_start(cls, norm: Array, relative: Array, level: Array, peaks: Array) -> "Earlier":
+        return cls(norm, relative, xp.maximum(2 * level, norm / 2), peaks)
+
+    def added_to(self, seen: Evidence) -> Evidence:
+        return seen._replace(
+            first_norm=self.first_norm,
+            first_relative=self.first_relative,
+            resolution=self.resolution,
+            gauge=seen.gauge._replace(peaks=self.peaks),
+        )
+
+
 class Best(NamedTuple):
     """Of the best point so far."""
 
@@ -36,6 +62,15 @@ class Result(NamedTuple):
     num_evals: Any
     error: Array  # of the best point
     best: Best
+
+
+class HeadStart(NamedTuple):
+    """Where a first phase has got. Unless its status is `RUNNING`, that is the result."""
+
+    x: PyTree
+    aux: Any
+    result: Result
+    earlier: Earlier
 
 
 class Reading(NamedTuple):
@@ -103,22 +138,6 @@ def observe(
     return seen, Reading(usable, norm, merit, level, level <= seen.resolution, point)
 
 
-def tolerance(seen: Evidence, reading: Reading, criteria: Criteria) -> Array:
-    """On the residual's norm."""
-    first_norm = xp.where(seen.first_norm == np.inf, 0.0, seen.first_norm)
-    relative = criteria.relative_tolerance(first_norm) * first_norm
-    if criteria.atol is None:
-        return xp.maximum(relative, reading.level)
-    return relative + xp.like(relative, criteria.atol)
-
-
-def is_accurate(gauge: error.Gauge, reading: Reading, criteria: Criteria) -> Array:
-    """The default test of a fixed point."""
-    relative = reading.point.worst
-    is_small = relative <= error.residual_needed(gauge, criteria)
-    return is_small & (error.estimate(gauge, relative, criteria) <= criteria.error_limit)
-
-
 def conclude(
     count: Array,
     reading: Reading,
@@ -130,7 +149,7 @@ def conclude(
 ) -> Result:
     """Under the default test, a stall counts as converged if the best point is accurate enough."""
     converged, stalled, failed, has_drifted = ending
-    estimate = error.estimate(gauge, xp.where(stalled, best.signal, best.relative), criteria)
+    estimate = error.estimate(gauge.gain, xp.where(stalled, best.signal, best.relative), criteria)
     if by_estimate:
         noisy = criteria.coarsest
         limit = xp.where(best.is_rounding, xp.like(estimate, noisy.error_limit), noisy.goal)

@@ -1,6 +1,7 @@
 """Decide which point of a fixed-point solve is its best, and when and why the solve ends.
 
-A *check* takes several passes over `x`. Between checks, only the residual's norm is watched.
+A *check* takes several passes over `x`. Between checks, only the residual's norm is watched. The
+monitor sees one evaluation in each step, and `count` is the number of steps so far.
 """
 
 import functools
@@ -66,13 +67,27 @@ def start(
     return Monitor(numbers, (x0, blank_aux), trees.each(xp.zeros_like, x0), unsettled)
 
 
+def resumed(monitor: Monitor, earlier: evidence.Earlier, so_far: Result) -> Monitor:
+    """A new monitor, for a solve that goes on after a first phase."""
+    numbers = monitor.numbers
+    result = numbers.result._replace(status=so_far.status, num_evals=so_far.num_evals)
+    return monitor._replace(
+        numbers=numbers._replace(result=result, seen=earlier.added_to(numbers.seen))
+    )
+
+
 def observe(
-    monitor: Monitor, is_due: Array, found: Evaluation, report: Report, criteria: Criteria
+    monitor: Monitor,
+    count: Array,
+    is_due: Array,
+    found: Evaluation,
+    report: Report,
+    criteria: Criteria,
 ) -> tuple[Monitor, Any]:
     """Check the point if that `is_due`, or the solve may end. Also say if the scales are new."""
-
-    check = functools.partial(_check, monitor.numbers, monitor.anchor, found, report, criteria)
-    watch = functools.partial(_watch, monitor.numbers, found, report, criteria)
+    numbers = monitor.numbers
+    check = functools.partial(_check, numbers, count, monitor.anchor, found, report, criteria)
+    watch = functools.partial(_watch, numbers, count, found, report, criteria)
     if monitor.numbers.watched is None:
         numbers, actions = check()
     else:
@@ -86,7 +101,9 @@ def observe(
     return Monitor(numbers, best, anchor, monitor.unsettled), actions.rescales
 
 
-def confirm(monitor: Monitor, found: Evaluation, x0: PyTree, criteria: Criteria) -> Monitor:
+def confirm(
+    monitor: Monitor, count: Array, found: Evaluation, x0: PyTree, criteria: Criteria
+) -> Monitor:
     """If the solve has just converged, take that back while a small entry is still unsettled."""
     result, last = monitor.numbers.result, monitor.unsettled
     if last is None or found.passed is not None:
@@ -106,7 +123,7 @@ def confirm(monitor: Monitor, found: Evaluation, x0: PyTree, criteria: Criteria)
         best=result.best._replace(merit=result.best.merit + np.inf),
     )
     seen = monitor.numbers.seen
-    seen = seen._replace(records=stalls.postponed(seen.records, result.num_evals, goes_on))
+    seen = seen._replace(records=stalls.postponed(seen.records, count, goes_on))
     numbers = monitor.numbers._replace(result=xp.select(goes_on, resumed, result), seen=seen)
     return monitor._replace(numbers=numbers, unsettled=unsettled)
 
@@ -114,23 +131,21 @@ def confirm(monitor: Monitor, found: Evaluation, x0: PyTree, criteria: Criteria)
 def final_result(monitor: Monitor, criteria: Criteria) -> Result:
     """With an estimate that also allows for what the solve has had no chance to see."""
     result, first_relative = monitor.numbers.result, monitor.numbers.seen.first_relative
-    unseen = error.unseen(xp.minimum(result.best.signal, 1.0), first_relative, criteria)
-    # The gain is not measured in a leaf of a coarser dtype.
-    least = criteria.coarsest.goal if criteria.coarsest.eps > criteria.eps else 0.0
-    return result._replace(error=xp.maximum(result.error, xp.maximum(unseen, least)))
+    estimate = error.with_unseen(result.error, result.best.signal, first_relative, criteria)
+    return result._replace(error=estimate)
 
 
 def _may_end(numbers: Numbers, found: Evaluation, report: Report, criteria: Criteria) -> Array:
-    count = numbers.result.num_evals + 1
+    num_evals = numbers.result.num_evals + report.num_evals
     may_end = ~(found.scaled_norm > numbers.watched) | found.jumped | report.failed
     # Beside a repelling limit, the newest point stands in for the best.
     may_end |= report.has_drifted | report.is_leaving | (numbers.result.best.merit == np.inf)
-    may_end |= count >= xp.like(count, criteria.max_evals)
+    may_end |= num_evals >= xp.like(num_evals, criteria.max_evals)
     return may_end if found.passed is None else may_end | found.passed
 
 
 def _watch(
-    numbers: Numbers, found: Evaluation, report: Report, criteria: Criteria
+    numbers: Numbers, count: Array, found: Evaluation, report: Report, criteria: Criteria
 ) -> tuple[Numbers, _Actions]:
     """Take in an evaluation unchecked. Its entries are taken to have fallen as its norm has."""
     result, best, merit = numbers.result, numbers.result.best, found.scaled_norm
@@ -140,16 +155,22 @@ def _watch(
     fall = xp.where(is_best, merit, 0.0) * trees.reciprocal(best.merit)
     relative, signal = xp.minimum(best.relative, 1.0) * fall, xp.minimum(best.signal, 1.0) * fall
     here = Best(found.norm, merit, relative, signal, best.is_rounding)
-    count = xp.where(found.is_running, result.num_evals + 1, result.num_evals)
+    num_evals = xp.where(found.is_running, result.num_evals + report.num_evals, result.num_evals)
     seen = _postponing_stall(numbers.seen, count, best, report, np.False_, criteria)
-    result = Result(result.status, count, result.error, xp.select(is_best, here, best))
+    result = Result(result.status, num_evals, result.error, xp.select(is_best, here, best))
     return Numbers(result, seen, numbers.watched, numbers.scales), _Actions(is_best)
 
 
 def _check(
-    before: Numbers, anchor: PyTree, found: Evaluation, report: Report, criteria: Criteria
+    before: Numbers,
+    count: Array,
+    anchor: PyTree,
+    found: Evaluation,
+    report: Report,
+    criteria: Criteria,
 ) -> tuple[Numbers, _Actions]:
-    kept, count, best = is_kept(report.outcome), before.result.num_evals + 1, before.result.best
+    kept, best = is_kept(report.outcome), before.result.best
+    num_evals = before.result.num_evals + report.num_evals
     usable, by_estimate = kept & found.is_finite, found.passed is None and criteria.estimates_error
     is_leaving = report.is_leaving & usable if by_estimate else np.False_
     seen, reading = evidence.observe(
@@ -160,11 +181,11 @@ def _check(
 
     eligible = usable & reading.is_resolved & (_is_in_domain(found) | (reading.norm == 0))
     if by_estimate:
-        converged = eligible & ~is_leaving & evidence.is_accurate(gauge, reading, criteria)
-        needed = error.residual_needed(gauge, criteria)
+        converged = eligible & ~is_leaving & error.is_accurate(gauge.gain, point.worst, criteria)
+        needed = error.residual_needed(gauge.gain, criteria)
         watched = _WATCH_MARGIN * needed / xp.maximum(point.worst, needed) * reading.merit
     elif found.passed is None:
-        watched = evidence.tolerance(seen, reading, criteria)
+        watched = criteria.tolerance(seen.first_norm, reading.level)
         converged = eligible & (reading.norm <= watched)
     else:
         is_overshoot = report.outcome == CODES[Outcome.REJECTED_IRREVERSIBLE]
@@ -182,14 +203,14 @@ def _check(
     stalled = stalls.has_stalled(seen.records, count, point.worst_signal, criteria)
     if by_estimate:
         # The map's own noise may be above the safe residual, and is not worth a long wait.
-        at_goal = error.estimate(gauge, best.signal, criteria) <= criteria.goal
+        at_goal = error.estimate(gauge.gain, best.signal, criteria) <= criteria.goal
         at_goal &= best.signal <= criteria.relative_tolerance(best.signal)
         stalled |= at_goal & stalls.has_levelled(seen.records, count)
     stalled &= eligible & ~converged
     # An entry that becomes infinite while the residual grows has overflowed.
     failed = report.failed | kept & found.jumped & (seen.records.highest > 2 * seen.first_norm)
     ending = evidence.Ending(converged, stalled, failed, report.has_drifted)
-    result = evidence.conclude(count, reading, best, gauge, ending, by_estimate, criteria)
+    result = evidence.conclude(num_evals, reading, best, gauge, ending, by_estimate, criteria)
 
     rescales: Any = np.False_
     scales = before.scales

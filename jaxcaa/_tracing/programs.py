@@ -1,6 +1,6 @@
 """Split a traced function into its numbers and its operations, which then key a cache.
 
-This is the only module that looks inside JAX's programs. Whatever it does not understand leaves the
+Only this module and `work.py` look inside JAX's programs. Whatever they do not understand leaves the
 program without a key, so that it is compiled anew at every call: slower, and right.
 
 No copy of a program that is kept may refer to the user's arrays. Those can change in place, and JAX
@@ -18,6 +18,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
+
+from jaxcaa._tracing import work
 
 # Calls that differ from a plain one only when they are differentiated, or batched, and the
 # parameter that holds their program. Their rules are closures, which cannot be compared.
@@ -44,6 +46,7 @@ class Contents:
     has_numpy_arrays: bool = False
     has_open_loop: bool = False
     has_open_precision: bool = False
+    work: float = 0  # see `work.py`
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -297,6 +300,7 @@ def _describe(value: Any, contents: Contents) -> Any:
         contents.has_numpy_arrays |= inner.has_numpy_arrays
         contents.has_open_loop |= inner.has_open_loop
         contents.has_open_precision |= inner.has_open_precision
+        contents.work += inner.work
         return description
     if isinstance(value, tuple | list):
         return tuple([_describe(item, contents) for item in value])
@@ -327,7 +331,9 @@ def _describe_program(program: Any, contents: Contents) -> Hashable:
             if primitive.name not in _DERIVATIVE_RULES:
                 contents.batching_rules.append(settings["rule"])
             settings = {"program": settings[_RULES[primitive.name]]}
+        so_far, contents.work = contents.work, 0
         described = tuple([(key, _describe(item, contents)) for key, item in settings.items()])
+        contents.work = so_far + work.of_operation(equation, inner_work=contents.work)
         lines.append((primitive, tuple(map(name, equation.invars)), described, equation.ctx))
         places.update({v: (len(lines), i) for i, v in enumerate(equation.outvars)})
     return (*lines, tuple(map(name, program.outvars)))

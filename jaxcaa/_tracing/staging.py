@@ -126,6 +126,12 @@ def has_open_loop(function: Callable[..., Any]) -> bool:
     return isinstance(function, Traced) and function.program.contents.has_open_loop
 
 
+def work_of(function: Callable[..., Any]) -> float:
+    """As `work.py` counts it; inf unless the function was traced, and understood."""
+    is_known = isinstance(function, Traced) and function.program.key is not None
+    return function.program.contents.work if is_known else np.inf
+
+
 def copied_tracers(tree: PyTree) -> PyTree:
     """For a call with a custom rule. Inside `jit`, such a call fails on a NumPy array that `vmap`
     has wrapped and no operation has yet converted."""

@@ -21,10 +21,9 @@ from jaxcaa._weights.mixing import MAX_RESIDUALS
 
 # The window of an expensive map has up to this many points, if their images fit in so many bytes.
 _LONGEST, _WINDOW_BYTES = 40, 2**27
-
-
-class _Unset(int):
-    """A memory that the user did not choose."""
+# Ask and tell cannot suit the window to a budget, and its saved states have this length.
+_ASK_AND_TELL_MEMORY = 10
+_HIGHEST_DEGREE = 1024
 
 
 def default_memory(x: PyTree, is_expensive: bool) -> int:
@@ -65,14 +64,18 @@ class Adaptive(BuiltInMethod):
             moves away from. By default an extrapolation towards one is skipped.
     """
 
-    memory: int = static(default=_Unset(10))
+    memory: int | None = static(default=None)
+    degree: int | None = static(default=None)
     damping: ArrayLike = keyword(default=1.0)
     min_C: ArrayLike = keyword(default=1.0)
     max_C: ArrayLike = keyword(default=float("inf"))
     allow_repelling: bool = static(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
-        require_size("memory", self.memory, 2, MAX_RESIDUALS)
+        if self.memory is not None:
+            require_size("memory", self.memory, 2, MAX_RESIDUALS)
+        if self.degree is not None:
+            require_size("degree", self.degree, 1, _HIGHEST_DEGREE)
         require_scalar("damping", self.damping, lambda d: (d > 0) & (d <= 1), "in (0, 1]")
         for name in ("min_C", "max_C"):
             require_scalar(name, getattr(self, name), lambda C: C >= 1, "at least 1")
@@ -80,15 +83,27 @@ class Adaptive(BuiltInMethod):
 
     def _stepper(self, x0: PyTree, workload: Workload) -> AdaptiveStepper:
         if workload.memory is None:
+            if (self.degree or 1) > 1:
+                raise ValueError(f"Ask and tell cannot call the map, but degree is {self.degree}.")
             # The state that is saved has no room for turns.
-            unknowns = trees.unknowns(x0)
-            return AdaptiveStepper(self, int(self.memory), 2, None, unknowns, takes_turns=False)
-        memory = workload.memory if isinstance(self.memory, _Unset) else self.memory
+            memory = self.memory or _ASK_AND_TELL_MEMORY
+            return AdaptiveStepper(self, memory, 2, None, trees.unknowns(x0), takes_turns=False)
+        memory = self.memory or workload.memory
         size = trees.size(x0)
         period = 4 if size >= MANY_UNKNOWNS and memory >= 8 and not workload.is_expensive else 2
         sketches = workload.may_sketch and MANY_UNKNOWNS <= size < np.inf
         sketch_size = SKETCH_SIZE if sketches else None
         return AdaptiveStepper(self, memory, period, sketch_size, trees.unknowns(x0))
+
+    def _sets_the_steps(self) -> bool:
+        """Whether the user has asked for steps that heavy-ball steps would bypass."""
+        numbers = self.damping, self.min_C, self.max_C
+        if has_tracers(numbers) or self.allow_repelling:
+            return True
+        return bool(self.damping != 1 or self.min_C != 1 or self.max_C not in (None, np.inf))
+
+    def _undamped(self) -> "Adaptive":
+        return _with(self, damping=1.0)
 
     def _saved(self, count: Array, state: Any) -> Any:
         return saved.to_saved(count, state)
@@ -105,6 +120,11 @@ class Adaptive(BuiltInMethod):
         """A `max_C` of None is known to be no cap, so the code for a cap is never compiled."""
         if self.max_C is None or has_tracers(self.max_C) or np.asarray(self.max_C) < np.inf:
             return self
-        simpler = copy.copy(self)
-        vars(simpler)["max_C"] = None
-        return simpler
+        return _with(self, max_C=None)
+
+
+def _with(method: Adaptive, **changes: Any) -> Adaptive:
+    """Unlike `dataclasses.replace`, this does not check the settings again."""
+    changed = copy.copy(method)
+    vars(changed).update(changes)
+    return changed

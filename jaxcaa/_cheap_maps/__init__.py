@@ -1,0 +1,1 @@
+"""Several evaluations in a step, for a map that costs less than the method's own work."""

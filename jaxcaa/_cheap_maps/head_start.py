@@ -1,0 +1,227 @@
+"""The first phase of a solve: heavy-ball steps, with no window and few checks.
+
+For most cheap maps this is the whole solve. It ends in one of two ways. Either a point passes the
+stopping test and nothing about it is in doubt, or the method takes over from the best point. So it
+need not deal with any hard case, only notice it.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxcaa._arrays import control, leafwise, trees, xp
+from jaxcaa._arrays.trees import PyTree
+from jaxcaa._cheap_maps.cheap_map import CheapMap
+from jaxcaa._cheap_maps.pace import Pace, Secant
+from jaxcaa._limits import leaving, one_way
+from jaxcaa._limits.limits import Limits, negligible_beside, unlimited
+from jaxcaa._limits.signs import Signs
+from jaxcaa._methods.evaluation import Evaluation
+from jaxcaa._stopping import error, small_entries
+from jaxcaa._stopping.criteria import Criteria
+from jaxcaa._stopping.evidence import Best, Earlier, HeadStart, Result
+from jaxcaa._stopping.status import RUNNING, Status
+
+# An entry may pass the answer by this share of the error that is promised.
+_HARMLESS = 0.3
+# So many first steps have at most this many evaluations.
+_SHORT_STEPS, _SHORT = 6, 8
+
+
+class _Point(NamedTuple):
+    x: PyTree
+    fx: PyTree
+    aux: Any
+
+
+class _Sizes(NamedTuple):
+    norm: Array  # of the residual
+    relative: Array  # the residual of the worst leaf
+    level: Array  # the norm of the point's rounding errors
+    peaks: Array  # each leaf's largest entry
+
+
+class _Run(NamedTuple):
+    previous: PyTree
+    x: PyTree  # the point to evaluate next
+    pace: Pace
+    signs: Signs
+    best: _Point
+    best_sizes: _Sizes
+    is_stuck: PyTree  # for each entry of the best point; see `one_way.is_stuck`
+    gain: Array  # as in `_stopping/error.py`
+    earlier: Earlier
+    num_evals: Any
+    has_passed: Any
+    is_running: Any
+
+
+def run(
+    problem: CheapMap, x0: PyTree, blank_aux: Any, valid: Any, degree: int, criteria: Criteria
+) -> HeadStart:
+    zero = trees.zero(x0)
+    first = _Run(
+        previous=x0,
+        x=x0,
+        pace=Pace.start(zero),
+        signs=Signs.of_start(x0, has_meaning=not problem.is_linear),
+        best=_Point(x0, x0, blank_aux),
+        best_sizes=_Sizes(zero + np.inf, zero + np.inf, zero, leafwise.zeros(x0)),
+        is_stuck=trees.each(lambda leaf: xp.zeros_like(leaf, bool), x0),
+        gain=zero,
+        earlier=Earlier.nothing(x0),
+        num_evals=np.int32(0),
+        has_passed=np.False_,
+        is_running=valid,
+    )
+    step = functools.partial(_step, problem, degree, criteria)
+    last = control.while_loop(lambda run: run.is_running, step, first)
+    return _conclude(problem, last, x0, valid, criteria)
+
+
+def _step(problem: CheapMap, degree: int, criteria: Criteria, count: Array, run: _Run) -> _Run:
+    """Several evaluations, of which the last is checked."""
+    length = _length(count, degree)
+    has_momentum = run.is_running & (run.pace.s > 0)
+
+    def advance(pair: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+        previous, x = pair
+        image = problem.plain_step(x)
+        ahead = functools.partial(_beyond, problem, run, image, previous, run.pace.s**2)
+        return x, control.spare_unless(has_momentum, ahead, lambda: image)
+
+    previous, x = control.repeat(length - 1, advance, (run.previous, run.x))
+    found = problem.evaluate(x)
+    num_evals = xp.where(run.is_running, run.num_evals + length, run.num_evals)
+
+    # Whether the point is the best so far, and whether it is the answer.
+    sizes, secant, gain = _measure(found, run, criteria)
+    is_finite = xp.isfinite(sizes.norm)
+    earlier = xp.select((count == 0) & is_finite, Earlier.of_start(*sizes), run.earlier)
+    gain = xp.where((count > 0) & is_finite & run.is_running, xp.maximum(run.gain, gain), run.gain)
+    passes = run.is_running & is_finite & _passes(found, sizes, gain, earlier, criteria)
+    is_best = passes | run.is_running & (sizes.norm < run.best_sizes.norm)
+    best = control.replace_if(is_best, _Point(x, found.fx, found.aux), run.best)
+    best_sizes = xp.select(is_best, sizes, run.best_sizes)
+
+    # Whether extrapolation has gone where plain steps cannot.
+    is_stuck, signs = run.is_stuck, run.signs
+    if not problem.is_linear:
+        share = xp.where(run.pace.has_extrapolated, _HARMLESS * criteria.promise.error, np.inf)
+        limits = problem.limits or unlimited(x)
+        now = one_way.is_stuck(is_stuck, found, run.best.x, limits, share * sizes.peaks)
+        is_stuck = control.replace_if(is_best, now, is_stuck)
+        passes &= ~trees.any_entry(is_stuck)
+        is_due = is_finite & run.is_running & signs.has_limits
+        signs = control.update_if(is_due, lambda signs: signs.after_image(found.fx), signs)
+
+    # The next point.
+    pace, (jump, goes_back, gives_up) = run.pace.after(count, secant, length, num_evals)
+    image, old_image = problem.plain_step(x, found.fx), problem.plain_step(*run.best[:2])
+    origin = xp.select(pace.s > 0, previous, old_image)
+    image = xp.select(goes_back, old_image, image)
+    x_next = _beyond(problem, run._replace(signs=signs), image, origin, pace.s**2 + jump)
+    # The method needs most of the budget if this phase turns out to be of no use.
+    gives_up |= num_evals + degree > xp.like(num_evals, criteria.max_evals) // 4
+    return _Run(
+        previous=x,
+        x=x_next,
+        pace=pace,
+        signs=signs,
+        best=best,
+        best_sizes=best_sizes,
+        is_stuck=is_stuck,
+        gain=gain,
+        earlier=earlier._replace(peaks=xp.maximum(earlier.peaks, best_sizes.peaks)),
+        num_evals=num_evals,
+        has_passed=run.has_passed | passes,
+        is_running=run.is_running & ~passes & ~gives_up,
+    )
+
+
+def _beyond(problem: CheapMap, run: _Run, image: PyTree, origin: PyTree, factor: Array) -> PyTree:
+    """`image + factor * (image - origin)`, or `image` if that is outside the limits."""
+    point = trees.add(image, trees.scale(trees.change(image, origin), factor))
+    if problem.is_linear:
+        return point
+
+    def inside() -> PyTree:
+        least = negligible_beside(run.best_sizes.peaks, image)
+        return _limits(problem, run).or_plain_step(point, image, least)
+
+    if problem.limits is not None:
+        return inside()
+    return control.spare_unless(run.is_running & run.signs.has_limits, inside, lambda: point)
+
+
+def _length(count: Array, degree: int) -> Array:
+    """The start is checked by itself, and the next steps are short for the sake of easy maps."""
+    length = xp.where(count <= _SHORT_STEPS, np.int32(min(_SHORT, degree)), np.int32(degree))
+    return xp.where(count == 0, np.int32(1), length)
+
+
+def _limits(problem: CheapMap, run: _Run) -> Limits:
+    return run.signs.limits(problem.limits or unlimited(run.x))
+
+
+def _measure(found: Evaluation, run: _Run, criteria: Criteria) -> tuple[_Sizes, Secant, Array]:
+    """Also the secant from the best point, and the gain along it."""
+    point, best = trees.each(trees.finite_part, found.x), run.best
+    change = trees.subtract(found.residual, trees.change(best.fx, best.x))
+    move = trees.subtract(point, trees.each(trees.finite_part, best.x))
+    (residuals, changes, peaks, moves), norms = leafwise.magnitudes(
+        found.residual, change, point, move, normed=2 if criteria.estimates_error else 3
+    )
+    units = error.units_of(peaks, residuals, xp.maximum(run.earlier.peaks, peaks), criteria)
+    sizes = _Sizes(
+        norm=leafwise.joint_norm(norms[0]),
+        relative=xp.largest(residuals / units),
+        level=criteria.rounding_level(peaks if criteria.estimates_error else norms[2]),
+        peaks=peaks,
+    )
+    secant = Secant(run.best_sizes.norm, sizes.norm, leafwise.joint_norm(norms[1]))
+    return sizes, secant, error.gain_along(moves, changes, units, criteria)
+
+
+def _passes(
+    found: Evaluation, sizes: _Sizes, gain: Array, earlier: Earlier, criteria: Criteria
+) -> Array:
+    if found.passed is not None:
+        return found.passed
+    # Far enough out, x + 1 rounds to x, and a small residual says nothing.
+    is_resolved = sizes.level <= earlier.resolution
+    if criteria.estimates_error:
+        return is_resolved & error.is_accurate(gain, sizes.relative, criteria)
+    return is_resolved & (sizes.norm <= criteria.tolerance(earlier.first_norm, sizes.level))
+
+
+def _conclude(
+    problem: CheapMap, run: _Run, x0: PyTree, valid: Any, criteria: Criteria
+) -> HeadStart:
+    (x, fx, aux), sizes, converged = run.best, run.best_sizes, run.has_passed
+    if criteria.estimates_error and not problem.is_linear and problem.stop is None:
+        converged &= ~_has_doubtful_entry(Evaluation(x, fx), x0, _limits(problem, run), criteria)
+    x = xp.select(trees.any_entry(run.is_stuck), x0, x)
+
+    estimate = error.estimate(run.gain, sizes.relative, criteria)
+    estimate = error.with_unseen(estimate, sizes.relative, run.earlier.first_relative, criteria)
+    status = xp.where(converged, Status.CONVERGED.code, RUNNING.code)
+    result = Result(
+        status=xp.where(valid, status, Status.INVALID_ARGUMENT.code),
+        num_evals=run.num_evals,
+        error=xp.where(valid, estimate, np.inf),
+        best=Best(sizes.norm, sizes.norm, sizes.relative, sizes.relative, np.False_),
+    )
+    return HeadStart(x, aux, result, run.earlier)
+
+
+def _has_doubtful_entry(found: Evaluation, x0: PyTree, limits: Limits, criteria: Criteria) -> Array:
+    """Whether some entry is too small for the norms to vouch for it."""
+    no_growth = trees.each(xp.zeros_like, found.x)
+    growth = leaving.growth_rates(limits, found.x, found.fx, no_growth, is_first=True)
+    is_doubtful = leaving.fastest(limits, growth) > 0
+    if criteria.size > leafwise.count(x0):
+        is_doubtful |= small_entries.judge(small_entries.start(x0), found, found.x, x0, criteria)[1]
+    return is_doubtful

@@ -1,0 +1,74 @@
+"""The second phase of a solve: the method accelerates `G = F^k`, and not `F`.
+
+`G` goes only where plain steps do, so the safeguards treat it as any other map. But it has fixed
+points that `F` lacks, so the monitor sees only the first of the `k` evaluations, which is `F(x)`.
+"""
+
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jaxcaa._arrays import control, trees, xp
+from jaxcaa._arrays.trees import PyTree
+from jaxcaa._cheap_maps.cheap_map import CheapMap
+from jaxcaa._methods.evaluation import Evaluation
+from jaxcaa._methods.stepper import CODES, Outcome, Report, Stepper, Wrapper, is_kept
+
+# The residual is level if `k` steps change its norm by less than this share.
+_LEVEL = 1e-4
+
+
+class WithPowers(Wrapper):
+    """The state is whether `k` is still the degree. Where that does not help, it falls to 1."""
+
+    def __init__(self, inner: Stepper, problem: CheapMap, degree: int, max_evals: Any) -> None:
+        super().__init__(inner)
+        self.problem, self.degree, self.max_evals = problem, degree, max_evals
+
+    def start(self, x0: PyTree) -> Any:
+        return self.inner.start(x0), self._is_affordable(np.int32(0))
+
+    def measure(self, state: Any, found: Evaluation, scales: Any, is_running: Any) -> Evaluation:
+        return found.measured(None, scales, is_running)
+
+    def step(self, state: Any, count: Array, found: Evaluation) -> tuple[PyTree, Any, Report]:
+        inner, has_degree = state
+        repeats = has_degree & found.is_running & found.is_finite
+        plain_step = self.problem.plain_step(found.x, found.fx)
+
+        def once_more(pair: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+            return pair[1], self.problem.plain_step(pair[1])
+
+        more = xp.where(repeats, np.int32(self.degree - 1), np.int32(0))
+        before, image = control.repeat(more, once_more, (found.x, plain_step))
+        image = xp.select(repeats, image, plain_step)
+        power = Evaluation(found.x, image, objective=found.objective)
+        power = self.inner.measure(inner, power, found.scales, found.is_running)
+        x, inner, report = self.inner.step(inner, count, power)
+
+        # Steps that cycle or blow up get no further than the last of them does. A level residual
+        # may mean that there is no solution, which takes many steps to show at any degree.
+        last_norm = trees.norm(trees.change(image, before))
+        first_norm = trees.norm(trees.change(plain_step, found.x))
+        is_useless = ~(power.norm >= last_norm) | ~xp.isfinite(last_norm)
+        is_useless |= abs(last_norm - first_norm) < _LEVEL * first_norm
+        is_useless |= ~self._is_affordable(count + 1)
+        # A mix that was rejected says nothing about the map where plain steps go.
+        falls = repeats & is_useless & (is_kept(report.outcome) | ~report.extrapolated)
+        report = report._replace(
+            outcome=xp.where(falls & ~report.extrapolated, CODES[Outcome.PLAIN], report.outcome),
+            failed=report.failed & ~falls,
+            num_evals=more + 1,
+        )
+        if xp.possibly(falls):
+            inner = self.inner.forget(inner, falls, xp.like(found.norm, np.inf))
+        return xp.select(falls, plain_step, x), (inner, has_degree & ~falls), report
+
+    def forget(self, state: Any, condition: Array, norm: Array) -> Any:
+        inner, has_degree = state
+        return self.inner.forget(inner, condition, xp.where(has_degree, np.inf, norm)), has_degree
+
+    def _is_affordable(self, count: Array) -> Array:
+        """Degree 1 needs the fewest evaluations, so it is left half of the budget."""
+        return count < xp.asarray(self.max_evals, np.int32) // (4 * self.degree)
