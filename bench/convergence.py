@@ -61,6 +61,7 @@ Scores = dict[tuple[str, str], Column]  # for each solver and setting
 def ours(fn: Any, x0: jax.Array, method: jaxcaa.Method | None = None, rtol: float = RTOL) -> Result:
     """Most settings run in the NumPy loop, which needs no compiling."""
     options = {"rtol": rtol, "atol": 0, "max_evals": MAX_EVALS, "jit": method is None}
+    method = method or jaxcaa.Adaptive(degree=1)
     if isinstance(method, jaxcaa.Plain):  # thousands of evaluations
         options["jit"] = True
     sol = jaxcaa.fixed_point(fn, x0, method=method, **options)

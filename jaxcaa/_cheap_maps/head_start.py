@@ -16,7 +16,7 @@ from jaxcaa._arrays.trees import PyTree
 from jaxcaa._cheap_maps.cheap_map import CheapMap
 from jaxcaa._cheap_maps.pace import Pace, Secant
 from jaxcaa._limits import leaving, one_way
-from jaxcaa._limits.limits import Limits, negligible_beside, unlimited
+from jaxcaa._limits.limits import Limits, kept_from_underflow, negligible_beside, unlimited
 from jaxcaa._limits.signs import Signs
 from jaxcaa._methods.evaluation import Evaluation
 from jaxcaa._stopping import error, small_entries
@@ -51,7 +51,6 @@ class _Run(NamedTuple):
     best: _Point
     best_sizes: _Sizes
     is_stuck: PyTree  # for each entry of the best point; see `one_way.is_stuck`
-    gain: Array  # as in `_stopping/error.py`
     earlier: Earlier
     num_evals: Any
     has_passed: Any
@@ -70,7 +69,6 @@ def run(
         best=_Point(x0, x0, blank_aux),
         best_sizes=_Sizes(zero + np.inf, zero + np.inf, zero, leafwise.zeros(x0)),
         is_stuck=trees.each(lambda leaf: xp.zeros_like(leaf, bool), x0),
-        gain=zero,
         earlier=Earlier.nothing(x0),
         num_evals=np.int32(0),
         has_passed=np.False_,
@@ -93,6 +91,8 @@ def _step(problem: CheapMap, degree: int, criteria: Criteria, count: Array, run:
         return x, control.spare_unless(has_momentum, ahead, lambda: image)
 
     previous, x = control.repeat(length - 1, advance, (run.previous, run.x))
+    if not problem.is_linear:
+        x = kept_from_underflow(x, run.x, negligible_beside(run.best_sizes.peaks, x))
     found = problem.evaluate(x)
     num_evals = xp.where(run.is_running, run.num_evals + length, run.num_evals)
 
@@ -100,8 +100,9 @@ def _step(problem: CheapMap, degree: int, criteria: Criteria, count: Array, run:
     sizes, secant, gain = _measure(found, run, criteria)
     is_finite = xp.isfinite(sizes.norm)
     earlier = xp.select((count == 0) & is_finite, Earlier.of_start(*sizes), run.earlier)
-    gain = xp.where((count > 0) & is_finite & run.is_running, xp.maximum(run.gain, gain), run.gain)
-    passes = run.is_running & is_finite & _passes(found, sizes, gain, earlier, criteria)
+    gain = xp.where((count > 0) & is_finite & run.is_running, gain, 0.0)
+    earlier = earlier._replace(gain=xp.maximum(earlier.gain, gain))
+    passes = run.is_running & is_finite & _passes(found, sizes, earlier, criteria)
     is_best = passes | run.is_running & (sizes.norm < run.best_sizes.norm)
     best = control.replace_if(is_best, _Point(x, found.fx, found.aux), run.best)
     best_sizes = xp.select(is_best, sizes, run.best_sizes)
@@ -133,7 +134,6 @@ def _step(problem: CheapMap, degree: int, criteria: Criteria, count: Array, run:
         best=best,
         best_sizes=best_sizes,
         is_stuck=is_stuck,
-        gain=gain,
         earlier=earlier._replace(peaks=xp.maximum(earlier.peaks, best_sizes.peaks)),
         num_evals=num_evals,
         has_passed=run.has_passed | passes,
@@ -172,28 +172,30 @@ def _measure(found: Evaluation, run: _Run, criteria: Criteria) -> tuple[_Sizes, 
     change = trees.subtract(found.residual, trees.change(best.fx, best.x))
     move = trees.subtract(point, trees.each(trees.finite_part, best.x))
     (residuals, changes, peaks, moves), norms = leafwise.magnitudes(
-        found.residual, change, point, move, normed=2 if criteria.estimates_error else 3
+        found.residual, change, point, move, normed=3
     )
     units = error.units_of(peaks, residuals, xp.maximum(run.earlier.peaks, peaks), criteria)
     sizes = _Sizes(
         norm=leafwise.joint_norm(norms[0]),
         relative=xp.largest(residuals / units),
-        level=criteria.rounding_level(peaks if criteria.estimates_error else norms[2]),
+        level=criteria.rounding_level(norms[2]),
         peaks=peaks,
     )
     secant = Secant(run.best_sizes.norm, sizes.norm, leafwise.joint_norm(norms[1]))
-    return sizes, secant, error.gain_along(moves, changes, units, criteria)
+    # At least the sum of both residuals. Their difference would vanish where the map is level.
+    responses = 2 * residuals + changes
+    return sizes, secant, error.gain_along(moves, responses, units, criteria)
 
 
 def _passes(
-    found: Evaluation, sizes: _Sizes, gain: Array, earlier: Earlier, criteria: Criteria
+    found: Evaluation, sizes: _Sizes, earlier: Earlier, criteria: Criteria
 ) -> Array:
     if found.passed is not None:
         return found.passed
     # Far enough out, x + 1 rounds to x, and a small residual says nothing.
     is_resolved = sizes.level <= earlier.resolution
     if criteria.estimates_error:
-        return is_resolved & error.is_accurate(gain, sizes.relative, criteria)
+        return is_resolved & error.is_accurate(earlier.gain, sizes.relative, criteria)
     return is_resolved & (sizes.norm <= criteria.tolerance(earlier.first_norm, sizes.level))
 
 
@@ -205,7 +207,7 @@ def _conclude(
         converged &= ~_has_doubtful_entry(Evaluation(x, fx), x0, _limits(problem, run), criteria)
     x = xp.select(trees.any_entry(run.is_stuck), x0, x)
 
-    estimate = error.estimate(run.gain, sizes.relative, criteria)
+    estimate = error.estimate(run.earlier.gain, sizes.relative, criteria)
     estimate = error.with_unseen(estimate, sizes.relative, run.earlier.first_relative, criteria)
     status = xp.where(converged, Status.CONVERGED.code, RUNNING.code)
     result = Result(

@@ -12,6 +12,7 @@ from jax import Array
 from jaxcaa._arrays import control, trees, xp
 from jaxcaa._arrays.trees import PyTree
 from jaxcaa._cheap_maps.cheap_map import CheapMap
+from jaxcaa._limits.limits import kept_from_underflow, negligible
 from jaxcaa._methods.evaluation import Evaluation
 from jaxcaa._methods.stepper import CODES, Outcome, Report, Stepper, Wrapper, is_kept
 
@@ -42,6 +43,8 @@ class WithPowers(Wrapper):
 
         more = xp.where(repeats, np.int32(self.degree - 1), np.int32(0))
         before, image = control.repeat(more, once_more, (found.x, plain_step))
+        if not self.problem.is_linear:
+            image = kept_from_underflow(image, found.x, negligible(found.x))
         image = xp.select(repeats, image, plain_step)
         power = Evaluation(found.x, image, objective=found.objective)
         power = self.inner.measure(inner, power, found.scales, found.is_running)

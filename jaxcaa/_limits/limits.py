@@ -203,6 +203,22 @@ def negligible_beside(peaks: Array, x: PyTree) -> PyTree:
     return trees.each(for_leaf, leafwise.spread(peaks, x), x)
 
 
+def kept_from_underflow(x: PyTree, earlier: PyTree, least: PyTree) -> PyTree:
+    """A multiplicative update never leaves zero, so a later solve must not start there.
+
+    An entry that was far less than `least` at the `earlier` point is vanishing by itself, and has
+    not been projected. It stops where it can still grow.
+    """
+
+    def kept(x: Array, earlier: Array, least: Array) -> Array:
+        eps, tiny = trees.eps_and_tiny(x.dtype)
+        floor = xp.minimum(tiny**0.5 * least, abs(earlier))
+        is_vanishing = (abs(earlier) < eps * least) & (abs(x) < floor)
+        return xp.where(is_vanishing, xp.sign(earlier) * floor.astype(x.dtype), x)
+
+    return trees.each(kept, x, earlier, least)
+
+
 def _clip(low: Array, high: Array, x: Array) -> Array:
     return xp.where(x < low, low, xp.where(x > high, high, x))
 

@@ -28,22 +28,23 @@ class Earlier(NamedTuple):
     first_relative: Array
     resolution: Array
     peaks: Array
+    gain: Array
 
     @classmethod
     def nothing(cls, x0: PyTree) -> "Earlier":
         zero = trees.zero(x0)
-        return cls(zero + np.inf, zero + np.inf, zero, leafwise.zeros(x0))
+        return cls(zero + np.inf, zero + np.inf, zero, leafwise.zeros(x0), zero)
 
     @classmethod
     def of_start(cls, norm: Array, relative: Array, level: Array, peaks: Array) -> "Earlier":
-        return cls(norm, relative, xp.maximum(2 * level, norm / 2), peaks)
+        return cls(norm, relative, xp.maximum(2 * level, norm / 2), peaks, xp.like(norm, 0))
 
     def added_to(self, seen: Evidence) -> Evidence:
         return seen._replace(
             first_norm=self.first_norm,
             first_relative=self.first_relative,
             resolution=self.resolution,
-            gauge=seen.gauge._replace(peaks=self.peaks),
+            gauge=seen.gauge._replace(peaks=self.peaks, gain=self.gain),
         )
 
 
