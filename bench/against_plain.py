@@ -20,6 +20,7 @@ MAX_EVALS = 10_000
 # Of the largest entry. Plain iteration has converged as soon as its true error is this small.
 SOLVED_BELOW = {"float64": 1e-8, "float32": 1e-3}
 WRONG_ABOVE = {"float64": 1e-6, "float32": 1e-2}
+Key = tuple[str, str, int]  # a case, a dtype and a degree
 
 
 class Case(NamedTuple):
@@ -33,7 +34,13 @@ class Case(NamedTuple):
     loop: str = "jit"
     carry: bool = False  # the map reads a count, and is damped for its first evaluations
     residual: str | None = None
-    degree: int | None = None
+    degree: int = 1
+
+    @property
+    def degrees(self) -> tuple[int, ...]:
+        """Those that a solve may choose. It depends on the cost of the map which one it does."""
+        sees_all = self.history or self.carry or self.residual or self.loop == "numpy"
+        return (1,) if sees_all else (1, 16)
 
 
 CASES = {
@@ -223,13 +230,13 @@ def row(label: str, results: Sequence[tuple[str, Outcomes]]) -> list[str]:
     ]
 
 
-def publish(results: dict[tuple[str, str], dict[str, Outcomes]]) -> None:
-    def chosen(names: Any = ALL_FAMILIES, cases: Any = CASES) -> Any:
+def publish(results: dict[Key, dict[str, Outcomes]]) -> None:
+    def chosen(names: Any = ALL_FAMILIES, cases: Any = CASES, degrees: Any = (1, 16)) -> Any:
         return [
             (dtype, outcomes)
-            for (case, dtype), by_family in results.items()
+            for (case, dtype, degree), by_family in results.items()
             for name, outcomes in by_family.items()
-            if name in names and case in cases
+            if name in names and case in cases and degree in degrees
         ]
 
     header = ["solves", "plain converges", "jaxcaa converges", "only plain converges"]
@@ -237,6 +244,7 @@ def publish(results: dict[tuple[str, str], dict[str, Outcomes]]) -> None:
     by_family = [row(n + " (held out)" * (n in HELD_OUT), chosen([n])) for n in ALL_FAMILIES]
     by_case = [row(case, chosen(cases=[case])) for case in CASES]
     by_case += [row(d, [each for each in chosen() if each[0] == d]) for d in SOLVED_BELOW]
+    by_case += [row(f"degree {degree}", chosen(degrees=[degree])) for degree in (1, 16)]
     total = row("**all**", chosen())
     report.headline(
         "against plain",
@@ -250,15 +258,20 @@ def publish(results: dict[tuple[str, str], dict[str, Outcomes]]) -> None:
     )
 
 
-def measure(key: tuple[str, str]) -> dict[str, Outcomes]:
+def measure(key: Key) -> dict[str, Outcomes]:
+    name, dtype, degree = key
     # The defaults were tuned on seed 0.
-    found = compare(CASES[key[0]], key[1], list(ALL_FAMILIES), seed=1)
-    report.progress(" ".join(key))
+    found = compare(CASES[name]._replace(degree=degree), dtype, list(ALL_FAMILIES), seed=1)
+    report.progress(f"{name}, {dtype}, degree {degree}")
     return found
 
 
 def main() -> None:
-    keys = list(itertools.product(CASES, SOLVED_BELOW))
+    keys = [
+        (name, dtype, degree)
+        for name, dtype in itertools.product(CASES, SOLVED_BELOW)
+        for degree in CASES[name].degrees
+    ]
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         results = dict(zip(keys, pool.map(measure, keys), strict=True))
     publish(results)

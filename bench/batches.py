@@ -10,35 +10,56 @@ import numpy as np
 
 import jaxcaa
 from bench import report
-from bench.peers.calls import run_jaxcaa
+from bench.peers.calls import Result, run_jaxcaa
+from bench.peers.light import run_momentum, run_squarem
 from bench.peers.plain import plain_sweeps, run_plain
-from bench.problems.batches import HELD_OUT_BATCHES, TUNING_BATCHES, Batch
+from bench.problems.batches import (
+    DIFFERENTIATED,
+    HELD_OUT_BATCHES,
+    TUNING_BATCHES,
+    Batch,
+    programmes,
+)
 
 RTOL = {"float32": 1e-4, "float64": 1e-8}
 Sweep = Callable[[], Batch]
 
 
+def fastest_way(run: Callable[..., Result], sweep: Batch, rtol: float) -> tuple[str, Any]:
+    fn, x0, batch = sweep
+    ways = plain_sweeps(functools.partial(run, fn, x0, rtol=rtol), len(jax.tree.leaves(batch)[0]))
+    return report.fastest({name: report.compiled(f, batch).run for name, f in ways.items()})
+
+
+def by_jaxcaa(sweep: Batch, rtol: float) -> Callable[[], Result]:
+    fn, x0, batch = sweep
+    return report.compiled(jax.vmap(functools.partial(run_jaxcaa, fn, x0, rtol=rtol)), batch).run
+
+
 def measure(make: Sweep, rtol: float) -> tuple[list[str], float | None]:
     """A row, and the speed-up, of which there is none unless both solve every member."""
-    fn, x0, batch = make()
-    members = len(jax.tree.leaves(batch)[0])
-    ours = report.compiled(jax.vmap(functools.partial(run_jaxcaa, fn, x0, rtol=rtol)), batch)
-    ways = plain_sweeps(functools.partial(run_plain, fn, x0, rtol=rtol), members)
-    way, plain = report.fastest({name: report.compiled(f, batch).run for name, f in ways.items()})
-    times = report.best_times([ours.run, plain])
-    results = ours.run(), plain()
-    ratio = times[1] / times[0] if all(result.converged.all() for result in results) else None
+    _, x0, batch = sweep = make()
+    way, plain = fastest_way(run_plain, sweep, rtol)
+    peers = [fastest_way(run, sweep, rtol)[1] for run in (run_momentum, run_squarem)]
+    runs = [by_jaxcaa(sweep, rtol), plain, *peers]
+    times = report.best_times(runs)
+    results = [run() for run in runs]
+
+    def speed_up(i: int) -> str:
+        solved = np.mean(results[i].converged)
+        return f"{times[1] / times[i]:.2f}x" + (f" (solves {solved:.2%})" if solved < 1 else "")
+
     row = [
         make.__name__,
-        f"{members:,} of {x0.size}",
-        " / ".join(f"{np.mean(result.converged):.1%}" for result in results),
-        " / ".join(f"{result.num_evals.max():,}" for result in results),
+        f"{len(jax.tree.leaves(batch)[0]):,} of {x0.size}",
+        " / ".join(f"{result.num_evals.max():,}" for result in results[:2]),
         way,
-        " / ".join(f"{1e3 * seconds:.1f}" for seconds in times),
-        "not all solved" if ratio is None else f"{ratio:.2f}x",
+        " / ".join(f"{1e3 * seconds:.1f}" for seconds in times[:2]),
+        *map(speed_up, (0, 2, 3)),
     ]
     report.progress(str(row))
-    return row, ratio
+    is_solved = all(result.converged.all() for result in results[:2])
+    return row, times[1] / times[0] if is_solved else None
 
 
 def sweeps_table(sweeps: Sequence[Sweep], dtype: str) -> tuple[str, list[float]]:
@@ -46,10 +67,41 @@ def sweeps_table(sweeps: Sequence[Sweep], dtype: str) -> tuple[str, list[float]]
     with jax.enable_x64(dtype == "float64"):
         rows, found = zip(*(measure(make, RTOL[dtype]) for make in sweeps), strict=True)
     ratios = [ratio for ratio in found if ratio is not None]
-    header = [f"{dtype}: jaxcaa / plain", "problems, unknowns", "solved", "most evaluations"]
-    header += ["fastest plain loop", "ms", "speed-up"]
-    mean = ["**geometric mean**", *[""] * 5, f"**{report.geometric_mean(ratios):.2f}x**"]
+    header = [f"{dtype}: jaxcaa / plain", "problems, unknowns", "most evaluations"]
+    header += ["fastest plain loop", "ms", "speed-up: jaxcaa", "restarted momentum", "SQUAREM"]
+    mean = ["**geometric mean**", *[""] * 4, f"**{report.geometric_mean(ratios):.2f}x**", "", ""]
     return report.table(header, [*rows, mean]), ratios
+
+
+def gradients_table() -> str:
+    """Of the sum of the squared answers, in float32."""
+
+    def measure_gradient(make: Sweep) -> list[float]:
+        fn, x0, batch = make()
+
+        def loss(degree: int | None, given: Any) -> jax.Array:
+            method, adjoint = jaxcaa.Adaptive(degree=degree), jaxcaa.Adjoint(rtol=1e-4)
+            sol = jaxcaa.fixed_point(fn, x0, (given,), method=method, rtol=1e-4, adjoint=adjoint)
+            return jnp.sum(sol.value**2)
+
+        gradients = (jax.vmap(jax.grad(functools.partial(loss, degree))) for degree in (None, 1))
+        return report.best_times([report.compiled(each, batch).run for each in gradients])
+
+    with jax.enable_x64(False):
+        times = {make.__name__: measure_gradient(make) for make in DIFFERENTIATED}
+    rows = [
+        [name, f"{1e3 * a:.1f} / {1e3 * b:.1f}", f"{b / a:.1f}x"] for name, (a, b) in times.items()
+    ]
+    return report.table(["gradient of", "ms: default / `degree=1`", "speed-up"], rows)
+
+
+def hopeless_table() -> str:
+    with jax.enable_x64(False):
+        runs = [by_jaxcaa(programmes(share), RTOL["float32"]) for share in (0, 0.01)]
+        feasible, mixed = report.best_times(runs)
+        failed = np.sum(~runs[1]().converged)
+    row = [f"{1e3 * feasible:.1f}", f"{1e3 * mixed:.1f}", failed, f"{mixed / feasible:.2f}x"]
+    return report.table(["all feasible, ms", "1% infeasible, ms", "not converged", "ratio"], [row])
 
 
 def training_table(budget: int = 12) -> str:
@@ -92,6 +144,8 @@ def publish_sweeps(name: str, sweeps: Sequence[Sweep]) -> None:
 def main() -> None:
     publish_sweeps("sweeps", TUNING_BATCHES)
     publish_sweeps("held-out sweeps", HELD_OUT_BATCHES)
+    report.publish("gradients of sweeps", gradients_table())
+    report.publish("hopeless members", hopeless_table())
     report.publish("equilibrium layer", training_table())
 
 

@@ -40,15 +40,16 @@ def measure(name: str) -> tuple[list[str], float, float]:
         report.compiled(functools.partial(solve, fn, rtol=RTOL), x0, *args).run
         for solve in (run_jaxcaa, run_plain)
     )
-    theirs, setting = best_jaxopt(fn, x0, args, 4 * int(ours().num_evals))
+    single = report.compiled(functools.partial(run_jaxcaa, fn, rtol=RTOL, degree=1), x0, *args).run
+    theirs, setting = best_jaxopt(fn, x0, args, 4 * int(single().num_evals))
     results = [run() for run in (ours, theirs, plain)]
     assert all(result.converged for result in results), name
-    mine, *others = times = report.best_times([ours, theirs, plain])
+    mine, *others = times = report.best_times([ours, theirs, plain, single])
     row = [
         name,
         f"{x0.size:,}",
         " / ".join(f"{result.num_evals:,}" for result in results),
-        " / ".join(f"{1e3 * seconds:,.0f}" for seconds in times),
+        " / ".join(f"{1e3 * seconds:,.0f}" for seconds in times[:3]),
         setting,
         *(f"{other / mine:.2f}x" for other in others),
     ]
@@ -60,9 +61,9 @@ def main() -> None:
     with jax.enable_x64(True):
         rows, *ratios = zip(*map(measure, LARGE_PROBLEMS), strict=True)
     header = ["jaxcaa / jaxopt / plain", "unknowns", "evaluations", "ms"]
-    header += ["jaxopt's history, period", "speed-up over jaxopt", "over plain"]
+    header += ["jaxopt's history, period", "speed-up over jaxopt", "over plain", "over `degree=1`"]
     means = (f"**{report.geometric_mean(column):.2f}x**" for column in ratios)
-    summary = ["**geometric mean**", "", "", "", "", *means]
+    summary = ["**geometric mean**", "", "", "", "", *means, ""]
     report.publish("large", report.table(header, [*rows, summary]), peers=["jaxopt"])
     on_jaxopt, on_plain = map(report.geometric_mean, ratios)
     report.headline(

@@ -53,6 +53,12 @@ def compiled_window(monkeypatch):
 
 
 @pytest.fixture
+def degree_one(monkeypatch):
+    """Every map counts as costly, so that the solve is all the method's, one evaluation a step."""
+    monkeypatch.setattr("jaxcaa._cheap_maps.choice._DEGREE", 1)
+
+
+@pytest.fixture
 def dtype(precision):
     """Runs a test in both precisions, float32 with x64 off as users have it."""
     with jax.enable_x64(precision == np.float64):

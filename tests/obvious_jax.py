@@ -9,6 +9,10 @@ def while_loop(running, step, state):
     return jax.lax.while_loop(lambda carry: running(carry[1]), advance, (jnp.int32(0), state))[1]
 
 
+def repeat(times, step, state):
+    return jax.lax.fori_loop(0, times, lambda _, state: step(state), state)
+
+
 def when(needed, work, otherwise, *numbers):
     return jax.lax.cond(needed, work, otherwise, *numbers)
 

@@ -25,7 +25,10 @@ def misses(found, dtype):
     [pytest.param(c, d, marks=slow(c, d)) for c in CASES for d in ("float64", "float32")],
 )
 def test_we_solve_what_plain_iteration_solves(case, dtype):
-    case = CASES[case]._replace(count=max(CASES[case].count // 8, 1))
+    """Where a case has two degrees, each dtype gets one, and the next case has them swapped."""
+    degrees = CASES[case].degrees
+    degree = degrees[(list(CASES).index(case) + (dtype == "float64") + 1) % len(degrees)]
+    case = CASES[case]._replace(count=max(CASES[case].count // 8, 1), degree=degree)
     found = against_plain.compare(case, dtype, sorted(ALL_FAMILIES), seed=2)
     assert np.mean([each.plain_evals <= against_plain.MAX_EVALS for each in found.values()]) > 0.5
     missed = [name for name, each in found.items() for row in misses(each, dtype) if row.any()]

@@ -15,6 +15,7 @@ import jaxcaa
 from bench import against_plain
 from bench.problems import classic, contractions, families, mixtures, overshooting, rough
 from jaxcaa import Status
+from jaxcaa._cheap_maps import head_start, heavy_ball, pace, powers
 from jaxcaa._history import folding
 from jaxcaa._limits import confining, leaving, one_way, signs
 from jaxcaa._methods.adaptive import (
@@ -31,11 +32,12 @@ from jaxcaa._stopping import error, leaf_scales, small_entries, stalls
 
 pytestmark = pytest.mark.usefixtures("x64", "lenient", "compiled_window")
 NEVER = 10**6
+WITH_A_DEGREE = {"method": jaxcaa.Adaptive(degree=16), "max_evals": 4000}
 
 
 def solve(fn, x0, **options):
     with np.errstate(all="ignore"):
-        return jaxcaa.fixed_point(fn, x0, jit=False, max_evals=1500, **options)
+        return jaxcaa.fixed_point(fn, x0, jit=False, **{"max_evals": 1500} | options)
 
 
 @functools.cache
@@ -58,16 +60,26 @@ def contraction(dtype, shape, index):
     return run
 
 
-def of_family(name, seed):
+def of_family(name, seed, **options):
     """It counts as converged only at the known solution."""
 
     def run():
         family = families.FAMILIES[name]
         problem = family.draw(np.random.default_rng(seed), 6, 0)
-        sol = solve(lambda x: family.step(x, problem, np), problem.start)
+        sol = solve(lambda x: family.step(x, problem, np), problem.start, **options)
         return unless_wrong(sol, against_plain.error_of(sol.value, problem) <= 1e-6)
 
     return run
+
+
+def cheap(name, seed):
+    return of_family(name, seed, **WITH_A_DEGREE)
+
+
+def many_basins():
+    """The residual is level at the start, so the secant points into a far one."""
+    sol = solve(lambda x: x - 0.001 * np.sin(x - 1e3), np.array([1001.57]), **WITH_A_DEGREE)
+    return unless_wrong(sol, abs(sol.value - 1e3) < 1e-3)
 
 
 def unless_wrong(sol, is_right):
@@ -261,6 +273,19 @@ RULES = {
     "a new anchor after a rise": (error, "_ANCHOR_RISE", np.inf, weakly_repelling),
     "scaling the leaves": (leaf_scales, "_MOST_CHANGES", -1, contraction("float64", (8, 4), 38)),
     "not too early": (leaf_scales, "_FAIRLY_ACCURATE", np.inf, contraction("float32", (8, 4), 7)),
+    "no jump past a one-way answer": (head_start, "_HARMLESS", np.inf, cheap("waiting", 1)),
+    "nor into another basin": (pace, "_LONGEST_JUMP", np.inf, many_basins),
+    "jumps along the secant": (pace, "_LONGEST_JUMP", 0, cheap("decision processes", 1)),
+    "while they do well": (pace, "_JUMP_LEAVES", 0, cheap("decision processes", 1)),
+    "and else momentum": (pace, "_JUMP_LEAVES", 2, cheap("deconvolution", 0)),
+    "unless the residual turns": (pace, "_SAME_DIRECTION", -1, cheap("rotating", 0)),
+    "going back after a failure": (pace, "_FAILURE", 1e30, cheap("rectified layers", 1)),
+    "giving up on jumps": (pace, "_PATIENCE", NEVER, cheap("rotating", 0)),
+    "and on momentum": (pace, "_PATIENCE_WITH_MOMENTUM", NEVER, cheap("non-normal", 2)),
+    "less momentum if it is on target": (heavy_ball, "_AS_PREDICTED", 1e3, cheap("saturating", 0)),
+    "by a little": (heavy_ball, "_LOWERED", 1, cheap("saturating", 1)),
+    "or more after a rise": (heavy_ball, "_LOWERED_AFTER_RISE", 1, cheap("job search", 1)),
+    "more only by degrees": (heavy_ball, "_LARGEST_CHANGE", 1e9, cheap("Markov chains", 0)),
 }
 
 
@@ -280,6 +305,14 @@ def test_only_a_probe_ends_a_drift_early(monkeypatch):
     assert drift().status == Status.DIVERGED
     monkeypatch.setattr(drifting, "_FIRST_LOOK", NEVER)
     assert drift().status == Status.MAX_EVALS
+
+
+def test_a_level_residual_gets_single_evaluations(monkeypatch):
+    drift = lambda: solve(lambda x: x + 1, np.zeros(2), **WITH_A_DEGREE)
+    with_it = drift()
+    monkeypatch.setattr(powers, "_LEVEL", 0)
+    assert with_it.status == Status.DIVERGED
+    assert drift().num_evals > 2 * with_it.num_evals
 
 
 def test_a_large_residual_is_never_taken_for_noise(monkeypatch):

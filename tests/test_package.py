@@ -13,13 +13,14 @@ import jaxcaa
 PACKAGE = Path(jaxcaa.__file__).parent
 HELPERS = {"_arrays", "_checks", "_inputs", "_released", "_settings", "_tracing"}
 ABOVE_METHODS = {"_methods", "_weights"}
-FEATURES = {"_history", "_limits", "_residual"}
+FEATURES = {"_cheap_maps", "_history", "_limits", "_residual"}
 MAY_IMPORT = {
     "_methods": {"_weights"},
     "_stopping": {"_methods"},
     "_history": {"_methods"},
     "_limits": {"_methods"},
     "_residual": {"_methods"},
+    "_cheap_maps": {"_limits", "_methods", "_stopping"},
     "_solve": {"_stopping"} | ABOVE_METHODS | FEATURES,
     "_minimize": {"_methods", "_solve", "_stopping"} | FEATURES,
     "_optax": ABOVE_METHODS,

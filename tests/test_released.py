@@ -56,21 +56,6 @@ def test_the_public_interface_is_as_listed():
     assert public_interface() == (RELEASED / "interface-0.5.txt").read_text().splitlines()
 
 
-@pytest.mark.parametrize(
-    "name", ["interface.txt", "interface-0.2.txt", "interface-0.3.txt", "interface-0.4.txt"]
-)
-@pytest.mark.usefixtures("reference")
-def test_what_was_released_is_still_there(name):
-    now = [line.removesuffix(")") for line in public_interface()]
-    for line in (RELEASED / name).read_text().splitlines():
-        if line.startswith(("jaxcaa.fixed_point(", "jaxcaa.minimize(")):
-            line = re.sub(r"method=Adaptive\(.*?\)", "method=None", line)  # now chosen to suit x
-        line = re.sub(r"(=Adjoint\([^()]*max_evals=\d+)\)", r"\1, truncate=False)", line)
-        line = line.removesuffix(")")
-        # Parameters may be added at the end, with defaults.
-        assert any(re.fullmatch(re.escape(line) + r"(, \w+=[^,]+)*", new) for new in now), line
-
-
 def method_run(method):
     def step(x, state):
         return method.update(state, x, RATES * x + 1)

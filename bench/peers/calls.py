@@ -20,7 +20,12 @@ class Result(NamedTuple):
 
 
 def run_jaxcaa(
-    fn: Callable[..., jax.Array], x0: jax.Array, *args: Any, rtol: float = RTOL
+    fn: Callable[..., jax.Array],
+    x0: jax.Array,
+    *args: Any,
+    rtol: float = RTOL,
+    degree: int | None = None,
 ) -> Result:
-    sol = jaxcaa.fixed_point(fn, x0, args, rtol=rtol, max_evals=MAX_EVALS)
+    method = jaxcaa.Adaptive(degree=degree)
+    sol = jaxcaa.fixed_point(fn, x0, args, method=method, rtol=rtol, max_evals=MAX_EVALS)
     return Result(sol.value, sol.num_evals, sol.converged)

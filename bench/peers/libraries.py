@@ -15,7 +15,7 @@ with warnings.catch_warnings(action="ignore"):
     import jaxopt
 
 # The best of the grid in convergence.py, which says so if that changes.
-JAXOPT_BEST = {"history_size": 5, "ridge": 1e-20, "mixing_frequency": 2}
+JAXOPT_BEST = {"history_size": 10, "ridge": 1e-20, "mixing_frequency": 2}
 
 
 def run_jaxopt(

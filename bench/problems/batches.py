@@ -134,5 +134,65 @@ def plates() -> Batch:
     return step, jnp.zeros((16, 16)), jnp.asarray(sources)
 
 
-TUNING_BATCHES = kepler, bootstrap, savings, ridge_path, layer, rods
-HELD_OUT_BATCHES = magnets, markets, sparse_codes, transports, plates
+def rankings() -> Batch:
+    """PageRank on 30 pages, for 4,096 preferences. Plain iteration takes only two dozen steps."""
+    rng = np.random.default_rng(10)
+    links = jnp.asarray(rng.dirichlet(np.full(30, 0.05), 30).T)
+
+    def step(rank: jax.Array, preference: jax.Array) -> jax.Array:
+        return 0.85 * links @ rank + 0.15 * preference
+
+    return step, jnp.full(30, 1 / 30), jnp.asarray(rng.dirichlet(np.ones(30), 4096))
+
+
+def programmes(infeasible: float = 0) -> Batch:
+    """ADMM for 2,048 quadratic programmes with 10 variables and 16 two-sided constraints."""
+    rng = np.random.default_rng(11)
+    factor = rng.normal(size=(10, 10))
+    A = rng.normal(size=(16, 10)) / 3
+    A[1] = A[0]
+    inverse = np.linalg.inv(factor @ factor.T / 10 + 0.1 * np.eye(10) + A.T @ A)
+    # The larger a linear term, the more constraints bind and the harder the programme.
+    linear = rng.normal(size=(2048, 10)) * np.geomspace(0.1, 3, 2048)[:, None]
+    centres = np.zeros((2048, 16))
+    centres[:, 1] = 3 * (rng.random(2048) < infeasible)
+    onto_range = jnp.asarray(A @ inverse @ A.T)
+
+    def step(v: jax.Array, given: tuple[jax.Array, jax.Array]) -> jax.Array:
+        offset, centre = given
+        z = jnp.clip(v, centre - 1, centre + 1)
+        return v + onto_range @ (2 * z - v) - offset - z
+
+    return step, jnp.zeros(16), (jnp.asarray(linear @ inverse @ A.T), jnp.asarray(centres))
+
+
+def flashes() -> Batch:
+    """Successive substitution for the split of 4,096 ternary liquids into two phases.
+
+    The activities are Margules'. Near the plait point it is slow, and beyond it there is no split.
+    """
+    rng = np.random.default_rng(12)
+    interactions = jnp.asarray([[0, 2.8, 0.5], [2.8, 0, 0.3], [0.5, 0.3, 0]])
+
+    def log_activity(x: jax.Array) -> jax.Array:
+        x = x / x.sum()
+        return interactions @ x - x @ interactions @ x / 2
+
+    def step(log_ratios: jax.Array, feed: jax.Array) -> jax.Array:
+        excess = jnp.expm1(log_ratios)
+        share = 0.5
+        for _ in range(4):  # Newton's method for the Rachford-Rice equation
+            terms = excess / (1 + share * excess)
+            share = jnp.clip(share + feed @ terms / (feed @ terms**2 + 1e-12), 0, 1)
+        first = feed / (1 + share * excess)
+        return log_activity(first) - log_activity(first * (1 + excess))
+
+    solvent = rng.uniform(0.02, 0.4, 4096)
+    balance = rng.uniform(0.35, 0.65, 4096)
+    feeds = np.c_[(1 - solvent) * balance, (1 - solvent) * (1 - balance), solvent]
+    return step, jnp.array([2.0, -2.0, 0.0]), jnp.asarray(feeds)
+
+
+TUNING_BATCHES = kepler, bootstrap, savings, ridge_path, layer, rods, rankings, programmes
+HELD_OUT_BATCHES = magnets, markets, sparse_codes, transports, plates, flashes
+DIFFERENTIATED = magnets, markets, sparse_codes, plates

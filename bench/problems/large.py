@@ -40,6 +40,16 @@ def heat_step() -> Large:
     return lambda u, before: (before + 20 * neighbours(u)) / 121, before, (before,)
 
 
+def plume() -> Large:
+    """Jacobi sweeps for upwind convection and diffusion on a 192 x 192 grid: not symmetric."""
+
+    def step(u: jax.Array, source: jax.Array) -> jax.Array:
+        upstream = jnp.pad(u, ((1, 0), (0, 0)))[:-1]
+        return (neighbours(u) + 0.3 * upstream + source) / 4.3
+
+    return step, jnp.zeros((192, 192)), (jnp.asarray(smooth_field(7, (192, 192), 5)),)
+
+
 def deblurring() -> Large:
     """Landweber steps with a ridge, on a 256 x 256 image blurred by a Gaussian."""
     frequencies = np.fft.fftfreq(256)[:, None] ** 2 + np.fft.rfftfreq(256) ** 2
@@ -102,6 +112,7 @@ LARGE_PROBLEMS: dict[str, Callable[[], Large]] = {
     make.__name__: make
     for make in (
         reaction_diffusion,
+        plume,
         grid_world,
         deblurring,
         batched_layer,

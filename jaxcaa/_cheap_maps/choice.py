@@ -13,8 +13,8 @@ from jaxcaa._methods.adaptive import Adaptive
 # What a step costs for each unknown, and besides; and what the loop adds to an evaluation.
 _STEP_PER_UNKNOWN, _STEP, _LOOP_PER_UNKNOWN = 100, 20_000, 5
 # A map is cheap if a step costs at least as much as so many evaluations.
-_CHEAP = 2
-_SMALLEST, _LARGEST = 8, 16
+_CHEAP = 2.5
+_DEGREE = 16
 # With a smaller budget, evaluations are scarcer than time.
 _LEAST_BUDGET = 1000
 
@@ -31,9 +31,8 @@ def default_degree(method: Adaptive, work: float, x: PyTree, max_evals: Any) -> 
     if method._sets_the_steps() or not is_ample(max_evals) or trees.coarsest_eps(x) > 1e-5:
         return 1
     ratio = (_STEP_PER_UNKNOWN * size + _STEP) / (work + _LOOP_PER_UNKNOWN * size)
-    if not ratio >= _CHEAP:  # also if a size is symbolic
-        return 1
-    return _SMALLEST if ratio < _LARGEST else _LARGEST
+    # A symbolic size makes that NaN.
+    return _DEGREE if ratio >= _CHEAP else 1
 
 
 def is_ample(max_evals: Any) -> bool:

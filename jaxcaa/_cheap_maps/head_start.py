@@ -22,7 +22,7 @@ from jaxcaa._methods.evaluation import Evaluation
 from jaxcaa._stopping import error, small_entries
 from jaxcaa._stopping.criteria import Criteria
 from jaxcaa._stopping.evidence import Best, Earlier, HeadStart, Result
-from jaxcaa._stopping.status import RUNNING, Status
+from jaxcaa._stopping.status import RUNNING, Status, first_status
 
 # An entry may pass the answer by this share of the error that is promised.
 _HARMLESS = 0.3
@@ -82,63 +82,74 @@ def run(
 def _step(problem: CheapMap, degree: int, criteria: Criteria, count: Array, run: _Run) -> _Run:
     """Several evaluations, of which the last is checked."""
     length = _length(count, degree)
-    has_momentum = run.is_running & (run.pace.s > 0)
+    previous, x = _unchecked_steps(problem, run, length - 1)
+    found = problem.evaluate(x)
+    num_evals = xp.where(run.is_running, run.num_evals + length, run.num_evals)
+    checked, secant = _check(problem, run, count, found, criteria)
+
+    pace, decision = run.pace.after(count, secant, length, num_evals)
+    old_image = problem.plain_step(run.best.x, run.best.fx)
+    image = xp.select(decision.goes_back, old_image, problem.plain_step(x, found.fx))
+    origin = xp.select(pace.s > 0, previous, old_image)
+    guard = run._replace(signs=checked.signs)
+    # The method needs most of the budget if this phase turns out to be of no use.
+    is_spent = num_evals + degree > xp.like(num_evals, criteria.max_evals) // 4
+    return checked._replace(
+        previous=x,
+        x=_beyond(problem, guard, image, origin, pace.s**2 + decision.jump),
+        pace=pace,
+        num_evals=num_evals,
+        is_running=run.is_running & ~checked.has_passed & ~decision.gives_up & ~is_spent,
+    )
+
+
+def _unchecked_steps(problem: CheapMap, run: _Run, number: Array) -> tuple[PyTree, PyTree]:
+    """The last two points."""
 
     def advance(pair: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
         previous, x = pair
-        image = problem.plain_step(x)
-        ahead = functools.partial(_beyond, problem, run, image, previous, run.pace.s**2)
-        return x, control.spare_unless(has_momentum, ahead, lambda: image)
+        return x, _beyond(problem, run, problem.plain_step(x), previous, run.pace.s**2)
 
-    previous, x = control.repeat(length - 1, advance, (run.previous, run.x))
-    if not problem.is_linear:
-        x = kept_from_underflow(x, run.x, negligible_beside(run.best_sizes.peaks, x))
-    found = problem.evaluate(x)
-    num_evals = xp.where(run.is_running, run.num_evals + length, run.num_evals)
+    previous, x = control.repeat(number, advance, (run.previous, run.x))
+    if problem.is_linear:
+        return previous, x
+    return previous, kept_from_underflow(x, run.x, negligible_beside(run.best_sizes.peaks, x))
 
-    # Whether the point is the best so far, and whether it is the answer.
+
+def _check(
+    problem: CheapMap, run: _Run, count: Array, found: Evaluation, criteria: Criteria
+) -> tuple[_Run, Secant]:
+    """Whether the point is the best so far, and whether it is the answer."""
     sizes, secant, gain = _measure(found, run, criteria)
-    is_finite = xp.isfinite(sizes.norm)
-    earlier = xp.select((count == 0) & is_finite, Earlier.of_start(*sizes), run.earlier)
-    gain = xp.where((count > 0) & is_finite & run.is_running, gain, 0.0)
+    is_usable = run.is_running & xp.isfinite(sizes.norm)
+    earlier = xp.select((count == 0) & is_usable, Earlier.of_start(*sizes), run.earlier)
+    gain = xp.where((count > 0) & is_usable, gain, 0.0)
     earlier = earlier._replace(gain=xp.maximum(earlier.gain, gain))
-    passes = run.is_running & is_finite & _passes(found, sizes, earlier, criteria)
-    is_best = passes | run.is_running & (sizes.norm < run.best_sizes.norm)
-    best = control.replace_if(is_best, _Point(x, found.fx, found.aux), run.best)
+    passes = is_usable & _passes(found, sizes, earlier, criteria)
+    is_best = passes | run.is_running & ((count == 0) | (sizes.norm < run.best_sizes.norm))
     best_sizes = xp.select(is_best, sizes, run.best_sizes)
 
     # Whether extrapolation has gone where plain steps cannot.
-    is_stuck, signs = run.is_stuck, run.signs
+    is_stuck = run.is_stuck
+    signs = run.signs
     if not problem.is_linear:
         share = xp.where(run.pace.has_extrapolated, _HARMLESS * criteria.promise.error, np.inf)
-        limits = problem.limits or unlimited(x)
+        limits = problem.limits or unlimited(found.x)
         now = one_way.is_stuck(is_stuck, found, run.best.x, limits, share * sizes.peaks)
         is_stuck = control.replace_if(is_best, now, is_stuck)
         passes &= ~trees.any_entry(is_stuck)
-        is_due = is_finite & run.is_running & signs.has_limits
+        is_due = is_usable & signs.has_limits
         signs = control.update_if(is_due, lambda signs: signs.after_image(found.fx), signs)
 
-    # The next point.
-    pace, (jump, goes_back, gives_up) = run.pace.after(count, secant, length, num_evals)
-    image, old_image = problem.plain_step(x, found.fx), problem.plain_step(*run.best[:2])
-    origin = xp.select(pace.s > 0, previous, old_image)
-    image = xp.select(goes_back, old_image, image)
-    x_next = _beyond(problem, run._replace(signs=signs), image, origin, pace.s**2 + jump)
-    # The method needs most of the budget if this phase turns out to be of no use.
-    gives_up |= num_evals + degree > xp.like(num_evals, criteria.max_evals) // 4
-    return _Run(
-        previous=x,
-        x=x_next,
-        pace=pace,
+    checked = run._replace(
         signs=signs,
-        best=best,
+        best=control.replace_if(is_best, _Point(found.x, found.fx, found.aux), run.best),
         best_sizes=best_sizes,
         is_stuck=is_stuck,
         earlier=earlier._replace(peaks=xp.maximum(earlier.peaks, best_sizes.peaks)),
-        num_evals=num_evals,
         has_passed=run.has_passed | passes,
-        is_running=run.is_running & ~passes & ~gives_up,
     )
+    return checked, secant
 
 
 def _beyond(problem: CheapMap, run: _Run, image: PyTree, origin: PyTree, factor: Array) -> PyTree:
@@ -151,9 +162,8 @@ def _beyond(problem: CheapMap, run: _Run, image: PyTree, origin: PyTree, factor:
         least = negligible_beside(run.best_sizes.peaks, image)
         return _limits(problem, run).or_plain_step(point, image, least)
 
-    if problem.limits is not None:
-        return inside()
-    return control.spare_unless(run.is_running & run.signs.has_limits, inside, lambda: point)
+    has_limits = run.signs.has_limits | (problem.limits is not None)
+    return control.spare_unless(run.is_running & has_limits & (factor != 0), inside, lambda: point)
 
 
 def _length(count: Array, degree: int) -> Array:
@@ -170,13 +180,14 @@ def _measure(found: Evaluation, run: _Run, criteria: Criteria) -> tuple[_Sizes, 
     """Also the secant from the best point, and the gain along it."""
     point, best = trees.each(trees.finite_part, found.x), run.best
     change = trees.subtract(found.residual, trees.change(best.fx, best.x))
-    move = trees.subtract(point, trees.each(trees.finite_part, best.x))
+    move = trees.change(found.x, best.x)
     (residuals, changes, peaks, moves), norms = leafwise.magnitudes(
         found.residual, change, point, move, normed=3
     )
     units = error.units_of(peaks, residuals, xp.maximum(run.earlier.peaks, peaks), criteria)
     sizes = _Sizes(
-        norm=leafwise.joint_norm(norms[0]),
+        # An entry that has overflowed between two checks has no residual to show it.
+        norm=xp.where(xp.largest(moves) == np.inf, np.inf, leafwise.joint_norm(norms[0])),
         relative=xp.largest(residuals / units),
         level=criteria.rounding_level(norms[2]),
         peaks=peaks,
@@ -187,9 +198,7 @@ def _measure(found: Evaluation, run: _Run, criteria: Criteria) -> tuple[_Sizes, 
     return sizes, secant, error.gain_along(moves, responses, units, criteria)
 
 
-def _passes(
-    found: Evaluation, sizes: _Sizes, earlier: Earlier, criteria: Criteria
-) -> Array:
+def _passes(found: Evaluation, sizes: _Sizes, earlier: Earlier, criteria: Criteria) -> Array:
     if found.passed is not None:
         return found.passed
     # Far enough out, x + 1 rounds to x, and a small residual says nothing.
@@ -209,11 +218,17 @@ def _conclude(
 
     estimate = error.estimate(run.earlier.gain, sizes.relative, criteria)
     estimate = error.with_unseen(estimate, sizes.relative, run.earlier.first_relative, criteria)
-    status = xp.where(converged, Status.CONVERGED.code, RUNNING.code)
+    status = first_status(
+        (~valid, Status.INVALID_ARGUMENT),
+        (converged, Status.CONVERGED),
+        (xp.isnan(sizes.norm), Status.NONFINITE),
+        (run.num_evals >= xp.like(run.num_evals, criteria.max_evals), Status.MAX_EVALS),
+        otherwise=RUNNING,
+    )
     result = Result(
-        status=xp.where(valid, status, Status.INVALID_ARGUMENT.code),
+        status=status,
         num_evals=run.num_evals,
-        error=xp.where(valid, estimate, np.inf),
+        error=xp.where(xp.isfinite(sizes.norm), estimate, np.inf),
         best=Best(sizes.norm, sizes.norm, sizes.relative, sizes.relative, np.False_),
     )
     return HeadStart(x, aux, result, run.earlier)

@@ -54,7 +54,7 @@ class WithPowers(Wrapper):
         # may mean that there is no solution, which takes many steps to show at any degree.
         last_norm = trees.norm(trees.change(image, before))
         first_norm = trees.norm(trees.change(plain_step, found.x))
-        is_useless = ~(power.norm >= last_norm) | ~xp.isfinite(last_norm)
+        is_useless = ~(power.norm >= last_norm) | ~power.is_finite
         is_useless |= abs(last_norm - first_norm) < _LEVEL * first_norm
         is_useless |= ~self._is_affordable(count + 1)
         # A mix that was rejected says nothing about the map where plain steps go.
@@ -72,6 +72,6 @@ class WithPowers(Wrapper):
         inner, has_degree = state
         return self.inner.forget(inner, condition, xp.where(has_degree, np.inf, norm)), has_degree
 
-    def _is_affordable(self, count: Array) -> Array:
-        """Degree 1 needs the fewest evaluations, so it is left half of the budget."""
+    def _is_affordable(self, count: Any) -> Array:
+        """Degree 1 needs the fewest evaluations, so each phase leaves it most of the budget."""
         return count < xp.asarray(self.max_evals, np.int32) // (4 * self.degree)

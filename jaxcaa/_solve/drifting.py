@@ -20,8 +20,8 @@ from jaxcaa._methods.stepper import CODES, Outcome, Report, Stepper, Wrapper, is
 # The residual is compared at this count, and at each double of it. By the first comparison, strides
 # have gone as far as plain iteration does in the default budget, so a probe skips nothing near.
 _FIRST_LOOK = 128
-# Each jump is so many times as long as the last, and gets so many steps to settle.
-_LONGER, _MOST_STEPS = 30.0, 32
+# Each jump is so many times as long as the last.
+_LONGER = 30.0
 # The residual is the same if its length and its direction differ by less than this share, beside
 # its rounding errors. The probe ends where those are about half of it.
 _SAME, _LARGEST_ROUNDING = 0.05, 0.5
@@ -97,11 +97,13 @@ class WithDriftProbe(Wrapper):
 
         x = xp.select(is_probing, xp.select(returns, probe.home, found.fx), now.x)
         looks_anew = ~is_probing & ~is_same
+        # The longer a solve has taken, the slower are the modes that a jump stirs up.
+        deadline = count + count // 4
         after = _Probe(
             mark=xp.select(looks_anew, found.x, probe.mark),
             level=xp.where(looks_anew & found.is_finite, found.step_norm, probe.level),
             home=xp.select(is_probing, probe.home, found.x),
             next_look=2 * count,
-            deadline=xp.where(is_same, count + _MOST_STEPS, xp.where(returns, 0, probe.deadline)),
+            deadline=xp.where(is_same, deadline, xp.where(returns, 0, probe.deadline)),
         )
         return _Decision(xp.select(is_same, ahead, x), after, has_drifted)

@@ -1,7 +1,7 @@
 """Split a traced function into its numbers and its operations, which then key a cache.
 
-Only this module and `work.py` look inside JAX's programs. Whatever they do not understand leaves the
-program without a key, so that it is compiled anew at every call: slower, and right.
+Only this module and `work.py` look inside JAX's programs. Whatever they do not understand leaves
+the program without a key, so that it is compiled anew at every call: slower, and right.
 
 No copy of a program that is kept may refer to the user's arrays. Those can change in place, and JAX
 reuses its 32-bit copy of a NumPy array for as long as anything holds that copy.
@@ -95,7 +95,7 @@ class Program:
 
         copy = _copy(self.expanded, detach)
         body, fixed = _constants_as_inputs(copy), (*getattr(copy, "consts", ()), *self.fixed)
-        contents = Contents(has_open_loop=self.contents.has_open_loop)
+        contents = Contents(has_open_loop=self.contents.has_open_loop, work=self.contents.work)
         return Program(body, self.key, contents, fixed, self.scalar_types, body)
 
     def coupled_axes(self, numbers: Any) -> frozenset[Any]:

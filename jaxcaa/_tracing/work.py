@@ -70,4 +70,4 @@ def of_operation(equation: Any, inner_work: float) -> float:
 def _entries(atom: Any) -> float:
     """Inf if the shape is symbolic."""
     size = math.prod(getattr(atom.aval, "shape", ()))
-    return size if isinstance(size, int | np.integer) else math.inf
+    return float(size) if isinstance(size, int | np.integer) else math.inf

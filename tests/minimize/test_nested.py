@@ -8,7 +8,7 @@ import scipy.optimize
 
 import jaxcaa
 
-pytestmark = pytest.mark.usefixtures("lenient")
+pytestmark = pytest.mark.usefixtures("lenient", "degree_one")
 GRID = np.linspace(0, 1, 12)
 
 

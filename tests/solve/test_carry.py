@@ -18,7 +18,7 @@ def counted(x, count, rates):
 
 
 @both_loops
-def test_it_passes_on_in_any_dtype_and_changes_no_step(dtype, close, jit):
+def test_it_passes_on_in_any_dtype_and_changes_no_step(degree_one, dtype, close, jit):
     rates, x0 = RATES.astype(dtype), np.zeros(12, dtype)
 
     def fn(x, carry):

@@ -87,7 +87,7 @@ def test_a_mix_that_passes_the_attracting_root():
 
 
 @both_loops
-def test_a_sign_that_flips(jit):
+def test_a_sign_that_flips(degree_one, jit):
     rates = -np.array([1, 0.5], "float32")
     fn = lambda v: rates * v / ((rates * v) ** 2).sum() ** 0.5
     same_sizes = lambda v, new, _: abs(abs(v) - abs(new)).max() < 1e-8

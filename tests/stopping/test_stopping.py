@@ -149,7 +149,7 @@ def test_a_warm_start_may_hide_a_slow_small_leaf_behind_a_large_one(solve, dtype
     assert abs(sol.value[1] - 1) < off / 5
 
 
-def test_a_noisy_map_ends_early(solve, xp, dtype):
+def test_a_noisy_map_ends_early(degree_one, solve, xp, dtype):
     for noise_size in (1e3 * np.finfo(dtype).eps, 1e-3):
         sol = solve(
             lambda x, a: xp.cos(x) + a * xp.sin(1e7 * x / a**0.5), np.arange(30), noise_size

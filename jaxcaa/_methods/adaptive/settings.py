@@ -54,9 +54,14 @@ class Adaptive(BuiltInMethod):
     `rho ** j` times the first. So its worst case takes at most twice the evaluations of plain
     iteration's worst case.
 
+    A solve evaluates a cheap map several times in each step, and tries momentum first. That takes
+    more evaluations and less time, and has a weaker guarantee.
+
     Attributes:
         memory: Evaluations in the window, from 2 to 64. If you leave it out, a solve chooses it to
             suit `x`, while `init` takes 10.
+        degree: Evaluations in each step, from 1 to 1,024. If you leave it out, a solve takes 16 if
+            the traced map costs little beside a step, and else 1. 1 needs the fewest evaluations.
         damping: Iterate `x + damping * (F(x) - x)`, with `damping` in `(0, 1]`.
         min_C: The smallest value of `C`, at least 1. `inf` switches the constraint off.
         max_C: The largest value of `C`, at least `min_C`.
