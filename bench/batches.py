@@ -23,12 +23,28 @@ from bench.problems.batches import (
 
 RTOL = {"float32": 1e-4, "float64": 1e-8}
 Sweep = Callable[[], Batch]
+PEERS = {
+    "restarted momentum": [functools.partial(run_momentum, damping=d) for d in (1, 2 / 3)],
+    "SQUAREM": [run_squarem],
+}
 
 
-def fastest_way(run: Callable[..., Result], sweep: Batch, rtol: float) -> tuple[str, Any]:
+def ways_to_sweep(run: Callable[..., Result], sweep: Batch, **limits: Any) -> dict[str, Any]:
     fn, x0, batch = sweep
-    ways = plain_sweeps(functools.partial(run, fn, x0, rtol=rtol), len(jax.tree.leaves(batch)[0]))
-    return report.fastest({name: report.compiled(f, batch).run for name, f in ways.items()})
+    return plain_sweeps(functools.partial(run, fn, x0, **limits), len(jax.tree.leaves(batch)[0]))
+
+
+def best_peer(settings: Sequence[Any], sweep: Batch, way: str, **limits: Any) -> Any:
+    """Its fastest run, in batches or in that `way`. None if each leaves a member unsolved."""
+    runs = {}
+    for setting in settings:
+        ways = ways_to_sweep(setting, sweep, **limits)
+        for name in dict.fromkeys(["batches of 128", way]):
+            run = report.compiled(ways[name], sweep[2]).run
+            if not run().converged.all():
+                break
+            runs[f"{setting}, {name}"] = run
+    return report.fastest(runs)[1] if runs else None
 
 
 def by_jaxcaa(sweep: Batch, rtol: float) -> Callable[[], Result]:
@@ -39,27 +55,26 @@ def by_jaxcaa(sweep: Batch, rtol: float) -> Callable[[], Result]:
 def measure(make: Sweep, rtol: float) -> tuple[list[str], float | None]:
     """A row, and the speed-up, of which there is none unless both solve every member."""
     _, x0, batch = sweep = make()
-    way, plain = fastest_way(run_plain, sweep, rtol)
-    peers = [fastest_way(run, sweep, rtol)[1] for run in (run_momentum, run_squarem)]
-    runs = [by_jaxcaa(sweep, rtol), plain, *peers]
-    times = report.best_times(runs)
-    results = [run() for run in runs]
-
-    def speed_up(i: int) -> str:
-        solved = np.mean(results[i].converged)
-        return f"{times[1] / times[i]:.2f}x" + (f" (solves {solved:.2%})" if solved < 1 else "")
-
+    ways = ways_to_sweep(run_plain, sweep, rtol=rtol)
+    way, plain = report.fastest({name: report.compiled(f, batch).run for name, f in ways.items()})
+    ours = by_jaxcaa(sweep, rtol)
+    results = ours(), plain()
+    budget = 2 * int(results[1].num_evals.max())
+    peers = [best_peer(each, sweep, way, rtol=rtol, max_evals=budget) for each in PEERS.values()]
+    runs = [ours, plain, *filter(None, peers)]
+    seconds = dict(zip(runs, report.best_times(runs), strict=True))
+    is_solved = all(result.converged.all() for result in results)
     row = [
         make.__name__,
         f"{len(jax.tree.leaves(batch)[0]):,} of {x0.size}",
-        " / ".join(f"{result.num_evals.max():,}" for result in results[:2]),
+        " / ".join(f"{result.num_evals.max():,}" for result in results),
         way,
-        " / ".join(f"{1e3 * seconds:.1f}" for seconds in times[:2]),
-        *map(speed_up, (0, 2, 3)),
+        f"{1e3 * seconds[ours]:.1f} / {1e3 * seconds[plain]:.1f}",
+        f"{seconds[plain] / seconds[ours]:.2f}x" if is_solved else "not all solved",
+        *("fails" if run is None else f"{seconds[plain] / seconds[run]:.2f}x" for run in peers),
     ]
     report.progress(str(row))
-    is_solved = all(result.converged.all() for result in results[:2])
-    return row, times[1] / times[0] if is_solved else None
+    return row, seconds[plain] / seconds[ours] if is_solved else None
 
 
 def sweeps_table(sweeps: Sequence[Sweep], dtype: str) -> tuple[str, list[float]]:
@@ -68,7 +83,7 @@ def sweeps_table(sweeps: Sequence[Sweep], dtype: str) -> tuple[str, list[float]]
         rows, found = zip(*(measure(make, RTOL[dtype]) for make in sweeps), strict=True)
     ratios = [ratio for ratio in found if ratio is not None]
     header = [f"{dtype}: jaxcaa / plain", "problems, unknowns", "most evaluations"]
-    header += ["fastest plain loop", "ms", "speed-up: jaxcaa", "restarted momentum", "SQUAREM"]
+    header += ["fastest plain loop", "ms", "speed-up: jaxcaa", *PEERS]
     mean = ["**geometric mean**", *[""] * 4, f"**{report.geometric_mean(ratios):.2f}x**", "", ""]
     return report.table(header, [*rows, mean]), ratios
 

@@ -36,11 +36,12 @@ def by_jaxopt(fn: Any, x0: jax.Array) -> np.ndarray:
 
 def along_a_sequence(ax: Any) -> None:
     fn, x0, settings = moving_sinkhorn()
+    fewest = jaxcaa.Adaptive(degree=1)
     print(title := "A sequence of Sinkhorn problems")
     for label, history in (("jaxcaa", None), ("jaxcaa with a history", jaxcaa.empty_history(x0))):
         x, counts = x0, []
         for setting in settings:
-            sol = jaxcaa.fixed_point(fn, x, (x, setting), history=history)
+            sol = jaxcaa.fixed_point(fn, x, (x, setting), method=fewest, history=history)
             assert sol.converged, sol.status
             x, history, counts = sol.value, sol.history, [*counts, int(sol.num_evals)]
         print(f"  {label:<22}{sum(counts):>7,} evaluations for {len(counts)} solves")

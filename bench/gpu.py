@@ -20,6 +20,7 @@ from jaxcaa import bounds
 from jaxcaa.optimistix import Anderson, AndersonRoot
 
 N, BATCH = 100_000, (1024, 100)
+ONE_AT_A_TIME = jaxcaa.Adaptive(degree=1)
 WITH_LONG_PERIOD = "`fixed_point`", "a gradient, either solve", "`max_C=100`", "eight leaves"
 
 
@@ -29,6 +30,7 @@ class Case(NamedTuple):
     per_trip: bool = True  # count one trip of the main loop, not the whole call
     history: int | None = 8  # vectors in a stack that must never be copied
     target: tuple[int, int] | None = None  # launches and waits, in float32
+    degree: int = 1  # evaluations in a trip
 
 
 def affine(x: jax.Array, rates: jax.Array) -> jax.Array:
@@ -40,7 +42,7 @@ def energy(x: jax.Array, rates: jax.Array) -> jax.Array:
 
 
 def solve(rates: jax.Array, **options: Any) -> Any:
-    return jaxcaa.fixed_point(affine, 0 * rates, (rates,), **options)
+    return jaxcaa.fixed_point(affine, 0 * rates, (rates,), **{"method": ONE_AT_A_TIME} | options)
 
 
 def with_carry_and_residual(rates: jax.Array) -> Any:
@@ -58,7 +60,7 @@ def on_leaves(rates: jax.Array, with_history: bool = False) -> Any:
 
     x0, leaves = jnp.split(0 * rates, 8), jnp.split(rates, 8)
     history = jaxcaa.empty_history(x0) if with_history else None
-    return jaxcaa.fixed_point(affine_leaves, x0, (leaves,), history=history)
+    return jaxcaa.fixed_point(affine_leaves, x0, (leaves,), method=ONE_AT_A_TIME, history=history)
 
 
 def with_history(rates: jax.Array) -> Any:
@@ -107,6 +109,9 @@ def cases() -> Iterator[tuple[str, Case]]:
     def minimize(rates: jax.Array, **options: Any) -> Any:
         return jaxcaa.minimize(energy, rates, (rates,), **options)
 
+    cheap = functools.partial(solve, method=None)
+    yield "a cheap map, by default", Case(cheap, (N,), target=(10, 2), degree=16)
+    yield "the same, vmapped", Case(jax.vmap(cheap), BATCH, history=10, target=(10, 2), degree=16)
     yield "`fixed_point`", Case(solve, (N,), target=(54, 1))
     yield "jaxopt", Case(by_jaxopt, (N,), history=None)
     yield "`fixed_point`, vmapped", Case(jax.vmap(solve), BATCH, history=10, target=(56, 1))
@@ -163,10 +168,10 @@ def measure(name: str, case: Case, dtype: str, share: float) -> tuple[list[Any],
             case.function, jax.ShapeDtypeStruct(case.shape, dtype)
         )
     program, entries = (
-        Program(compiled.as_text(), in_graphs, share, "minimize" in name),
+        Program(compiled.as_text(), in_graphs, share, "minimize" in name, max(case.degree - 1, 1)),
         int(np.prod(case.shape)),
     )
-    launches, waits, moved = program.per_trip() if case.per_trip else program.whole()
+    launches, waits, moved = program.per_trip() / case.degree if case.per_trip else program.whole()
     if "adam" in name:
         # The wait and the counter of the loop that drives the steps are not the optimiser's.
         launches, waits = launches - 2, waits - 1

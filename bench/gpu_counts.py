@@ -96,10 +96,17 @@ class Program:
     """Costs are arrays of launches, waits and bytes moved."""
 
     def __init__(
-        self, text: str, in_graphs: set[str], costly_share: float = 0.5, idle_inside: bool = False
+        self,
+        text: str,
+        in_graphs: set[str],
+        costly_share: float = 0.5,
+        idle_inside: bool = False,
+        inner_trips: int = 1,
     ) -> None:
         """`costly_share` is how often a branch takes its costlier side, unless it is marked as
-        rare. With `idle_inside`, a loop of unknown length inside the main one makes no trip."""
+        rare. With `idle_inside`, a loop of unknown length inside the main one makes no trip.
+        Otherwise it makes `inner_trips`."""
+        self.inner_trips = inner_trips
         self.in_graphs, self.idle_inside = in_graphs, idle_inside
         bodies = re.findall(r"^(ENTRY )?%(\S+) [^\n]*\{\n(.*?)^\}", text, re.S | re.M)
         self.bodies = {
@@ -174,7 +181,9 @@ class Program:
                 total += self._cost(step.callee("condition")) + self._wait(step)
             elif step.operation == "while":
                 # The last test of a loop of unknown length is one more wait.
-                total += self._loop(step) + self._wait(step) * ("known_trip_count" not in step.rest)
+                is_open = "known_trip_count" not in step.rest
+                trips = self.inner_trips if is_open else 1
+                total += trips * self._loop(step) + is_open * self._wait(step)
             elif step.operation == "conditional":
                 *cheap, costly = sorted(map(self._cost, step.branches()), key=lambda cost: cost[0])
                 share = 0 if "/rare/" in step.rest else self.costly_share

@@ -27,7 +27,13 @@ def counts(fn: Any, reuses: bool, stop: Any, x0: jax.Array, settings: Any) -> ja
     def step(carry: Any, setting: Any) -> Any:
         x, history = carry
         sol = jaxcaa.fixed_point(
-            fn, x, (x, setting), history=history, stop=stop, max_evals=MAX_EVALS
+            fn,
+            x,
+            (x, setting),
+            method=jaxcaa.Adaptive(degree=1),
+            history=history,
+            stop=stop,
+            max_evals=MAX_EVALS,
         )
         return (sol.value, sol.history), jnp.where(sol.converged, sol.num_evals, MAX_EVALS)
 

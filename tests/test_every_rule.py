@@ -78,7 +78,7 @@ def cheap(name, seed):
 
 def many_basins():
     """The residual is level at the start, so the secant points into a far one."""
-    sol = solve(lambda x: x - 0.001 * np.sin(x - 1e3), np.array([1001.57]), **WITH_A_DEGREE)
+    sol = solve(lambda x: x - 0.003 * np.sin(x - 1e3), np.array([1001.5]), **WITH_A_DEGREE)
     return unless_wrong(sol, abs(sol.value - 1e3) < 1e-3)
 
 

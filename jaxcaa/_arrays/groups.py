@@ -14,6 +14,15 @@ from jax import Array
 
 from jaxcaa._arrays.meshes import may_reshape, zeros_of_type
 
+# XLA hands a reduction of more entries to threads and libraries, which are up to 15 times as slow
+# if its axes are short. Fewer members than the second number leave the vector units idle.
+_LONGEST_REDUCTION, _FEWEST_MEMBERS = 4095, 16
+
+
+def largest_for(reduction: float) -> int:
+    """The largest group that suits a function which reduces so many entries: a power of two."""
+    return 2 ** int(math.log2(max(_LONGEST_REDUCTION / max(reduction, 1), _FEWEST_MEMBERS)))
+
 
 def in_groups(
     solve: Callable[..., Any],

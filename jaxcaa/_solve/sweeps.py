@@ -33,9 +33,10 @@ def solve(problem: Any, x0: PyTree, options: Options) -> Solution:
     is_plain_map = isinstance(problem, Map) and not staging.has_effects(problem)
     if not is_plain_map or options.progress or not problem.has_head_start(options):
         return in_groups(type(problem).solve, problem, x0, options)
-    group = _fitting(_FIRST_PHASE_COPIES * trees.size(x0) + _FIRST_PHASE_NUMBERS, x0)
+    largest = groups.largest_for(staging.longest_reduction(problem.fn))
+    group = min(_fitting(_FIRST_PHASE_COPIES * trees.size(x0) + _FIRST_PHASE_NUMBERS, x0), largest)
     start = groups.in_groups(_first_phase, group, problem, x0, options)
-    group = min(_fitting(_numbers_of_method(x0, options), x0), _LARGEST_SECOND_GROUP)
+    group = min(_fitting(_numbers_of_method(x0, options), x0), _LARGEST_SECOND_GROUP, largest)
     return groups.in_groups(second_phase, group, problem, x0, options, start, triage=_triage)
 
 

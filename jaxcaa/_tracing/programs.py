@@ -47,6 +47,7 @@ class Contents:
     has_open_loop: bool = False
     has_open_precision: bool = False
     work: float = 0  # see `work.py`
+    longest_reduction: float = 0
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -95,7 +96,11 @@ class Program:
 
         copy = _copy(self.expanded, detach)
         body, fixed = _constants_as_inputs(copy), (*getattr(copy, "consts", ()), *self.fixed)
-        contents = Contents(has_open_loop=self.contents.has_open_loop, work=self.contents.work)
+        contents = Contents(
+            has_open_loop=self.contents.has_open_loop,
+            work=self.contents.work,
+            longest_reduction=self.contents.longest_reduction,
+        )
         return Program(body, self.key, contents, fixed, self.scalar_types, body)
 
     def coupled_axes(self, numbers: Any) -> frozenset[Any]:
@@ -301,6 +306,7 @@ def _describe(value: Any, contents: Contents) -> Any:
         contents.has_open_loop |= inner.has_open_loop
         contents.has_open_precision |= inner.has_open_precision
         contents.work += inner.work
+        contents.longest_reduction = max(contents.longest_reduction, inner.longest_reduction)
         return description
     if isinstance(value, tuple | list):
         return tuple([_describe(item, contents) for item in value])
@@ -334,6 +340,7 @@ def _describe_program(program: Any, contents: Contents) -> Hashable:
         so_far, contents.work = contents.work, 0
         described = tuple([(key, _describe(item, contents)) for key, item in settings.items()])
         contents.work = so_far + work.of_operation(equation, inner_work=contents.work)
+        contents.longest_reduction = max(contents.longest_reduction, work.reduced_by(equation))
         lines.append((primitive, tuple(map(name, equation.invars)), described, equation.ctx))
         places.update({v: (len(lines), i) for i, v in enumerate(equation.outvars)})
     return (*lines, tuple(map(name, program.outvars)))

@@ -128,8 +128,13 @@ def has_open_loop(function: Callable[..., Any]) -> bool:
 
 def work_of(function: Callable[..., Any]) -> float:
     """As `work.py` counts it; inf unless the function was traced, and understood."""
-    is_known = isinstance(function, Traced) and function.program.key is not None
-    return function.program.contents.work if is_known else np.inf
+    if not isinstance(function, Traced) or function.program.key is None:
+        return np.inf
+    return function.program.contents.work
+
+
+def longest_reduction(function: Callable[..., Any]) -> float:
+    return function.program.contents.longest_reduction if isinstance(function, Traced) else 0
 
 
 def copied_tracers(tree: PyTree) -> PyTree:

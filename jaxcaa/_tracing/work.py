@@ -67,6 +67,12 @@ def of_operation(equation: Any, inner_work: float) -> float:
     return _PER_ENTRY.get(name, 1) * entries
 
 
+def reduced_by(equation: Any) -> float:
+    """The entries that a sum, a maximum or the like reads; 0 for any other operation."""
+    is_reduction = equation.primitive.name.startswith("reduce_") and "axes" in equation.params
+    return _entries(equation.invars[0]) if is_reduction else 0
+
+
 def _entries(atom: Any) -> float:
     """Inf if the shape is symbolic."""
     size = math.prod(getattr(atom.aval, "shape", ()))
