@@ -13,6 +13,7 @@ nav:
       - inner-solvers.md
       - differentiation.md
       - optax.md
+      - saving.md
       - batching.md
       - not-converged.md
   - Background:

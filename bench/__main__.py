@@ -9,7 +9,7 @@ from bench import demo, report
 
 BENCHMARKS = """
     large batches small convergence overshoot constraint against_plain gradients trust units
-    sequences paths minimisation cutest fields compiling overhead subproblem
+    sequences paths minimisation cutest fits against_inner fields compiling overhead subproblem
 """
 for name in BENCHMARKS.split():
     benchmark = importlib.import_module(f"bench.{name}")

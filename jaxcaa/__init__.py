@@ -9,8 +9,9 @@ from jaxcaa._methods.restarted import Restarted
 from jaxcaa._methods.stepper import Outcome
 from jaxcaa._minimize.minimize import minimize
 from jaxcaa._optax.accelerate import accelerate
-from jaxcaa._optax.jumps import AccelerateState
+from jaxcaa._optax.state import AccelerateState
 from jaxcaa._released import pickles as _pickles
+from jaxcaa._released.restore import restore
 from jaxcaa._solve.extrapolate import extrapolate
 from jaxcaa._solve.fixed_point import fixed_point
 from jaxcaa._solve.options import Adjoint
@@ -45,4 +46,5 @@ __all__ = [
     "fixed_point",
     "minimize",
     "mixing_weights",
+    "restore",
 ]

@@ -7,9 +7,16 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
-# The suite is nearly all compilation, and these take a third off it. Notebooks run without them.
-emitters = " --xla_cpu_use_fusion_emitters=false" * jax.__version__.startswith("0.10.")
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + emitters)
+# The suite is nearly all compilation, and these take 40% off it. Notebooks run without them.
+QUICK_TO_COMPILE = [
+    "--xla_backend_optimization_level=0",
+    "--xla_cpu_parallel_codegen_split_count=1",
+    "--xla_llvm_enable_alias_scope_metadata=false",
+    "--xla_llvm_enable_noalias_metadata=false",
+    "--xla_llvm_enable_invariant_load_metadata=false",
+]
+emitters = ["--xla_cpu_use_fusion_emitters=false"] * jax.__version__.startswith("0.10.")
+os.environ.setdefault("XLA_FLAGS", " ".join(QUICK_TO_COMPILE + emitters))
 # Tracing makes millions of objects, which the collector would otherwise walk again and again.
 gc.set_threshold(50_000, 20, 20)
 matplotlib.use("Agg")
@@ -63,6 +70,13 @@ def dtype(precision):
     """Runs a test in both precisions, float32 with x64 off as users have it."""
     with jax.enable_x64(precision == np.float64):
         yield precision
+
+
+@pytest.fixture
+def both_degrees(request):
+    """float32 gets the default for a cheap map, and float64 that for a costly one."""
+    if "dtype" in request.fixturenames and request.getfixturevalue("dtype") == np.float64:
+        request.getfixturevalue("degree_one")
 
 
 @pytest.fixture

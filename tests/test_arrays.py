@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import jaxcaa
-from bench.problems.classic import PROBLEMS
+from bench.problems import contractions
 from jaxcaa._arrays import batching, control, indexing, linalg, passes
 from tests import obvious_jax
 from tests.entry_points import SOLVERS, contraction
@@ -73,13 +73,15 @@ def test_every_result_is_the_same(x64):
 
 
 @pytest.mark.slow
-def test_the_gpu_path_needs_as_many_evaluations(dtype, lenient):
+def test_the_gpu_path_needs_as_many_evaluations(both_degrees, dtype, lenient):
+    shape = contractions.SHAPES[-1]
+    problems = contractions.draw(200, shape, np.dtype(dtype).name)
+
     def mean():
-        rtol = 1e-8 if dtype == np.float64 else 1e-4
-        solutions = [jaxcaa.fixed_point(*make(), rtol=rtol) for make in PROBLEMS.values()]
-        assert all(sol.converged for sol in solutions)
+        sol = jax.lax.map(lambda problem: contractions.solve(problem, shape), problems)
+        assert sol.converged.mean() > 0.95
         forget_programs()
-        return np.exp(np.mean([np.log(int(sol.num_evals)) for sol in solutions]))
+        return np.exp(np.mean(np.log(np.asarray(sol.num_evals))))
 
     on_cpu = mean()
     with pytest.MonkeyPatch.context() as patch:

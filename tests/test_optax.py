@@ -92,7 +92,8 @@ def test_inject_hyperparams_on_the_wrapper_itself():
 
 @pytest.mark.slow
 def test_vmap_over_rates_and_caps():
-    run = lambda rate, cap: train(accelerate(optax.sgd(rate), max_C=cap), 100, guard=["value_fn"])
+    mixing = functools.partial(accelerate, quasi_newton=False)
+    run = lambda rate, cap: train(mixing(optax.sgd(rate), max_C=cap), 100, guard=["value_fn"])
     _, state, values = jax.vmap(run)(jnp.array([0.5, 0.1, 0.5, 0.5]), jnp.array([1e4, 1e4, 1, 0.5]))
     assert (values[:2, -1] < 1e-6).all()
     assert values[2, -1] == pytest.approx(float(train(optax.sgd(0.5), 100)[2][-1]), rel=1e-3)
@@ -144,11 +145,14 @@ def test_value_fn_runs_only_on_steps_that_extrapolate_and_gets_its_arguments():
 @pytest.mark.parametrize("guard", [(), ("value",), ("value", "value_fn")])
 @pytest.mark.slow
 def test_a_jump_into_a_wall_is_refused_or_undone(guard, wall):
-    def loss(x):  # The slope fades so slowly that extrapolation runs far past the minimum at 0.
+    """It lies at no edge that a jump would stop short of."""
+
+    def loss(x):  # The slope fades so slowly that extrapolation runs far past the minimum at 20.
+        x = x - 20
         return jnp.logaddexp(4 * x, -4 * x) / 4 + jnp.where(x < -0.3, wall, 0) * (x + 0.3) ** 2
 
-    x, state, values = train(accelerate(optax.sgd(0.01, 0.5)), 200, loss, jnp.array(2.0), guard)
-    assert abs(x) < 1e-4
+    x, state, values = train(accelerate(optax.sgd(0.01, 0.5)), 200, loss, jnp.array(22.0), guard)
+    assert abs(x - 20) < 1e-4
     assert state.num_rejected > 0
     worse = ~(np.asarray(values) <= values[0])
     assert not (worse[1:] & worse[:-1]).any()
@@ -197,9 +201,55 @@ def test_resume_from_arrays_with_donation(dtype, tmp_path):
 
 def test_tree_map_params():
     opt = accelerate(optax.adam(0.1))
-    marked = optax.tree_utils.tree_map_params(opt, jnp.ones_like, opt.init(start()))
+    marked = optax.tree_map_params(opt, jnp.ones_like, opt.init(start()))
     assert (marked.inner_state[0].mu["a"] == 1).all()
     assert marked.step == 0
+    wanted = {"a": jax.P("x"), "b": jax.P()}
+    specs = optax.tree_map_params(
+        opt, lambda _, spec: spec, opt.init(start()), wanted, transform_non_params=lambda _: None
+    )
+    assert specs.inner_state[0].mu == wanted
+    assert specs.tracker is None
+
+
+def test_a_schedule_free_optimiser_inside():
+    params, state, _ = train(accelerate(optax.contrib.schedule_free_sgd(0.5)), 600)
+    assert bowl(optax.contrib.schedule_free_eval_params(state.inner_state, params)) < 1e-4
+
+
+def test_multi_steps_inside():
+    inner = optax.MultiSteps(optax.sgd(0.5), 2)
+    assert bowl(train(accelerate(inner), 200)[0]) < 1e-2 * bowl(train(inner, 200)[0])
+
+
+def test_gradients_of_each_example_must_be_aggregated_first():
+    grads, aggregate = jnp.ones((4, 6)), optax.contrib.differentially_private_aggregate(1, 0, 0)
+    inside = accelerate(optax.chain(aggregate, optax.sgd(0.1)))
+    with pytest.raises(ValueError, match="aggregate them earlier in the chain"):
+        inside.update(grads, inside.init(grads[0]), grads[0])
+    before = optax.chain(aggregate, accelerate(optax.sgd(0.1)))
+    updates, _ = before.update(grads, before.init(grads[0]), grads[0])
+    np.testing.assert_allclose(updates, -0.1 / 6**0.5, 1e-5)
+
+
+@pytest.mark.parametrize(("sketch", "copies"), [(False, 21), (True, 11)])
+def test_an_abstract_state_is_lean(sketch, copies):
+    opt, params = (
+        accelerate(optax.sgd(0.1), sketch=sketch),
+        jax.ShapeDtypeStruct((10**6,), "float32"),
+    )
+    size = sum(leaf.size for leaf in jax.tree.leaves(opt.init(params)))
+    assert copies <= size / params.size < copies + 0.05
+
+
+def test_many_leaves_share_their_arrays_and_take_the_same_steps():
+    opt, flat = accelerate(optax.sgd(0.5)), jnp.linspace(2, 3, 72)
+    loss = lambda x: bowl(list(jnp.hstack(x).reshape(12, 6)))
+    (_, whole, expected), (_, split, found) = (
+        train(opt, 8, loss, params) for params in ([flat], jnp.split(flat, [*range(2, 60, 3)]))
+    )
+    assert len(jax.tree.leaves(split)) == len(jax.tree.leaves(whole))
+    np.testing.assert_allclose(found, expected, 1e-3)
 
 
 X = np.random.default_rng(0).standard_normal((32, 3)).astype("float32")
@@ -217,10 +267,19 @@ def test_equinox_model():
     assert final_loss(accelerate(optax.sgd(0.05))) < final_loss(optax.sgd(0.05)) / 2
 
 
+def test_a_whole_equinox_model_as_params():
+    model, opt = eqx.nn.MLP(3, 1, 8, 1, jnp.tanh, key=jax.random.key(0)), accelerate(optax.sgd(0.1))
+    grads = eqx.filter_grad(lambda model: jnp.mean((jax.vmap(model)(X) - Y) ** 2))(model)
+    updates, _ = eqx.filter_jit(opt.update)(grads, opt.init(model), model)
+    np.testing.assert_allclose(updates.layers[0].bias, -0.1 * grads.layers[0].bias, 1e-6)
+
+
 def test_mistakes():
     opt = accelerate(optax.sgd(0.1))
     with pytest.raises(ValueError, match="needs params"):
         opt.update(start(), opt.init(start()))
+    with pytest.raises(ValueError, match="structure of the gradients"):
+        opt.update(start() | {"b": None}, opt.init(start()), start())
     with pytest.raises(ValueError, match="every must be"):
         accelerate(optax.sgd(0.1), every=0)
     with pytest.raises(TypeError, match="inner must be an instance"):
@@ -274,9 +333,10 @@ def test_sketches_halve_the_state_and_keep_the_saving():
     params = jax.tree.map(jnp.zeros_like, curvatures)
     loss = lambda p: sum(jnp.sum(curvatures[name] * (p[name] - 1) ** 2) / 2 for name in p)
     (_, _, whole), (_, state, sketched) = (
-        train(accelerate(optax.sgd(1.0), sketch=sketch), 99, loss, params) for sketch in (0, 1)
+        train(accelerate(optax.sgd(1.0), sketch=sketch, quasi_newton=False), 99, loss, params)
+        for sketch in (0, 1)
     )
-    assert sum(leaf.size for leaf in jax.tree.leaves(state)) <= (10 + 6) * 930
+    assert sum(leaf.size for leaf in jax.tree.leaves(state)) <= (10 + 3) * 930
     assert 0 < np.argmax(sketched < 1e-5) <= 1.1 * np.argmax(whole < 1e-5)
 
 
@@ -309,11 +369,11 @@ def test_the_means_over_a_long_period(compiled):
             inner.update(gradient, inner_state),
         )
         np.testing.assert_allclose(updates, wanted, atol=1e-6)
-        points.append(params := params + updates)
-    period = state.tracker.period
-    np.testing.assert_allclose(period.mean_grads, gradients.mean(0), atol=1e-6)
-    np.testing.assert_allclose(period.mean_updates, (params - 1) / 40, atol=1e-6)
-    np.testing.assert_allclose(period.mean_params, np.array(points)[[0, 32, 39]].mean(0), atol=1e-6)
+        points.append(params)
+        params += updates
+    snapshots = state.tracker.snapshots
+    np.testing.assert_allclose(snapshots.residual(), gradients.mean(0), atol=1e-6)
+    np.testing.assert_allclose(snapshots.point(), np.array(points)[[0, 32, 39]].mean(0), atol=1e-6)
 
 
 @pytest.mark.slow

@@ -11,7 +11,7 @@ import pytest
 import jaxcaa
 
 PACKAGE = Path(jaxcaa.__file__).parent
-HELPERS = {"_arrays", "_checks", "_inputs", "_released", "_settings", "_tracing"}
+HELPERS = {"_arrays", "_checks", "_inputs", "_settings", "_tracing", "_versions"}
 ABOVE_METHODS = {"_methods", "_weights"}
 FEATURES = {"_cheap_maps", "_history", "_limits", "_residual"}
 MAY_IMPORT = {
@@ -24,10 +24,11 @@ MAY_IMPORT = {
     "_solve": {"_stopping"} | ABOVE_METHODS | FEATURES,
     "_minimize": {"_methods", "_solve", "_stopping"} | FEATURES,
     "_optax": ABOVE_METHODS,
+    "_released": {"_history", "_methods", "_optax", "_stopping"},
     "optimistix": ABOVE_METHODS | {"_limits"},
     "reference": {"bounds"},
     "plot": {"_methods", "_solve", "bounds", "reference"},
-    "__init__": {"_history", "_minimize", "_optax", "_solve", "_stopping", "bounds"}
+    "__init__": {"_history", "_minimize", "_optax", "_released", "_solve", "_stopping", "bounds"}
     | ABOVE_METHODS,
 }
 

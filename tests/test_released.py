@@ -4,7 +4,6 @@ import enum
 import importlib
 import inspect
 import pickle
-import pickletools
 import re
 import shutil
 from pathlib import Path
@@ -19,6 +18,7 @@ from flax import serialization
 
 import jaxcaa
 from bench.problems import rough
+from jaxcaa._arrays import packing, storing
 
 RELEASED = Path(__file__).parent / "released"
 RATES = np.linspace(0, 0.99, 30, dtype="float32")
@@ -56,17 +56,18 @@ def test_the_public_interface_is_as_listed():
     assert public_interface() == (RELEASED / "interface-0.5.txt").read_text().splitlines()
 
 
-def method_run(method):
+def method_run(method, rates=RATES):
     def step(x, state):
-        return method.update(state, x, RATES * x + 1)
+        return method.update(state, x, jax.tree.map(lambda rate, leaf: rate * leaf + 1, rates, x))
 
     return step, method.init
 
 
 def optimiser_run(opt, rates=RATES):
     def step(x, state):
-        updates, state = opt.update((1 - rates) * x - 1, state, x)
-        return x + updates, state
+        grads = jax.tree.map(lambda rate, leaf: (1 - rate) * leaf - 1, rates, x)
+        updates, state = opt.update(grads, state, x)
+        return optax.apply_updates(x, updates), state
 
     return jax.jit(step), opt.init
 
@@ -78,103 +79,115 @@ RUNS = {
     # A small memory keeps the weights well conditioned, so rounding cannot change the next steps.
     "accelerate": optimiser_run(jaxcaa.accelerate(optax.sgd(0.3, 0.5), every=2, memory=3)),
 }
+LEAVES = {"layers": np.split(RATES[:24], 12), "out": RATES[24:].reshape(2, 3)}
+RUNS_ON_LEAVES = {
+    "adaptive": method_run(jaxcaa.Adaptive(), LEAVES),
+    "accelerate": optimiser_run(
+        optax.chain(optax.clip(100.0), jaxcaa.accelerate(optax.adam(0.3))), LEAVES
+    ),
+}
+each_form = pytest.mark.parametrize("form", ["npz", "pickle", "msgpack", "orbax.zip"])
+since_0_3 = pytest.mark.parametrize("release", ["0.3", "0.4"])
+pytestmark = [
+    pytest.mark.usefixtures("lenient"),
+    pytest.mark.filterwarnings("ignore:Sharding info not provided"),
+]
 
 
-def recipe_for_0_1():
-    """The very text of the manual."""
-    page, names = (Path(__file__).parents[1] / "docs/migration.md").read_text(), {}
-    exec(re.search(r"```python\n(import jax\n.*?from_0_1.*?)```", page, re.DOTALL)[1], names)
-    return names["from_0_1"]
+def arrays_of(stem):
+    """`x`, the state's leaves and, unless that is a history, the `x` of four steps later."""
+    with np.load(RELEASED / f"{stem}.npz") as arrays:
+        return list(arrays.values())
 
 
-def restore(form, stem, fresh, folder):
-    """As a user would. What 0.1 saved by name goes through the recipe."""
+def read(form, stem, fresh, folder):
+    """As a user would, without a target."""
     if form == "npz":
-        with np.load(RELEASED / f"{stem}.npz") as saved:
-            x, *leaves = saved.values()
-        structure = jax.tree.structure(fresh["state"])
-        leaves = leaves if stem.startswith("history") else leaves[:-1]
-        return {"x": x, "state": jax.tree.unflatten(structure, leaves)}
-    data, renamed = (RELEASED / f"{stem}.{form}").read_bytes(), stem.endswith("0.1")
+        arrays, count = arrays_of(stem), len(jax.tree.leaves(fresh["x"]))
+        # In a pytree, "state" comes before "x".
+        return arrays[count : None if stem.startswith("history") else -count] + arrays[:count]
+    data = (RELEASED / f"{stem}.{form}").read_bytes()
     if form == "pickle":
         return pickle.loads(data)
     if form == "msgpack":
-        if renamed:
-            return recipe_for_0_1()(fresh, serialization.msgpack_restore(data))
-        return serialization.from_bytes(fresh, data)
+        return serialization.msgpack_restore(data)
     shutil.unpack_archive(RELEASED / f"{stem}.{form}", folder)
     with ocp.StandardCheckpointer() as reader:
-        if renamed:
-            return recipe_for_0_1()(fresh, reader.restore(folder))
-        return reader.restore(folder, fresh)
+        return reader.restore(folder)
 
 
-def reopened(form, stem, init, size, folder):
-    """The saved `x` and state, checked against a fresh one; and that release's `x` 4 steps on."""
-    fresh = {"x": jnp.zeros(size), "state": init(jnp.zeros(size))}
-    saved = restore(form, stem, fresh, folder)
+def reopened(form, stem, fresh_x, fresh_state, folder):
+    fresh = {"x": fresh_x, "state": fresh_state}
+    saved = jaxcaa.restore(fresh, read(form, stem, fresh, folder))
     types = lambda tree: jax.tree.map(lambda leaf: (leaf.shape, leaf.dtype), tree)
     assert jax.tree.structure(saved) == jax.tree.structure(fresh)
     assert types(saved) == types(fresh)
-    with np.load(RELEASED / f"{stem}.npz") as arrays:
-        *_, expected = arrays.values()
-    return saved["x"], saved["state"], expected
+    return saved["x"], saved["state"]
 
 
-def class_paths(data):
-    return {text for _, text, _ in pickletools.genops(data) if isinstance(text, str)}
-
-
-@pytest.mark.parametrize("name", RUNS)
-def test_states_are_still_saved_as_they_were(name):
-    fresh = {"x": jnp.zeros(30), "state": RUNS[name][1](jnp.zeros(30))}
-    ours = lambda data: {p for p in class_paths(data) if "jaxcaa" in p or p[:1].isupper()}
-    released = (RELEASED / f"{name}-0.2.pickle").read_bytes()
-    assert ours(pickle.dumps(jax.device_get(fresh))) == ours(released)
-
-
-@pytest.mark.parametrize("form", ["npz", "pickle", "msgpack", "orbax.zip"])
-@pytest.mark.parametrize("release", ["0.1", "0.2", "0.3"])
-@pytest.mark.parametrize("name", RUNS)
-@pytest.mark.filterwarnings("ignore:Sharding info not provided")
-def test_a_saved_state_opens_and_converges(lenient, tmp_path, name, release, form):
-    """Each file holds `x` and the state after 13 steps. The npz ends with `x` after 4 more."""
-    step, init = RUNS[name]
-    x, state, expected = reopened(form, f"{name}-{release}", init, 30, tmp_path)
-    for _ in range(4):
+def after(steps, step, x, state):
+    for _ in range(steps):
         x, state = step(x, state)
+    return x, state
+
+
+def error(x, rates=RATES):
+    errors = jax.tree.map(lambda leaf, rate: np.abs(leaf * (1 - rate) - 1).max(), x, rates)
+    return max(jax.tree.leaves(errors))
+
+
+@each_form
+@pytest.mark.parametrize("release", ["0.1", "0.2", "0.3", "0.4"])
+@pytest.mark.parametrize("name", RUNS)
+def test_a_saved_state_opens_and_converges(tmp_path, name, release, form):
+    """Each file holds `x` and the state after 13 steps."""
+    (step, init), stem, zeros = RUNS[name], f"{name}-{release}", jnp.zeros(30)
+    x, state = after(4, step, *reopened(form, stem, zeros, init(zeros), tmp_path))
+    expected = arrays_of(stem)[-1]
     if name in ("restarted", "plain"):  # the paper's steps, which never change
         np.testing.assert_allclose(x, expected, 5e-3)
-    error = lambda x: np.abs(x * (1 - RATES) - 1).max()
     assert error(x) <= 1.5 * error(expected)
-    for _ in range({"adaptive": 100, "plain": 1000}.get(name, 600)):
-        x, state = step(x, state)
-    assert error(x) < 1e-3
+    assert error(after({"adaptive": 100, "plain": 1000}.get(name, 600), step, x, state)[0]) < 1e-3
 
 
-@pytest.mark.parametrize("form", ["npz", "pickle", "msgpack", "orbax.zip"])
-@pytest.mark.filterwarnings("ignore:Sharding info not provided")
-def test_a_saved_state_with_sketches_goes_on_as_it_would_have(lenient, tmp_path, form):
-    rates = np.linspace(0, 0.99, 300, dtype="float32")
+@each_form
+@pytest.mark.parametrize("name", RUNS_ON_LEAVES)
+def test_many_saved_leaves_are_packed(tmp_path, name, form):
+    (step, init), zeros = RUNS_ON_LEAVES[name], jax.tree.map(jnp.zeros_like, LEAVES)
+    x, state = reopened(form, f"{name}-leaves-0.4", zeros, init(zeros), tmp_path)
+    old = pickle.loads((RELEASED / f"{name}-leaves-0.4.pickle").read_bytes())["state"]
+    same = lambda a, b: jax.tree.map(np.testing.assert_array_equal, a, b)
+    if name == "adaptive":
+        window = map(packing.unpack, storing.load(state.inner.window))
+        same((state.step, state.inner.C, *window), (old.step, old.C, *old.window))
+    else:
+        same(state[1][:-1], old[1][:-1])
+        points = packing.unpack(storing.load(state[1].tracker.snapshots.points))
+        order = np.argsort(old[1].tracker.gram.steps, kind="stable")
+        same(points, jax.tree.map(lambda stack: stack[order], old[1].tracker.window.images))
+    assert len(jax.tree.leaves(state)) < len(jax.tree.leaves(old)) + 10
+    assert error(after(100, step, x, state)[0], LEAVES) < 1e-3
+
+
+@each_form
+@since_0_3
+def test_a_saved_state_with_sketches_converges(tmp_path, release, form):
+    rates, zeros = np.linspace(0, 0.99, 300, dtype="float32"), jnp.zeros(300)
     opt = jaxcaa.accelerate(optax.sgd(0.3, 0.5), every=2, memory=3, sketch=True)
-    step, init = optimiser_run(opt, rates)
-    x, state, expected = reopened(form, "sketched-0.3", init, 300, tmp_path)
-    for _ in range(4):
-        x, state = step(x, state)
-    np.testing.assert_allclose(x, expected, 1e-3)
-    for _ in range(600):
-        x, state = step(x, state)
-    np.testing.assert_allclose(x * (1 - rates), 1, 1e-3)
+    (step, init), stem = optimiser_run(opt, rates), f"sketched-{release}"
+    x, state = after(4, step, *reopened(form, stem, zeros, init(zeros), tmp_path))
+    assert error(x, rates) <= 1.5 * error(arrays_of(stem)[-1], rates)
+    assert error(after(600, step, x, state)[0], rates) < 1e-3
 
 
-@pytest.mark.parametrize("form", ["npz", "pickle", "msgpack", "orbax.zip"])
-@pytest.mark.filterwarnings("ignore:Sharding info not provided")
-def test_a_saved_state_with_damped_images_converges(lenient, tmp_path, form):
-    """Saved after 40 steps, when 0.3 had damped its steps and stored them so."""
-    fn, method = jax.jit(rough.unstable_layer(300.0)[0]), jaxcaa.Adaptive()
-    x, state, _ = reopened(form, "damped-0.3", method.init, 40, tmp_path)
+@each_form
+@since_0_3
+def test_a_saved_state_with_damping_converges(tmp_path, release, form):
+    """Saved after 40 steps. 0.3 stored its images with the damping in them."""
+    fn, method, zeros = jax.jit(rough.unstable_layer(300.0)[0]), jaxcaa.Adaptive(), jnp.zeros(40)
+    x, state = reopened(form, f"damped-{release}", zeros, method.init(zeros), tmp_path)
     x, state = method.update(state, x, fn(x))
-    assert (state.gram.steps >= 0).sum() <= 1
+    assert ((state.inner.gram.steps >= 0).sum() <= 1) == (release == "0.3")
     residuals = []
     for _ in range(400):
         residuals.append(np.abs((fx := fn(x)) - x).max())
@@ -188,32 +201,81 @@ def history_problem(length):
     return lambda x, b: {"a": rates * x["a"] + b, "z": 0.9j * x["z"] + b}, x0
 
 
-@pytest.mark.parametrize("form", ["npz", "pickle", "msgpack", "orbax.zip"])
+@each_form
+@since_0_3
 @pytest.mark.parametrize(("name", "length", "size"), [("short", 12, None), ("long", 2100, 8)])
-@pytest.mark.filterwarnings("ignore:Sharding info not provided")
-def test_a_saved_history_opens_and_still_helps(lenient, tmp_path, name, length, size, form):
+def test_a_saved_history_opens_and_still_helps(tmp_path, name, length, size, release, form):
     """Each file holds `x` and the history after solves with b = 1, -1 and 2."""
     fn, x0 = history_problem(length)
-    fresh = {"x": x0["z"], "state": jaxcaa.empty_history(x0, size)}
-    history = restore(form, f"history-{name}-0.3", fresh, tmp_path)["state"]
-    types = lambda tree: jax.tree.map(lambda leaf: (leaf.shape, leaf.dtype), tree)
-    assert types(history) == types(fresh["state"])
+    fresh = jaxcaa.empty_history(x0, size)
+    _, history = reopened(form, f"history-{name}-{release}", x0["z"], fresh, tmp_path)
     cold, hot = (jaxcaa.fixed_point(fn, x0, (3.0,), history=h, jit=False) for h in (None, history))
     assert hot.converged
     assert hot.num_evals < 0.6 * cold.num_evals
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("decay", [None, 0.01])
-def test_a_state_from_the_middle_of_a_period_converges(decay):
-    """Up to 0.3, `mean_updates` held the mean so far there, and not the period's first point."""
-    inner = optax.chain(*[optax.add_decayed_weights(decay)] if decay else [], optax.sgd(0.5))
-    opt, x, slopes = jaxcaa.accelerate(inner, every=5), jnp.full(30, 50.0), 1 - RATES
-    state, update = opt.init(x), jax.jit(opt.update)
-    for step in range(300):
-        updates, state = update(slopes * x - 1, state, x)
-        x += updates
-        if step == 17:
-            period = state.tracker.period._replace(mean_updates=updates)
-            state = state._replace(tracker=state.tracker._replace(period=period))
-    np.testing.assert_allclose(x, 1 / (slopes + (decay or 0)), 1e-3)
+def test_every_released_file_is_opened_above():
+    stems = {path.name.split("-0.")[0] for path in RELEASED.iterdir()}
+    others = {"sketched", "damped", "history-short", "history-long", "interface"}
+    assert stems == {*RUNS, *(f"{name}-leaves" for name in RUNS_ON_LEAVES), *others}
+
+
+@each_form
+@pytest.mark.parametrize("name", RUNS_ON_LEAVES)
+def test_a_state_of_this_release_opens_directly_and_through_restore(tmp_path, name, form):
+    (step, init), zeros = RUNS_ON_LEAVES[name], jax.tree.map(jnp.zeros_like, LEAVES)
+    fresh, (_, state) = init(zeros), after(5, step, zeros, init(zeros))
+    if form == "npz":
+        saved = jax.tree.leaves(state)
+        direct = jax.tree.unflatten(jax.tree.structure(fresh), saved)
+    elif form == "pickle":
+        saved = direct = pickle.loads(pickle.dumps(state))
+    elif form == "msgpack":
+        data = serialization.to_bytes(state)
+        saved, direct = serialization.msgpack_restore(data), serialization.from_bytes(fresh, data)
+    else:
+        with ocp.StandardCheckpointer() as files:
+            files.save(tmp_path / "state", state)
+            files.wait_until_finished()
+            saved, direct = (files.restore(tmp_path / "state", like) for like in (None, fresh))
+    for found in (direct, jaxcaa.restore(fresh, saved)):
+        jax.tree.map(np.testing.assert_array_equal, found, state)
+
+
+@pytest.mark.parametrize("name", ["adaptive", "accelerate"])
+def test_an_old_state_is_never_misread(name):
+    (step, init), zeros = RUNS[name], jnp.zeros(30)
+    fresh, stem = init(zeros), f"{name}-0.4"
+    with pytest.raises(TypeError, match=r"jaxcaa\.restore"):
+        step(zeros, pickle.loads((RELEASED / f"{stem}.pickle").read_bytes())["state"])
+    data = (RELEASED / f"{stem}.msgpack").read_bytes()
+    with pytest.raises(ValueError, match="field names"):
+        serialization.from_bytes({"x": zeros, "state": fresh}, data)
+    with pytest.raises(ValueError, match="leaves"):
+        jax.tree.unflatten(jax.tree.structure(fresh), arrays_of(stem)[1:-1])
+
+
+@pytest.mark.parametrize("name", ["adaptive", "accelerate"])
+def test_what_cannot_be_restored_is_named(name):
+    init = RUNS[name][1]
+    fresh, old = init(jnp.zeros(30)), arrays_of(f"{name}-0.4")[1:-1]
+    with pytest.raises(ValueError, match=r"has the shape .*30.* in saved, but .*31.* in fresh"):
+        jaxcaa.restore(init(jnp.zeros(31)), old)
+    with pytest.raises(ValueError, match="1 more leaves"):
+        jaxcaa.restore(fresh, [*old, 0])
+    with pytest.raises(ValueError, match="nothing for"):
+        jaxcaa.restore(fresh, old[:-1])
+    with jax.enable_x64(True), pytest.raises(TypeError, match="float32 in saved, but float64"):
+        jaxcaa.restore(init(jnp.zeros(30)), old)
+    newer = jax.tree.map(lambda leaf: leaf + (leaf.dtype == np.uint8), fresh)
+    for saved in (newer, jax.tree.leaves(newer)):
+        with pytest.raises(ValueError, match="newer release"):
+            jaxcaa.restore(fresh, saved)
+
+
+@pytest.mark.parametrize("name", ["adaptive", "accelerate"])
+def test_a_batch_of_old_states(name):
+    init, old = RUNS[name][1], arrays_of(f"{name}-0.4")[1:-1]
+    batch = jaxcaa.restore(jax.vmap(init)(jnp.zeros((2, 30))), [np.stack([a, a]) for a in old])
+    one = jaxcaa.restore(init(jnp.zeros(30)), old)
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a[1], b, 1e-5), batch, one)

@@ -91,7 +91,7 @@ def test_states_are_sharded_like_the_start(kind):
         method = jaxcaa.Adaptive()
         _, state = method.update(method.init(x0), x0, x0 / 2)
         sol = jaxcaa.fixed_point(lambda x: (x / 2, 2 * x), x0, has_aux=True)
-    for stack in state.window:
+    for stack in state.inner.window:
         assert stack.addressable_shards[0].data.shape[1:] == (16, 32)
     assert sol.aux.addressable_shards[0].data.shape == (16, 32)
 

@@ -135,7 +135,7 @@ def plates() -> Batch:
 
 
 def rankings() -> Batch:
-    """PageRank on 30 pages, for 4,096 preferences. Plain iteration takes only two dozen steps."""
+    """PageRank on 30 pages, for 4,096 preferences. Plain iteration takes only about 15 steps."""
     rng = np.random.default_rng(10)
     links = jnp.asarray(rng.dirichlet(np.full(30, 0.05), 30).T)
 

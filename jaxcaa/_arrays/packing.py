@@ -84,25 +84,34 @@ class Packed:
         return cls(layout, arrays)
 
 
-def pack(tree: PyTree, may_be_sharded: bool = False) -> PyTree:
+def pack(tree: PyTree, may_be_sharded: bool = False, small_leaf: int = _SMALL_LEAF) -> PyTree:
     """A `Packed`, or `tree` itself if no two leaves can share a block."""
     leaves, structure = jax.tree.flatten(tree)
     if len(leaves) < 2 or any(jax.export.is_symbolic_dim(leaf.size) for leaf in leaves):
         return tree
-    total, groups = sum(leaf.size for leaf in leaves), collections.defaultdict(list)
-    for i, leaf in enumerate(leaves):
-        is_alone = not leaf.size or (is_long(leaf) and leaf.size >= _LARGE_SHARE * total)
-        if may_be_sharded:
-            is_alone |= leaf.size > _SMALL_LEAF or len(leaves) <= _MANY_LEAVES
-            is_alone |= any(jax.typeof(leaf).sharding.spec)
+    total = sum(leaf.size for leaf in leaves)
+
+    def is_alone(leaf: Any) -> bool:
+        if not leaf.size or (is_long(leaf) and leaf.size >= _LARGE_SHARE * total):
+            return True
+        is_worth_a_gather = leaf.size <= small_leaf and len(leaves) > _MANY_LEAVES
+        return may_be_sharded and (not is_worth_a_gather or any(jax.typeof(leaf).sharding.spec))
+
+    layout = layout_of(structure, leaves, list(map(is_alone, leaves)))
+    return tree if len(layout.blocks) == len(leaves) else _pack(layout, leaves)
+
+
+def layout_of(structure: Any, leaves: list[Any], are_alone: list[bool]) -> Layout:
+    groups = collections.defaultdict(list)
+    for i, (leaf, is_alone) in enumerate(zip(leaves, are_alone, strict=True)):
         groups[i if is_alone else leaf.dtype.name].append(i)
-    if len(groups) == len(leaves):
-        return tree
     blocks = (_block(places, [leaves[i] for i in places]) for places in groups.values())
-    return _pack(Layout(structure, tuple(blocks)), leaves)
+    return Layout(structure, tuple(blocks))
 
 
 def _block(places: list[int], leaves: list[Any]) -> Block:
+    if len(places) == 1:
+        return Block(tuple(places))
     sizes = [leaf.size for leaf in leaves]
     width = 2 ** int(math.log2(max(sum(sizes) / len(sizes) / _ROWS_TO_A_LEAF, 1)))
     return Block(tuple(places), tuple(leaf.shape for leaf in leaves), max(width, math.gcd(*sizes)))

@@ -11,7 +11,7 @@ from jaxcaa._arrays import control, leafwise, linalg, passes, stacks, trees, xp
 from jaxcaa._arrays.leafwise import scaled
 from jaxcaa._arrays.trees import PyTree
 from jaxcaa._history.history import size_of
-from jaxcaa._released.states import History
+from jaxcaa._history.state import History
 
 # Two residuals that differ by less than so many eps of x say nothing about the map.
 NOISE_ULPS: float = 30

@@ -19,7 +19,7 @@ from jaxcaa._arrays import meshes, packing, passes, stacks, trees
 from jaxcaa._arrays.sketch import saved_sketch
 from jaxcaa._arrays.trees import PyTree
 from jaxcaa._checks import require_size
-from jaxcaa._released.states import History
+from jaxcaa._history.state import History
 
 # Up to this many unknowns, the whole matrix costs less than to cut it down after each solve.
 _FEW_UNKNOWNS = 512

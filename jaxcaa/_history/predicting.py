@@ -10,13 +10,13 @@ from jaxcaa._arrays.trees import PyTree
 from jaxcaa._history import history as histories
 from jaxcaa._history import totals
 from jaxcaa._history.folding import NOISE_ULPS, Record, folded, least_change
+from jaxcaa._history.state import History
 from jaxcaa._methods.adaptive.overshoot import damped
 from jaxcaa._methods.adaptive.step import AdaptiveStepper
 from jaxcaa._methods.adaptive.window import slot_of
 from jaxcaa._methods.evaluation import Evaluation
 from jaxcaa._methods.guidance import Prediction
 from jaxcaa._methods.stepper import Stepper, Wrapper
-from jaxcaa._released.states import History
 
 # So many of the last evaluations are kept, as near to the history's size as this range allows.
 _LENGTHS = 16, 64

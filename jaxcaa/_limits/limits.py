@@ -159,7 +159,7 @@ class Limits(NamedTuple):
         """`function(lower, upper, *points)` on real arrays. A real point serves for both parts."""
 
         def apply(low: Array, high: Array, *leaves: Array) -> Array:
-            arrays = *(xp.broadcast_to(limit, leaves[0].shape) for limit in (low, high)), *leaves
+            arrays = _broadcast(low, leaves[0]), _broadcast(high, leaves[0]), *leaves
             if low.dtype.kind != "c":
                 return function(*(xp.asarray(array, leaves[-1].dtype) for array in arrays))
             imaginary = (array.imag if array.dtype.kind == "c" else array for array in arrays)
@@ -217,6 +217,12 @@ def kept_from_underflow(x: PyTree, earlier: PyTree, least: PyTree) -> PyTree:
         return xp.where(is_vanishing, xp.sign(earlier) * floor.astype(x.dtype), x)
 
     return trees.each(kept, x, earlier, least)
+
+
+def _broadcast(limit: Array, leaf: Array) -> Array:
+    """With explicit mesh axes, it must also be sharded as `leaf` is."""
+    whole = xp.broadcast_to(limit, leaf.shape)
+    return whole if xp.is_numpy(leaf) else whole + xp.zeros_like(leaf, whole.dtype)
 
 
 def _clip(low: Array, high: Array, x: Array) -> Array:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from jaxcaa._arrays.trees import PyTree
-from jaxcaa._released.states import Gram
+from jaxcaa._methods.adaptive.window import Gram
 
 
 class Prediction(NamedTuple):

@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcaa import _inputs
-from jaxcaa._arrays import control, meshes, trees
+from jaxcaa._arrays import control, meshes, packing, trees
 from jaxcaa._arrays.trees import PyTree
 from jaxcaa._methods.evaluation import Evaluation
 from jaxcaa._methods.stepper import Report, Stepper
@@ -67,12 +67,14 @@ class Method:
 
 
 class BuiltInMethod(Method):
-    """Asks and tells through a `Stepper`, whose state it hands out in the layout as released."""
+    """Asks and tells through a `Stepper`, whose state it hands out as plain pytrees."""
 
     def init(self, x0: PyTree) -> Any:
         x = _inputs.as_inexact(x0, "x0")
         _warn_if_narrowed(x0, x)
-        state = control.as_arrays(self._stepper(x, Workload()).start(x))
+        x = self._packed(x)
+        # Separate arrays, so that the state can be donated.
+        state = jax.tree.map(jnp.array, self._stepper(x, Workload()).start(x))
         return meshes.vary_like(self._saved(jnp.int32(0), state), x)
 
     def update(
@@ -82,6 +84,9 @@ class BuiltInMethod(Method):
 
     def _stepper(self, x0: PyTree, workload: Workload) -> Stepper:
         raise NotImplementedError
+
+    def _packed(self, x0: PyTree) -> PyTree:
+        return x0
 
     def _saved(self, count: Array, state: Any) -> Any:
         raise NotImplementedError
@@ -99,11 +104,18 @@ class BuiltInMethod(Method):
         return self
 
     def _advance(self, saved: Any, found: Evaluation) -> tuple[PyTree, Any, Report]:
-        count, state, _ = self._restored(saved)
-        x_next, state, report = self._stepper(found.x, Workload()).step(
-            state, count, found.measured()
+        count, state, like = self._restored(saved)
+        exact = found.exact_residual
+        packed = Evaluation(
+            x=packing.pack_like(found.x, like),
+            fx=packing.pack_like(found.fx, like),
+            objective=found.objective,
+            exact_residual=None if exact is None else packing.pack_like(exact, like),
         )
-        return x_next, self._saved(count + 1, state), report
+        x_next, state, report = self._stepper(packed.x, Workload()).step(
+            state, count, packed.measured()
+        )
+        return packing.unpack(x_next), self._saved(count + 1, control.as_arrays(state)), report
 
 
 @jax.jit
@@ -112,7 +124,7 @@ def _ask_and_tell(
 ) -> tuple[PyTree, Any]:
     x, state = _inputs.as_inexact(x, "x"), control.as_arrays(state)
     if (template := method._restored(state)[2]) is not None:
-        x = _inputs.conform(x, template, "x")
+        x = _inputs.conform(x, packing.unpack(template), "x")
     if objective is not None:
         objective = _inputs.as_real_scalar(objective, trees.scalar_dtype(x), "objective")
     found = Evaluation(x, _inputs.conform(fx, x, "fx"), objective=objective)

@@ -15,22 +15,20 @@ from jax import Array
 
 from jaxcaa._arrays import control, stacks, trees, xp
 from jaxcaa._arrays.trees import PyTree
+from jaxcaa._methods import secant_pairs
 from jaxcaa._methods.adaptive.acceptance import objective_limit
 from jaxcaa._methods.evaluation import Evaluation
 from jaxcaa._methods.guidance import Prediction
+from jaxcaa._methods.secant_pairs import MOVE_GROWTH, STILL_STEEP, Pairs, Triangle
 from jaxcaa._methods.stepper import Outcome, Stepper, first_outcome
-from jaxcaa._minimize import descent, secant_pairs
+from jaxcaa._minimize import descent
 from jaxcaa._minimize.descent import VALUE_ULPS, DescentReport, Sample, bounded
 from jaxcaa._minimize.gradient_step import GradientStep
-from jaxcaa._minimize.secant_pairs import Pairs, Triangle
 
 # A point is kept if the objective falls by this share of what its slope promised.
 _ARMIJO = 1e-4
-# A move may be this many times as long as the last, and a step size this many times the last.
-_MOVE_GROWTH = 4.0
+# A step size may be this many times the last.
 _STEP_GROWTH = 2.0
-# If this share of the slope is left after a move, the next is as long as it may be.
-_STILL_STEEP = 0.9
 # After this many rejections in a row, a plain proximal step follows.
 _TRIES = 2
 
@@ -112,12 +110,12 @@ class QuasiNewton(Stepper):
             wanted = xp.where(kept, longer, xp.minimum(shorter, step_size))
             step_size = bounded(xp.where(is_first, step_size, wanted))
         rejections = xp.where(kept, 0, state.rejections + 1)
-        reach = xp.where(kept, _MOVE_GROWTH * state.length, shrink * state.length)
+        reach = xp.where(kept, MOVE_GROWTH * state.length, shrink * state.length)
         plan = _Move(
             kept=kept,
             has_pair=kept & ~is_first,
             reach=bounded(xp.where(is_first, np.inf, reach)),
-            stretch=kept & ~is_first & (line.last_slope <= _STILL_STEEP * line.first_slope),
+            stretch=kept & ~is_first & (line.last_slope <= STILL_STEEP * line.first_slope),
             plain=self.has_prox & (rejections >= _TRIES),
         )
         drop = xp.where(kept & ~is_first, xp.maximum(state.value - value, 0), 0)

@@ -1,1 +1,1 @@
-"""What users have saved with earlier releases."""
+"""What users have saved with earlier releases. No other package knows an old layout."""

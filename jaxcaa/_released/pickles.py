@@ -1,21 +1,13 @@
-"""A pickle names each class by its module, so the paths that releases wrote must stay."""
+"""A pickle names each class by its module, so the paths that releases wrote must still resolve."""
 
-import importlib
 import sys
 import types
 from typing import Any
 
-from jaxcaa._released import states
-
-# Classes that have moved, by the module that pickles name. States are still saved under that name.
-_MOVED = {
-    "jaxcaa._methods.guard": {"Guard": "jaxcaa._released.states"},
-    "jaxcaa._methods.saved_state": {"AdaptiveState": "jaxcaa._released.states"},
-    "jaxcaa._methods.window": dict.fromkeys(["Gram", "Window"], "jaxcaa._released.states"),
-    "jaxcaa._methods.adaptive": {"Adaptive": "jaxcaa._methods.adaptive.settings"},
-    "jaxcaa._methods.method": {"Outcome": "jaxcaa._methods.stepper"},
-    "jaxcaa._solve.status": {"Status": "jaxcaa._stopping.status"},
-}
+from jaxcaa._history.state import History
+from jaxcaa._methods.stepper import Outcome
+from jaxcaa._released import layouts
+from jaxcaa._stopping.status import Status
 
 
 class _Fields:
@@ -24,28 +16,32 @@ class _Fields:
 
 
 class _NestedState:
+    """That of `Adaptive` in release 0.1."""
+
     def __new__(cls, step: Any, control: Any, proposal: Any, window: Any) -> Any:
-        return states.AdaptiveState._make((step, *control, *proposal, window))
+        return layouts.AdaptiveState._make((step, *control, *proposal, window))
 
 
-# What only release 0.1 had.
-_GONE: dict[str, dict[str, type]] = {
-    "jaxcaa._methods.adaptive": {"AdaptiveState": _NestedState},
-    "jaxcaa._methods.control": {"Control": _Fields, "Proposal": _Fields},
-    "jaxcaa._methods.window": {"Ledger": states.Gram},
+_CLASSES: dict[str, dict[str, type]] = {
+    "_methods.adaptive": {"AdaptiveState": _NestedState},
+    "_methods.control": {"Control": _Fields, "Proposal": _Fields},
+    "_methods.guard": {"Guard": layouts.Guard},
+    "_methods.method": {"Outcome": Outcome},
+    "_methods.saved_state": {"AdaptiveState": layouts.AdaptiveState},
+    "_methods.window": {"Gram": layouts.Gram, "Ledger": layouts.Gram, "Window": layouts.Window},
+    "_optax.jumps": {
+        "AccelerateState": layouts.AccelerateState,
+        "Jump": layouts.Jump,
+        "Tracker": layouts.Tracker,
+    },
+    "_optax.snapshots": {"Period": layouts.Period, "Sketches": layouts.Sketches},
+    "_released.states": {"History": History},
+    "_solve.status": {"Status": Status},
 }
 
 
 def register() -> None:
-    """Call it once the package's modules are imported."""
-    for path, names in _MOVED.items():
-        for name, home in names.items():
-            moved = vars(_module(path))[name] = getattr(importlib.import_module(home), name)
-            if issubclass(moved, tuple):
-                moved.__module__ = path
-    for path, classes in _GONE.items():
-        vars(_module(path)).update(classes)
-
-
-def _module(path: str) -> types.ModuleType:
-    return sys.modules.setdefault(path, types.ModuleType(path))
+    """Call it once the package's modules are imported. None of them may define these names."""
+    for path, classes in _CLASSES.items():
+        module = sys.modules.setdefault(f"jaxcaa.{path}", types.ModuleType(f"jaxcaa.{path}"))
+        vars(module).update(classes)

@@ -14,10 +14,10 @@ from jaxcaa._arrays.trees import PyTree
 from jaxcaa._methods.adaptive.direction import Direction
 from jaxcaa._methods.adaptive.state import State
 from jaxcaa._methods.adaptive.step import AdaptiveStepper
+from jaxcaa._methods.adaptive.window import Window
 from jaxcaa._methods.evaluation import Evaluation
 from jaxcaa._methods.guidance import Mixing, Prediction, Region
 from jaxcaa._methods.stepper import Report
-from jaxcaa._released.states import Window
 
 
 class SteeredStepper(AdaptiveStepper):

@@ -10,7 +10,7 @@ from bench.peers import incumbents
 from bench.problems import rough
 from bench.problems.classic import PROBLEMS
 
-pytestmark = pytest.mark.usefixtures("lenient")
+pytestmark = pytest.mark.usefixtures("lenient", "both_degrees")
 
 
 @pytest.fixture

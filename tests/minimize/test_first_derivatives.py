@@ -11,7 +11,7 @@ from jaxcaa._limits.limits import Limits
 from jaxcaa._minimize.differences import jacobian_product
 from tests.minimize.test_verification import MISRA, PRESSURE, VOLUME
 
-pytestmark = pytest.mark.usefixtures("lenient")
+pytestmark = pytest.mark.usefixtures("lenient", "degree_one")
 
 
 @pytest.fixture

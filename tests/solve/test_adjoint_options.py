@@ -10,7 +10,7 @@ from jax.flatten_util import ravel_pytree
 import jaxcaa
 from jaxcaa import Adjoint, Status, fixed_point
 
-pytestmark = pytest.mark.usefixtures("lenient")
+pytestmark = pytest.mark.usefixtures("lenient", "degree_one")
 MATRIX = np.random.default_rng(0).normal(size=(5, 5)) / 5
 SIDE = np.arange(5.0)
 

@@ -8,7 +8,7 @@ import pytest
 import jaxcaa
 from jaxcaa import Outcome, Status, fixed_point
 
-pytestmark = pytest.mark.usefixtures("lenient")
+pytestmark = pytest.mark.usefixtures("lenient", "degree_one")
 both_loops = pytest.mark.parametrize("jit", [True, False], ids=["jax", "numpy"])
 RATES = np.linspace(0, 0.95, 12)
 
@@ -18,7 +18,7 @@ def counted(x, count, rates):
 
 
 @both_loops
-def test_it_passes_on_in_any_dtype_and_changes_no_step(degree_one, dtype, close, jit):
+def test_it_passes_on_in_any_dtype_and_changes_no_step(dtype, close, jit):
     rates, x0 = RATES.astype(dtype), np.zeros(12, dtype)
 
     def fn(x, carry):

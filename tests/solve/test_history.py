@@ -16,7 +16,7 @@ from jaxcaa._history import predicting
 from jaxcaa._history.history import sketched
 from tests.lasso import lasso_problem
 
-pytestmark = pytest.mark.usefixtures("lenient")
+pytestmark = pytest.mark.usefixtures("lenient", "degree_one")
 RNG = np.random.default_rng(0)
 N = 24
 RATES = 1 - np.geomspace(0.01, 1, N)

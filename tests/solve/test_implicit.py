@@ -7,6 +7,8 @@ from jax.test_util import check_grads
 import jaxcaa
 from jaxcaa import fixed_point
 
+pytestmark = pytest.mark.usefixtures("both_degrees")
+
 
 def solve(theta, x0=0.0, **options):
     return fixed_point(lambda x, theta: theta * x + 1, x0, (theta,), **options).value

@@ -8,6 +8,8 @@ import pytest
 import jaxcaa
 from jaxcaa._methods.adaptive import settings
 
+pytestmark = pytest.mark.usefixtures("both_degrees")
+
 
 def affine(x, rates):
     return jax.tree.map(lambda leaf, rate: rate * leaf + 1, x, rates)

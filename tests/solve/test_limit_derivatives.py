@@ -8,7 +8,7 @@ import pytest
 import jaxcaa
 from jaxcaa import Status, fixed_point
 
-pytestmark = [pytest.mark.usefixtures("lenient"), pytest.mark.slow]
+pytestmark = [pytest.mark.usefixtures("lenient", "both_degrees"), pytest.mark.slow]
 both_modes = pytest.mark.parametrize("derivative", [jax.jacrev, jax.jacfwd], ids=["rev", "fwd"])
 
 

@@ -10,6 +10,7 @@ from jaxcaa import Status, fixed_point
 from jaxcaa._arrays.sketch import saved_sketch, sketch
 from jaxcaa._methods.adaptive import settings
 
+pytestmark = pytest.mark.usefixtures("both_degrees")
 N = 5000
 RATES = np.linspace(0, 0.99, N)
 

@@ -11,7 +11,7 @@ import jaxcaa
 from jaxcaa._arrays import leafwise, packing, trees
 from jaxcaa._arrays.sketch import noise_like, saved_sketch
 
-pytestmark = pytest.mark.usefixtures("lenient")
+pytestmark = pytest.mark.usefixtures("lenient", "both_degrees")
 both_loops = pytest.mark.parametrize("jit", [True, False], ids=["jax", "numpy"])
 SHAPES = [(), (3,), (0, 2), (5, 7), (1,), (130,), (2, 3, 4), (9,), (61,)]
 

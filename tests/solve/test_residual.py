@@ -9,7 +9,7 @@ import jaxcaa
 from jaxcaa import Status, fixed_point
 from jaxcaa._residual import measuring
 
-pytestmark = pytest.mark.usefixtures("lenient")
+pytestmark = pytest.mark.usefixtures("lenient", "degree_one")
 both_loops = pytest.mark.parametrize("jit", [True, False], ids=["jax", "numpy"])
 slow_if_compiled = pytest.mark.parametrize(
     "jit", [pytest.param(True, marks=pytest.mark.slow), False], ids=["jax", "numpy"]

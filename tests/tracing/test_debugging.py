@@ -12,6 +12,7 @@ import jaxcaa
 from jaxcaa import fixed_point
 from tests.entry_points import SOLVERS
 
+pytestmark = pytest.mark.usefixtures("both_degrees")
 RATES = np.linspace(0.1, 0.9, 5)
 
 

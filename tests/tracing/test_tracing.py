@@ -13,7 +13,7 @@ import jaxcaa
 from jaxcaa import Plain, Solution, fixed_point
 from jaxcaa._tracing import programs
 
-pytestmark = pytest.mark.usefixtures("lenient")
+pytestmark = pytest.mark.usefixtures("lenient", "degree_one")
 ZERO = np.zeros(3, np.float32)
 
 

@@ -19,7 +19,7 @@ from jaxcaa._arrays.trees import PyTree
 from jaxcaa._methods.adaptive.window import EMPTY, Gram, LastStep
 from jaxcaa._methods.evaluation import Evaluation
 
-# After this many rejections in a row, plain steps resume. A saved state counts only to 15.
+# After this many rejections in a row, plain steps resume.
 MOST_REJECTIONS = 5
 # The weight of the last step in the mean, and the multiple of that mean which is taken.
 _NEWEST_SHARE, _MULTIPLE = 0.15, 2.0

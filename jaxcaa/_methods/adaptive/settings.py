@@ -8,12 +8,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcaa._arrays import stacks, trees
+from jaxcaa import _versions
+from jaxcaa._arrays import stacks, storing, trees
 from jaxcaa._arrays.control import has_tracers
 from jaxcaa._arrays.sketch import MANY_UNKNOWNS, SKETCH_SIZE
 from jaxcaa._arrays.trees import PyTree
 from jaxcaa._checks import require, require_scalar, require_size
-from jaxcaa._methods.adaptive import saved
+from jaxcaa._methods.adaptive.state import AdaptiveState
 from jaxcaa._methods.adaptive.step import AdaptiveStepper
 from jaxcaa._methods.method import BuiltInMethod, Workload
 from jaxcaa._settings import keyword, settings, static
@@ -90,9 +91,8 @@ class Adaptive(BuiltInMethod):
         if workload.memory is None:
             if (self.degree or 1) > 1:
                 raise ValueError(f"Ask and tell cannot call the map, but degree is {self.degree}.")
-            # The state that is saved has no room for turns.
             memory = self.memory or _ASK_AND_TELL_MEMORY
-            return AdaptiveStepper(self, memory, 2, None, trees.unknowns(x0), takes_turns=False)
+            return AdaptiveStepper(self, memory, 2, None, trees.unknowns(x0))
         memory = self.memory or workload.memory
         size = trees.size(x0)
         period = 4 if size >= MANY_UNKNOWNS and memory >= 8 and not workload.is_expensive else 2
@@ -110,11 +110,16 @@ class Adaptive(BuiltInMethod):
     def _undamped(self) -> "Adaptive":
         return _with(self, damping=1.0)
 
-    def _saved(self, count: Array, state: Any) -> Any:
-        return saved.to_saved(count, state)
+    def _packed(self, x0: PyTree) -> PyTree:
+        return storing.pack(x0)
 
-    def _restored(self, state: Any) -> tuple[Array, Any, PyTree]:
-        return state.step, saved.from_saved(state), stacks.read(state.window.images, 0)
+    def _saved(self, count: Array, state: Any) -> AdaptiveState:
+        return AdaptiveState(_versions.new(), count, storing.store(state))
+
+    def _restored(self, saved: AdaptiveState) -> tuple[Array, Any, PyTree]:
+        _versions.require_current(saved, AdaptiveState)
+        state = storing.load(saved.inner)
+        return saved.step, state, stacks.read(state.window.images, 0)
 
     def _in_range(self) -> Array:
         damping, min_C = jnp.asarray(self.damping), jnp.asarray(self.min_C, float)

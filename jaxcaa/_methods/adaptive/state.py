@@ -9,8 +9,8 @@ from jaxcaa._arrays import xp
 from jaxcaa._methods.adaptive.acceptance import Average, Envelope
 from jaxcaa._methods.adaptive.pacing import Pacing
 from jaxcaa._methods.adaptive.recovery import Setbacks, Turns
+from jaxcaa._methods.adaptive.window import Gram, Window
 from jaxcaa._methods.stepper import CODES, Outcome
-from jaxcaa._released.states import Gram, Window
 
 _PLAIN, _ACCEPTED = CODES[Outcome.PLAIN], CODES[Outcome.ACCEPTED]
 
@@ -55,3 +55,11 @@ class State(NamedTuple):
     turns: Turns
     pacing: Pacing
     escapes: Any  # from repelling points
+
+
+class AdaptiveState(NamedTuple):
+    """What ask and tell hands out. Users save it: see `_released`."""
+
+    version: Array
+    step: Array
+    inner: State  # with its leaves packed

@@ -59,11 +59,9 @@ class AdaptiveStepper(Stepper):
         period: int,
         sketch_size: int | None,
         unknowns: Any,
-        takes_turns: bool = True,  # with plain iteration
     ) -> None:
         self.method, self.memory, self.unknowns = method, memory, unknowns
         self.period, self.sketch_size = period, sketch_size
-        self.takes_turns = takes_turns
 
     @property
     def damps_images(self) -> bool:
@@ -127,13 +125,11 @@ class AdaptiveStepper(Stepper):
 
         # Whether to start over from x0.
         setbacks, damping, failed = state.setbacks.after(count, is_mix, kept, last.damping)
-        starts_over, may_mix, turns = ~is_mix & ~kept, setbacks.allow_mixing, state.turns
-        if self.takes_turns:
-            turns, begins = turns.after(
-                count, last.overshoots & ~starts_over, base_norm, first_norm
-            )
-            starts_over, may_mix = starts_over | begins, may_mix & (count >= turns.until)
-            damping = xp.where(begins, 1.0, damping)
+        is_lost = ~is_mix & ~kept
+        turns, begins = state.turns.after(count, last.overshoots & ~is_lost, base_norm, first_norm)
+        starts_over = is_lost | begins
+        may_mix = setbacks.allow_mixing & (count >= turns.until)
+        damping = xp.where(begins, 1.0, damping)
         # Beyond a jump of the map, nothing that was learned before it holds.
         has_crossed = kept & last.is_crossing
         restarts = starts_over | (kept & found.jumped) | has_crossed

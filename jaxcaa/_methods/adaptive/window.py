@@ -12,9 +12,21 @@ from jaxcaa._arrays import passes, stacks, trees, xp
 from jaxcaa._arrays.indexing import look_up, replaced
 from jaxcaa._arrays.trees import PyTree
 from jaxcaa._methods.evaluation import Evaluation
-from jaxcaa._released.states import Gram, Window
 
 EMPTY = -1
+
+
+class Window(NamedTuple):
+    images: PyTree  # F(x_i), and x0 in one more slot
+    residuals: PyTree  # or their sketches; each over its scale, so that no product overflows
+
+
+class Gram(NamedTuple):
+    """What the small arrays know of the window, slot by slot."""
+
+    scales: Array
+    products: Array  # of the scaled residuals. A row is filled in just before a mix.
+    steps: Array  # when each slot was written; -1 if it is empty
 
 
 def empty_window(x0: PyTree, memory: int, sketch_size: int | None = None) -> Window:

@@ -3,7 +3,7 @@
 A *pair* is a move `s` and the change `y` of the gradient along it. With the pairs as rows of `S`
 and `Y`, and `R` the upper triangle of `S Y^T` in order of age, Byrd, Nocedal and Schnabel write
 `H g = H0 q + S^T R^-T (D a - Y H0 q)`, where `a = R^-1 S g`, `q = g - Y^T a` and `D` is the
-diagonal of `R`. We keep `s` and `y` at unit length, so `D` also carries their ratio of lengths.
+diagonal of `R`. If `s` and `y` are kept at unit length, `D` also carries their ratio of lengths.
 `H0` is a first guess at `H`, by default the number `gamma`.
 """
 
@@ -16,6 +16,11 @@ from jax import Array
 
 from jaxcaa._arrays import indexing, passes, stacks, trees, xp
 from jaxcaa._arrays.trees import PyTree
+
+# A move may be this many times as long as the last.
+MOVE_GROWTH = 4.0
+# If this share of the slope is left after a move, the next is as long as it may be.
+STILL_STEEP = 0.9
 
 
 class Pairs(NamedTuple):
@@ -37,15 +42,25 @@ def empty_triangle(memory: int, zero: Array) -> Triangle:
 
 def with_pair(triangle: Triangle, products: Array, ratio: Array, usable: Array) -> Triangle:
     """Enter the pair in `slot`, whose `y` has these `products` with all moves; drop the oldest."""
-    index = xp.indices(products)
-    here, slot = index == triangle.slot, (triangle.slot + 1) % len(products)
+    here = xp.indices(products) == triangle.slot
     cosine = xp.where(usable, indexing.entry(products, triangle.slot), 1.0)
     column = xp.where(here, 1, -passes.combine(products, triangle.inverse.T)) / cosine
-    inverse = xp.where(here[None], column[:, None], triangle.inverse)
+    entered = Triangle(
+        inverse=xp.where(here[None], column[:, None], triangle.inverse),
+        diagonal=xp.where(here, ratio * cosine, triangle.diagonal),
+        gamma=ratio,
+        slot=triangle.slot,
+    )
+    return xp.select(usable, without_oldest(entered), triangle)
+
+
+def without_oldest(triangle: Triangle) -> Triangle:
+    """Move on to the next slot, and drop the pair in it."""
+    slot = (triangle.slot + 1) % len(triangle.diagonal)
+    is_oldest = xp.indices(triangle.diagonal) == slot
     # The inverse of a triangle's trailing block is the trailing block of its inverse.
-    inverse = xp.where((index == slot)[None] | (index == slot)[:, None], 0, inverse)
-    entered = Triangle(inverse, xp.where(here, ratio * cosine, triangle.diagonal), ratio, slot)
-    return xp.select(usable, entered, triangle)
+    inverse = xp.where(is_oldest[None] | is_oldest[:, None], 0, triangle.inverse)
+    return triangle._replace(inverse=inverse, slot=slot)
 
 
 def times_inverse_hessian(

@@ -1,0 +1,61 @@
+"""The paper's jump: to the combination of snapshots with the least residual, under `|c|_1 <= C`."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcaa._arrays import indexing, passes, stacks, trees
+from jaxcaa._arrays.trees import PyTree
+from jaxcaa._methods.adaptive.mixture import best_mixture
+from jaxcaa._optax.judging import Jump
+from jaxcaa._optax.ring import Snapshots
+
+# C starts at the first, and a bad jump shrinks it by the factor, down to the smallest.
+FIRST_C, _C_FACTOR, _SMALLEST_C = 12.0, 4.0, 3.0
+
+
+class Mix(NamedTuple):
+    move: PyTree  # from the newest snapshot
+    products: Array  # of the Gram matrix, now with the last two snapshots
+    weight_norm: Array
+    is_tight: Array
+    is_promising: Array
+
+
+def is_due(snapshots: Snapshots) -> Array:
+    return snapshots.number & 1 == 0
+
+
+def no_mix(snapshots: Snapshots, like: PyTree) -> Mix:
+    no = jnp.asarray(False)
+    return Mix(trees.wide_zeros(like), snapshots.gram.products, trees.zero(like) + 1, no, no)
+
+
+def best_mix(snapshots: Snapshots, C: Array, step_size: Array) -> Mix:
+    """The mix goes on by `step_size` times its residual, as a plain step from there would."""
+    slots = [snapshots.slot(1), snapshots.slot(0)]
+    by_leaf = [passes.products_within(stack, slots) for stack in trees.leaves(snapshots.residuals)]
+    rows = [trees.total(each, snapshots.points) for each in zip(*by_leaf, strict=True)]
+    products = snapshots.gram.products
+    for slot, row in zip(slots, rows, strict=True):
+        products = stacks.write(products, slot, row)
+    gram = snapshots.gram._replace(products=products)
+
+    newest = slots[1]
+    norm = indexing.entry(gram.scales, newest) * jnp.sqrt(indexing.entry(rows[1], newest))
+    at_newest = (jnp.arange(snapshots.memory, dtype=newest.dtype) == newest).astype(norm.dtype)
+    eps = trees.coarsest_eps(snapshots.points)
+    mix = best_mixture(gram, snapshots.number - 1, at_newest, norm, C, eps, None)
+    move = stacks.offset_of_mix(snapshots.points, mix.c, snapshots.point())
+    # With sketches, each point has taken its plain step already.
+    if not snapshots.are_sketched:
+        move = trees.add(move, stacks.combine(step_size * mix.c * gram.scales, snapshots.residuals))
+    return Mix(move, products, mix.weight_norm, mix.tight, mix.promised < 1)
+
+
+def next_bound(C: Array, jump: Jump, has_failed: Array, has_held: Array) -> Array:
+    used = jnp.fmin(C, jump.weight_norm)
+    shrunk = jnp.minimum(C, jnp.maximum(_SMALLEST_C, used / _C_FACTOR))
+    grown = jnp.where(jump.is_mix & has_held & jump.is_tight, 2 * C, C)
+    return jnp.where(jump.is_mix & has_failed, shrunk, grown)
