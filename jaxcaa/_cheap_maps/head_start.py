@@ -137,7 +137,7 @@ def _check(
         limits = problem.limits or unlimited(found.x)
         now = one_way.is_stuck(is_stuck, found, run.best.x, limits, share * sizes.peaks)
         is_stuck = control.replace_if(is_best, now, is_stuck)
-        passes &= ~trees.any_entry(is_stuck)
+        passes &= ~one_way.are_too_many(is_stuck)
         is_due = is_usable & signs.has_limits
         signs = control.update_if(is_due, lambda signs: signs.after_image(found.fx), signs)
 
@@ -214,7 +214,7 @@ def _conclude(
     (x, fx, aux), sizes, converged = run.best, run.best_sizes, run.has_passed
     if criteria.estimates_error and not problem.is_linear and problem.stop is None:
         converged &= ~_has_doubtful_entry(Evaluation(x, fx), x0, _limits(problem, run), criteria)
-    x = xp.select(trees.any_entry(run.is_stuck), x0, x)
+    x = xp.select(one_way.are_too_many(run.is_stuck), x0, x)
 
     estimate = error.estimate(run.earlier.gain, sizes.relative, criteria)
     estimate = error.with_unseen(estimate, sizes.relative, run.earlier.first_relative, criteria)

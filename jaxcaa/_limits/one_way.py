@@ -22,6 +22,8 @@ _HARMLESS_POWER = 0.5
 _CAUTIOUS_SHARE = 0.9
 # Among many ordinary entries of a leaf, a mix solves up to this share exactly, by chance.
 _BY_CHANCE = 0.02
+# A jump along one secant solves fewer: those whose rate it matches to rounding.
+_BY_A_JUMP = 1e-4
 _NEITHER, _RISE, _FALL, _BOTH = map(np.int8, range(4))
 
 
@@ -100,6 +102,12 @@ def is_stuck(
 
     points = found.x, found.fx, origin, *limits.whole(origin), leafwise.spread(harmless, origin)
     return trees.each(of_leaf, was_stuck, *points)
+
+
+def are_too_many(is_stuck: PyTree) -> Array:
+    """Whether they are more in some leaf than a jump solves exactly."""
+    entries = _count(trees.each(xp.ones_like, is_stuck))
+    return xp.largest(_count(is_stuck) > _BY_A_JUMP * entries)
 
 
 def _with_sign(way: Array, residual: Array) -> Array:

@@ -140,8 +140,10 @@ def _with_pair(triangle: Triangle, products: Array, pair: LastPair) -> Triangle:
     eps, tiny = trees.eps_and_tiny(products.dtype)
     curvature = indexing.entry(products, triangle.slot)
     is_usable = curvature > jnp.maximum(eps**0.5 * pair.length * pair.turn, tiny**0.5)
+    last = triangle.gamma
     entered = secant_pairs.with_pair(triangle, products, xp.like(curvature, 1), is_usable)
     triangle = xp.select(is_usable, entered, secant_pairs.without_oldest(triangle))
-    is_scale = is_usable | (triangle.gamma == 0)
-    ratio = jnp.where(pair.turn > 0, pair.length * trees.reciprocal(pair.turn), 1)
-    return triangle._replace(gamma=jnp.where(is_scale, ratio, triangle.gamma))
+    # Shanno and Phua's scale. Until some pair has given it, any length will do: the radius rules.
+    scale = jnp.where(is_usable, curvature, 0) * trees.reciprocal(pair.turn**2)
+    first = pair.length * trees.reciprocal(jnp.where(pair.turn > 0, pair.turn, 1))
+    return triangle._replace(gamma=jnp.where(is_usable, scale, jnp.where(last > 0, last, first)))

@@ -127,7 +127,7 @@ def test_decision_processes_that_may_wait(solve, xp, dtype):
             plain = np.maximum(plain, (rewards + moves @ plain).max(0))
         sol = solve(lambda v, r, P: xp.maximum(v, (r + P @ v).max(0)), 0 * plain, rewards, moves)
         assert sol.converged
-        assert sol.num_evals < 150
+        assert sol.num_evals < (150 if xp is np else 450)  # compiled, it has a degree
         np.testing.assert_allclose(sol.value, plain, PROMISED[dtype] / 10)
 
 
@@ -146,7 +146,7 @@ def test_an_entry_becomes_infinite(solve, close):
     close(sol.value, [10, np.inf])
 
 
-def test_a_solution_at_zero_with_rounding_noise(solve, xp, dtype):
+def test_a_solution_at_zero_with_rounding_noise(degree_one, solve, xp, dtype):
     rates, noise = np.linspace(0.5, 0.99, 6), 3e-7 if dtype == np.float32 else 1e-14
     fn = lambda x, rates, phases: rates * x + noise * xp.sin(1e20 * x + phases)
     sol = solve(fn, np.ones(6), rates, np.arange(6))

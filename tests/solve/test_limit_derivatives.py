@@ -104,7 +104,7 @@ def test_a_plan_from_sinkhorns_potentials(dtype, derivative):
     assert_near(derivative(plan)(cost, solved), jax.grad(plan)(cost, unrolled), dtype)
 
 
-def test_an_isolated_point_pays_for_one_linear_solve():
+def test_an_isolated_point_pays_for_one_linear_solve(degree_one):
     calls = []
     times = jax.custom_vjp(lambda x: 0.9 * x)
     times.defvjp(
