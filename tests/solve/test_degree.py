@@ -192,6 +192,14 @@ def test_noise_ends_a_solve_early():
     np.testing.assert_allclose(sol.value, 0.739085, atol=5e-3)
 
 
+@pytest.mark.parametrize("noise", [0, 1e-14])
+def test_a_solution_at_zero(noise):
+    fn = lambda x: RATES * np.sin(x) + noise * np.sin(1e20 * x + np.arange(30))
+    sol, _ = recorded_solve(fn, np.ones(30))
+    assert sol.converged
+    assert abs(sol.value).max() < 1e-11
+
+
 @settings(max_examples=25)
 @given(st.integers(0, 10**6), st.sampled_from([0.5, 0.9, 0.99]), st.sampled_from([2, 7, 16]))
 def test_the_worst_case_guarantee(seed, rho, degree):

@@ -131,7 +131,7 @@ def test_contractions_with_known_solutions(dtype, lenient):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("length", [1000, 1021])
-def test_slow_entries_of_different_leaves_that_share_a_bucket(x64, length):
+def test_slow_entries_of_different_leaves_that_share_a_bucket(degree_one, x64, length):
     rates = np.full(3 * length, 0.2)
     rates[[0, 1021]] = 0.999, 0.9995
     rates = np.split(rates, 3)

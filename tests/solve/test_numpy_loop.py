@@ -73,7 +73,7 @@ def test_takes_the_steps_of_the_traced_loop(x64, method):
 
 
 @pytest.mark.slow
-def test_needs_as_many_evaluations_as_the_traced_loop(x64, lenient, compiled_window):
+def test_needs_as_many_evaluations_as_the_traced_loop(degree_one, x64, lenient, compiled_window):
     ratios = []
     for make in PROBLEMS.values():
         fn, x0 = make()
