@@ -94,9 +94,15 @@ def a_hill_is_left_quickly():
     return values[-1] < -0.999
 
 
-def beside_a_long_way(p):
-    """The slope of the second entry hides what the first does."""
-    return p[0] - 0.1 * jnp.log(p[0]) + (p[1] + 12) ** 2 / 20
+def counts_stay_positive():
+    rng = np.random.default_rng(0)
+    drawn = [losses.draw(rng, "barrier in a mixed leaf") for _ in range(16)]
+
+    def last_loss(drawn):
+        loss = lambda params: losses.mixed_barrier(params, drawn)
+        return train(accelerate(optax.sgd(0.05)), 300, loss, drawn.start)[2][-1]
+
+    return np.isfinite(jax.vmap(last_loss)(jax.tree.map(lambda *a: jnp.array(a), *drawn))).all()
 
 
 def probabilities_stay_below_one():
@@ -114,7 +120,7 @@ RULES = {
     ),
     "a pole in a mixed leaf": (
         (domain, "_NOTABLE", np.inf),
-        ends_at([0.1, -12], beside_a_long_way, [2.0, -1]),
+        counts_stay_positive,
     ),
     "a pole that is no edge": (
         (judging, "_STEEPER", np.inf),

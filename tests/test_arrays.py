@@ -14,7 +14,7 @@ import pytest
 
 import jaxcaa
 from bench.problems import contractions
-from jaxcaa._arrays import batching, control, indexing, linalg, passes
+from jaxcaa._arrays import batching, control, groups, indexing, linalg, passes
 from tests import obvious_jax
 from tests.entry_points import SOLVERS, contraction
 from tests.swapping import forget_programs, swapped
@@ -23,7 +23,11 @@ OBVIOUS = dict(inspect.getmembers(obvious_jax, inspect.isfunction))
 
 
 def swap_in_the_obvious():
-    ours = {k: v for m in (batching, control, indexing, linalg, passes) for k, v in vars(m).items()}
+    ours = {
+        k: v
+        for m in (batching, control, groups, indexing, linalg, passes)
+        for k, v in vars(m).items()
+    }
     return swapped({ours[name]: function for name, function in OBVIOUS.items()})
 
 

@@ -282,6 +282,7 @@ RULES = {
     "going back after a failure": (pace, "_FAILURE", 1e30, cheap("rectified layers", 1)),
     "giving up on jumps": (pace, "_PATIENCE", NEVER, cheap("rotating", 0)),
     "and on momentum": (pace, "_PATIENCE_WITH_MOMENTUM", NEVER, cheap("non-normal", 2)),
+    "single steps across a jump": (powers, "_JUMP", np.inf, cheap("angles", 7)),
     "less momentum if it is on target": (heavy_ball, "_AS_PREDICTED", 1e3, cheap("saturating", 0)),
     "by a little": (heavy_ball, "_LOWERED", 1, cheap("saturating", 1)),
     "or more after a rise": (heavy_ball, "_LOWERED_AFTER_RISE", 1, cheap("job search", 1)),

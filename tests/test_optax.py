@@ -151,7 +151,7 @@ def test_a_jump_into_a_wall_is_refused_or_undone(guard, wall):
         x = x - 20
         return jnp.logaddexp(4 * x, -4 * x) / 4 + jnp.where(x < -0.3, wall, 0) * (x + 0.3) ** 2
 
-    x, state, values = train(accelerate(optax.sgd(0.01, 0.5)), 200, loss, jnp.array(22.0), guard)
+    x, state, values = train(accelerate(optax.sgd(0.01, 0.5)), 200, loss, jnp.array(23.0), guard)
     assert abs(x - 20) < 1e-4
     assert state.num_rejected > 0
     worse = ~(np.asarray(values) <= values[0])

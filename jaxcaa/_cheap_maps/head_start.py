@@ -133,7 +133,8 @@ def _check(
     is_stuck = run.is_stuck
     signs = run.signs
     if not problem.is_linear:
-        share = xp.where(run.pace.has_extrapolated, _HARMLESS * criteria.promise.error, np.inf)
+        share = xp.like(sizes.norm, _HARMLESS * criteria.promise.error)
+        share = xp.where(run.pace.has_extrapolated, share, np.inf)
         limits = problem.limits or unlimited(found.x)
         now = one_way.is_stuck(is_stuck, found, run.best.x, limits, share * sizes.peaks)
         is_stuck = control.replace_if(is_best, now, is_stuck)

@@ -18,6 +18,8 @@ from jaxcaa._methods.stepper import CODES, Outcome, Report, Stepper, Wrapper, is
 
 # The residual is level if `k` steps change its norm by less than this share.
 _LEVEL = 1e-4
+# The map has jumped if the steps are on average this many times as long as the first and the last.
+_JUMP = 2
 
 
 class WithPowers(Wrapper):
@@ -56,6 +58,8 @@ class WithPowers(Wrapper):
         first_norm = trees.norm(trees.change(plain_step, found.x))
         is_useless = ~(power.norm >= last_norm) | ~power.is_finite
         is_useless |= abs(last_norm - first_norm) < _LEVEL * first_norm
+        # The safeguards cannot see a jump of the map between the first step and the last.
+        is_useless |= power.norm > _JUMP * self.degree * xp.maximum(first_norm, last_norm)
         is_useless |= ~self._is_affordable(count + 1)
         # A mix that was rejected says nothing about the map where plain steps go.
         falls = repeats & is_useless & (is_kept(report.outcome) | ~report.extrapolated)

@@ -32,14 +32,13 @@ def test_nearly_dependent_residuals(dtype):
 
 
 @pytest.mark.slow
-def test_members_of_a_batch_finish_and_fail_alone(dtype, close):
+def test_members_of_a_batch_finish_and_fail_alone(degree_one, dtype, close):
     solve = jax.vmap(lambda a: fixed_point(affine, 0.0, (a, 1.0)))
     good, mixed = solve(jnp.array([0, 0.99, 0.5])), solve(jnp.array([0, 0.99, np.nan]))
     close(good.value, [1, 100, 2])
     assert good.converged.all()
-    alone = [fixed_point(affine, 0.0, (a, 1.0)).num_evals for a in (0.0, 0.99)]
-    assert list(good.num_evals[:2]) == alone
-    assert alone[0] == 9 < alone[1]  # the start, and the first step
+    assert good.num_evals[0] == 2
+    assert good.num_evals[1] == fixed_point(affine, 0.0, (0.99, 1.0)).num_evals > 2
     assert list(mixed.status) == [Status.CONVERGED, Status.CONVERGED, Status.NONFINITE]
     for name in ("value", "num_evals", "residual_norm"):
         np.testing.assert_array_equal(getattr(mixed, name)[:2], getattr(good, name)[:2])

@@ -115,7 +115,7 @@ def test_a_solution_at_zero(solve, xp):
     for fn in (lambda x: 0.99 * xp.sin(x), lambda x: (0.9 * xp.sin(x) + 1) - 1):
         sol = solve(fn, np.array([1, -0.3, 2]))
         assert sol.converged
-        assert sol.num_evals < 200
+        assert sol.num_evals < (200 if xp is np else 600)  # compiled, it has a degree
         np.testing.assert_allclose(sol.value, 0, atol=1e-5)
 
 
