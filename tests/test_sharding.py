@@ -15,7 +15,7 @@ from jax.sharding import AxisType, NamedSharding
 import jaxcaa
 from tests.entry_points import SOLVERS, solve, train, with_carry_and_residual, with_history
 
-pytestmark = [pytest.mark.slow, pytest.mark.devices(4)]
+pytestmark = [pytest.mark.slow, pytest.mark.devices(4), pytest.mark.usefixtures("both_degrees")]
 RATES = np.linspace(0.1, 0.95, 64 * 32, dtype="float32").reshape(64, 32)
 each_axis_type = pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit], ids=str)
 

@@ -133,10 +133,10 @@ def _check(
     is_stuck = run.is_stuck
     signs = run.signs
     if not problem.is_linear:
-        share = xp.like(sizes.norm, _HARMLESS * criteria.promise.error)
-        share = xp.where(run.pace.has_extrapolated, share, np.inf)
+        harmless = _HARMLESS * criteria.promise.error * sizes.peaks
+        harmless = xp.where(run.pace.has_extrapolated, harmless, np.inf)
         limits = problem.limits or unlimited(found.x)
-        now = one_way.is_stuck(is_stuck, found, run.best.x, limits, share * sizes.peaks)
+        now = one_way.is_stuck(is_stuck, found, run.best.x, limits, harmless)
         is_stuck = control.replace_if(is_best, now, is_stuck)
         passes &= ~one_way.are_too_many(is_stuck)
         is_due = is_usable & signs.has_limits

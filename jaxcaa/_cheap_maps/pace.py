@@ -74,7 +74,8 @@ class Pace(NamedTuple):
         # The first secant still holds the fast modes of the start.
         suits = (count > 1) & (left > _JUMP_LEAVES) & (cosine > _SAME_DIRECTION)
         fall = trees.positive(xp.where(is_usable, norm, 0.0) * trees.reciprocal(self.last_norm))
-        s = heavy_ball.adapted(self.s, rate=xp.power(fall, 1 / xp.like(norm, length)))
+        rate = trees.positive(xp.power(fall, 1 / xp.like(norm, length)))
+        s = heavy_ball.adapted(self.s, rate)
         s = xp.where(is_usable & may_use_momentum & ((self.s > 0) | suits), s, 0.0)
         # A jump to behind the old end would lead to a repelling point.
         jump = xp.where(is_usable & (s == 0) & (jump > -1), xp.minimum(jump, _LONGEST_JUMP), 0.0)

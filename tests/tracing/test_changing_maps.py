@@ -13,6 +13,7 @@ import jaxcaa
 from jaxcaa import fixed_point
 from jaxcaa._tracing import compiling
 
+pytestmark = pytest.mark.usefixtures("degree_one")
 SHIFT = 1.0
 
 

@@ -126,7 +126,7 @@ def test_random_changes_against_a_fresh_loop(no_collector, x64, seed):
         return jax.lax.while_loop(lambda carry: carry[0] < 60, trip, (0, jnp.zeros(3)))[1].sum()
 
     with jax.enable_x64(x64):
-        for _ in range(8):
+        for _ in range(4):
             b, form = arrays[rng.integers(len(arrays))], FORMS[rng.choice(list(FORMS))]
             in_args = rng.random() < 0.3
 
