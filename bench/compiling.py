@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax.experimental import checkify
 
 import jaxcaa
@@ -91,6 +92,21 @@ def pairs_table() -> str:
     return report.table(["", "seconds", "ratio"], rows)
 
 
+def state_table() -> str:
+    def copies(**options: Any) -> str:
+        params = jax.ShapeDtypeStruct((10**6,), jnp.float32)
+        state = jax.eval_shape(jaxcaa.accelerate(optax.sgd(0.1), **options).init, params)
+        return f"{sum(leaf.size for leaf in jax.tree.leaves(state)) / params.size:.1f}"
+
+    def compile_step(count: int) -> float:
+        opt, params = jaxcaa.accelerate(optax.adam(0.1)), leaves(count)
+        return seconds(lambda a: opt.update(*a), (params, opt.init(params), params))
+
+    one, many = compile_step(1), compile_step(30)
+    header = ["copies of the parameters", "with sketches", "compiling a step, s: 1 / 30 leaves"]
+    return report.table(header, [[copies(), copies(sketch=True), f"{one:.1f} / {many:.1f}"]])
+
+
 def against_jaxopt() -> None:
     def compile_anew(solver: Callable[..., Any]) -> None:
         seconds(lambda given: solver(*given, max_evals=10_000), example, tries=1)
@@ -108,6 +124,7 @@ def main() -> None:
     against_jaxopt()
     with jax.enable_x64(False):
         report.publish("compiling", leaves_table(), pairs_table())
+        report.publish("optimiser state", state_table())
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ import numpy as np
 import optax
 
 import jaxcaa
-from bench import compiling, report
+from bench import report
 from bench.problems.fits import HELD_OUT_FITS, TUNING_FITS, WITHOUT_LBFGS, Fit
 
 MOST_GRADIENTS = 3000
@@ -64,21 +64,6 @@ def measure(make: Callable[[], Fit]) -> tuple[list[str], float, float]:
     return row, float(counts[0] / counts[-1]), times[0] / times[-1]
 
 
-def state_table() -> str:
-    def copies(**options: Any) -> str:
-        params = jax.ShapeDtypeStruct((10**6,), jnp.float32)
-        state = jax.eval_shape(jaxcaa.accelerate(optax.sgd(0.1), **options).init, params)
-        return f"{sum(leaf.size for leaf in jax.tree.leaves(state)) / params.size:.1f}"
-
-    def seconds(count: int) -> float:
-        opt, params = jaxcaa.accelerate(optax.adam(0.1)), compiling.leaves(count)
-        return compiling.seconds(lambda a: opt.update(*a), (params, opt.init(params), params))
-
-    one, many = seconds(1), seconds(30)
-    header = ["copies of the parameters", "with sketches", "compiling a step, s: 1 / 30 leaves"]
-    return report.table(header, [[copies(), copies(sketch=True), f"{one:.1f} / {many:.1f}"]])
-
-
 def main() -> None:
     with jax.enable_x64(True):
         found = {make: measure(make) for make in (*TUNING_FITS, *HELD_OUT_FITS, *WITHOUT_LBFGS)}
@@ -94,7 +79,6 @@ def main() -> None:
     report.headline(
         "fits", "{} the gradients of `optax.lbfgs`, and {} its time".format(*means(HELD_OUT_FITS))
     )
-    report.publish("optimiser state", state_table())
 
 
 if __name__ == "__main__":

@@ -21,11 +21,11 @@ from bench.device.source import ROOT, digest
 # Seconds that each stage is sure to get. It also gets what earlier ones have left over.
 STAGES = {
     "hardware": 15,
-    "answers": 45,
-    "tests": 140,
-    "sizes": 55,
-    "sweeps": 60,
-    "subproblems": 30,
+    "answers": 75,
+    "tests": 130,
+    "sizes": 50,
+    "sweeps": 55,
+    "subproblems": 25,
     "features": 50,
     "optimisations": 75,
 }

@@ -8,8 +8,8 @@ import scipy.optimize
 
 import jaxcaa
 from jaxcaa import empty_history, minimize
+from jaxcaa._methods import secant_pairs
 from jaxcaa._methods.guidance import Prediction
-from jaxcaa._minimize import secant_pairs
 from jaxcaa._minimize.quasi_newton import _ascent
 
 pytestmark = pytest.mark.usefixtures("lenient")
