@@ -9,7 +9,10 @@ from jax.sharding import AxisType, NamedSharding
 
 def main(address, rank):
     jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
+    from jaxcaa._cheap_maps import choice
     from tests.entry_points import SOLVERS
+
+    choice._DEGREE = 1  # quicker to compile; the tests in one process have the default
 
     rates = np.linspace(0.1, 0.95, 64, dtype="float32")
     for name in ("fixed_point", "gradient", "accelerate"):

@@ -142,7 +142,12 @@ def error(x, rates=RATES):
 def test_a_saved_state_opens_and_converges(tmp_path, name, release, form):
     """Each file holds `x` and the state after 13 steps."""
     (step, init), stem, zeros = RUNS[name], f"{name}-{release}", jnp.zeros(30)
-    x, state = after(4, step, *reopened(form, stem, zeros, init(zeros), tmp_path))
+    opened = reopened(form, stem, zeros, init(zeros), tmp_path)
+    if form != "npz":  # the same state would only take the same steps
+        from_leaves = reopened("npz", stem, zeros, init(zeros), tmp_path)
+        jax.tree.map(np.testing.assert_array_equal, opened, from_leaves)
+        return
+    x, state = after(4, step, *opened)
     expected = arrays_of(stem)[-1]
     if name in ("restarted", "plain"):  # the paper's steps, which never change
         np.testing.assert_allclose(x, expected, 5e-3)

@@ -75,5 +75,5 @@ def test_a_memory_that_is_left_out_suits_the_problem():
     count = lambda m: fixed_point(lambda x: rates * x + 1, 0 * rates, method=m, jit=False).num_evals
     assert count(None) == count(Adaptive()) == count(Adaptive(40)) != count(Adaptive(10))
     assert count(Adaptive(damping=0.9)) == count(Adaptive(40, damping=0.9))
-    assert len(Adaptive().init(jnp.zeros(100)).window.residuals) == 10
+    assert len(Adaptive().init(jnp.zeros(100)).inner.window.residuals) == 10
     assert jax.tree.structure(Adaptive()) != jax.tree.structure(Adaptive(10))
