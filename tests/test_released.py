@@ -143,7 +143,7 @@ def test_a_saved_state_opens_and_converges(tmp_path, name, release, form):
     """Each file holds `x` and the state after 13 steps."""
     (step, init), stem, zeros = RUNS[name], f"{name}-{release}", jnp.zeros(30)
     opened = reopened(form, stem, zeros, init(zeros), tmp_path)
-    if form != "npz":  # the same state would only take the same steps
+    if form != "npz" and release != "0.1":  # 0.1 saved each form in a run of its own
         from_leaves = reopened("npz", stem, zeros, init(zeros), tmp_path)
         jax.tree.map(np.testing.assert_array_equal, opened, from_leaves)
         return
