@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
-# The suite is nearly all compilation, and these take 40% off it. Notebooks run without them.
+# The suite is nearly all compilation, and these take half off it. Notebooks run without them.
 QUICK_TO_COMPILE = [
     "--xla_backend_optimization_level=0",
+    "--xla_backend_extra_options=xla_cpu_disable_tiled_emitter=true",
     "--xla_cpu_parallel_codegen_split_count=1",
     "--xla_llvm_enable_alias_scope_metadata=false",
     "--xla_llvm_enable_noalias_metadata=false",

@@ -15,7 +15,7 @@ import jaxcaa
 from bench import against_plain
 from bench.problems import classic, contractions, families, mixtures, overshooting, rough
 from jaxcaa import Status
-from jaxcaa._cheap_maps import head_start, heavy_ball, pace, powers
+from jaxcaa._cheap_maps import heavy_ball, pace, powers, stuck_entries
 from jaxcaa._history import folding
 from jaxcaa._limits import confining, leaving, one_way, signs
 from jaxcaa._methods.adaptive import (
@@ -229,7 +229,7 @@ RULES = {
     "a hidden repelling mode": (repelling, "is_hidden", never, of_family("angles", 8)),
     "is no wave": (repelling, "_UNANIMOUS", 0, of_family("rotating", 21)),
     "nor rounding": (repelling, "_LEAST_HIDDEN", 0, contraction("float32", (8, 4), 26)),
-    "a one-way map": (one_way, "_HARMLESS_POWER", 0, of_family("waiting", 1)),
+    "a one-way map": (one_way, "_has_stopped", lambda x, *_: x != x, of_family("waiting", 1)),
     "is then approached with caution": (one_way, "_CAUTIOUS_SHARE", 1, of_family("waiting", 3)),
     "zero as a limit": (signs.Signs, "has_limits", np.False_, lambda: warm_images(lower=None)),
     "small entries": (small_entries, "_SMALL", 0, small_and_slow),
@@ -273,7 +273,7 @@ RULES = {
     "a new anchor after a rise": (error, "_ANCHOR_RISE", np.inf, weakly_repelling),
     "scaling the leaves": (leaf_scales, "_MOST_CHANGES", -1, contraction("float64", (8, 4), 38)),
     "not too early": (leaf_scales, "_FAIRLY_ACCURATE", np.inf, contraction("float32", (8, 4), 7)),
-    "no jump past a one-way answer": (head_start, "_HARMLESS", np.inf, cheap("waiting", 1)),
+    "no jump past a one-way answer": (stuck_entries, "after_move", lambda was, *_: was, cheap("waiting", 1)),
     "nor into another basin": (pace, "_LONGEST_JUMP", np.inf, many_basins),
     "jumps along the secant": (pace, "_LONGEST_JUMP", 0, cheap("decision processes", 1)),
     "while they do well": (pace, "_JUMP_LEAVES", 0, cheap("decision processes", 1)),

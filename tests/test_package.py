@@ -18,7 +18,7 @@ MAY_IMPORT = {
     "_methods": {"_weights"},
     "_stopping": {"_methods"},
     "_history": {"_methods"},
-    "_limits": {"_methods"},
+    "_limits": {"_methods", "_stopping"},
     "_residual": {"_methods"},
     "_cheap_maps": {"_limits", "_methods", "_stopping"},
     "_solve": {"_stopping"} | ABOVE_METHODS | FEATURES,

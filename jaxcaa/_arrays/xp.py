@@ -14,6 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 
 T = TypeVar("T")
+# Scalars of the loop. NumPy's are those of a solve with `jit=False`, and constants in any other.
+Flag = jax.Array | np.bool_
+Count = jax.Array | np.int32
 
 _SCALARS: dict[type, Any] = {bool: np.bool_, int: np.int32, float: np.float64}
 _SCALARS |= {kind: kind for kind in _SCALARS.values()}

@@ -13,9 +13,10 @@ from jax import Array
 
 from jaxcaa._arrays import control, leafwise, trees, xp
 from jaxcaa._arrays.trees import PyTree
+from jaxcaa._cheap_maps import stuck_entries
 from jaxcaa._cheap_maps.cheap_map import CheapMap
 from jaxcaa._cheap_maps.pace import Pace, Secant
-from jaxcaa._limits import leaving, one_way
+from jaxcaa._limits import leaving
 from jaxcaa._limits.limits import Limits, kept_from_underflow, negligible_beside, unlimited
 from jaxcaa._limits.signs import Signs
 from jaxcaa._methods.evaluation import Evaluation
@@ -24,8 +25,6 @@ from jaxcaa._stopping.criteria import Criteria
 from jaxcaa._stopping.evidence import Best, Earlier, HeadStart, Result
 from jaxcaa._stopping.status import RUNNING, Status, first_status
 
-# An entry may pass the answer by this share of the error that is promised.
-_HARMLESS = 0.3
 # So many first steps have at most this many evaluations.
 _SHORT_STEPS, _SHORT = 6, 8
 
@@ -50,7 +49,7 @@ class _Run(NamedTuple):
     signs: Signs
     best: _Point
     best_sizes: _Sizes
-    is_stuck: PyTree  # for each entry of the best point; see `one_way.is_stuck`
+    is_stuck: PyTree  # for each entry of the best point; see `stuck_entries.py`
     earlier: Earlier
     num_evals: Any
     has_passed: Any
@@ -68,7 +67,7 @@ def run(
         signs=Signs.of_start(x0, has_meaning=not problem.is_linear),
         best=_Point(x0, x0, blank_aux),
         best_sizes=_Sizes(zero + np.inf, zero + np.inf, zero, leafwise.zeros(x0)),
-        is_stuck=trees.each(lambda leaf: xp.zeros_like(leaf, bool), x0),
+        is_stuck=stuck_entries.start(x0),
         earlier=Earlier.nothing(x0),
         num_evals=np.int32(0),
         has_passed=np.False_,
@@ -133,12 +132,11 @@ def _check(
     is_stuck = run.is_stuck
     signs = run.signs
     if not problem.is_linear:
-        harmless = _HARMLESS * criteria.promise.error * sizes.peaks
+        harmless = stuck_entries.harmless_distance(sizes.peaks, criteria)
         harmless = xp.where(run.pace.has_extrapolated, harmless, np.inf)
         limits = problem.limits or unlimited(found.x)
-        now = one_way.is_stuck(is_stuck, found, run.best.x, limits, harmless)
+        now = stuck_entries.after_move(is_stuck, found, run.best.x, limits, harmless)
         is_stuck = control.replace_if(is_best, now, is_stuck)
-        passes &= ~one_way.are_too_many(is_stuck)
         is_due = is_usable & signs.has_limits
         signs = control.update_if(is_due, lambda signs: signs.after_image(found.fx), signs)
 
@@ -215,7 +213,15 @@ def _conclude(
     (x, fx, aux), sizes, converged = run.best, run.best_sizes, run.has_passed
     if criteria.estimates_error and not problem.is_linear and problem.stop is None:
         converged &= ~_has_doubtful_entry(Evaluation(x, fx), x0, _limits(problem, run), criteria)
-    x = xp.select(one_way.are_too_many(run.is_stuck), x0, x)
+    num_evals, earlier = run.num_evals, run.earlier
+    if not problem.is_linear:
+        harmless = stuck_entries.harmless_distance(sizes.peaks, criteria)
+        has_probed, has_overrun = stuck_entries.probe(problem, run.is_stuck, x, x0, harmless)
+        num_evals = xp.where(has_probed, num_evals + 1, num_evals)
+        converged &= ~has_overrun
+        x = xp.select(has_overrun, x0, x)
+        # A move through a range of fixed points says nothing of the gain at the answer.
+        earlier = earlier._replace(gain=xp.where(has_overrun, 0.0, earlier.gain))
 
     estimate = error.estimate(run.earlier.gain, sizes.relative, criteria)
     estimate = error.with_unseen(estimate, sizes.relative, run.earlier.first_relative, criteria)
@@ -223,16 +229,16 @@ def _conclude(
         (~valid, Status.INVALID_ARGUMENT),
         (converged, Status.CONVERGED),
         (xp.isnan(sizes.norm), Status.NONFINITE),
-        (run.num_evals >= xp.like(run.num_evals, criteria.max_evals), Status.MAX_EVALS),
+        (num_evals >= xp.like(num_evals, criteria.max_evals), Status.MAX_EVALS),
         otherwise=RUNNING,
     )
     result = Result(
         status=status,
-        num_evals=run.num_evals,
+        num_evals=num_evals,
         error=xp.where(xp.isfinite(sizes.norm), estimate, np.inf),
         best=Best(sizes.norm, sizes.norm, sizes.relative, sizes.relative, np.False_),
     )
-    return HeadStart(x, aux, result, run.earlier)
+    return HeadStart(x, aux, result, earlier)
 
 
 def _has_doubtful_entry(found: Evaluation, x0: PyTree, limits: Limits, criteria: Criteria) -> Array:

@@ -115,7 +115,7 @@ class _Confined(Wrapper):
 
             def adjust(point: PyTree) -> PyTree:
                 cautious = _part_of_the_way(mixing.image, point, ways.share(point))
-                point = xp.select(ways.doubts > 0, cautious, point)
+                point = xp.select(ways.is_cautious, cautious, point)
                 # New weights are a quarter of the code to compile, which most solves never run.
                 within = inside(limits, point, chooses_weights=self.limits is not None)
                 point = xp.select(has_limits, within, point)
@@ -124,7 +124,7 @@ class _Confined(Wrapper):
 
             comes_near = functools.partial(confining.comes_near, limits, mixing.image, point)
             is_near = has_limits & control.spare_unless(has_limits, comes_near, lambda: np.False_)
-            is_due = (is_near | (ways.doubts > 0) | (watch.fastest > 0)) & found.is_running
+            is_due = (is_near | ways.is_cautious | (watch.fastest > 0)) & found.is_running
             point = control.update_if(is_due, adjust, point)
             return _in_domain(self.objective, was_left, mixing.image, inside, point)
 
@@ -132,7 +132,7 @@ class _Confined(Wrapper):
             confine=confine,
             has_limits=has_limits,
             is_irreversible=is_irreversible,
-            may_be_exact=is_irreversible & (ways.doubts == 1),
+            may_be_exact=is_irreversible & ways.is_first_overrun,
             leaving_rate=watch.fastest,
             relative_residual=watch.relative_residual,
         )

@@ -140,10 +140,10 @@ def _with_pair(triangle: Triangle, products: Array, pair: LastPair) -> Triangle:
     eps, tiny = trees.eps_and_tiny(products.dtype)
     curvature = indexing.entry(products, triangle.slot)
     is_usable = curvature > jnp.maximum(eps**0.5 * pair.length * pair.turn, tiny**0.5)
-    last = triangle.gamma
     entered = secant_pairs.with_pair(triangle, products, xp.like(curvature, 1), is_usable)
-    triangle = xp.select(is_usable, entered, secant_pairs.without_oldest(triangle))
-    # Shanno and Phua's scale. Until some pair has given it, any length will do: the radius rules.
-    scale = jnp.where(is_usable, curvature, 0) * trees.reciprocal(pair.turn**2)
-    first = pair.length * trees.reciprocal(jnp.where(pair.turn > 0, pair.turn, 1))
-    return triangle._replace(gamma=jnp.where(is_usable, scale, jnp.where(last > 0, last, first)))
+    updated = xp.select(is_usable, entered, secant_pairs.without_oldest(triangle))
+    # The geometric mean of Barzilai and Borwein's two steps. With no line search to lengthen a
+    # move, the usual shorter one takes a tenth more gradients. The first pair gives it in any case.
+    scale = pair.length * trees.reciprocal(jnp.where(pair.turn > 0, pair.turn, 1))
+    is_renewed = is_usable | (triangle.gamma == 0)
+    return updated._replace(gamma=jnp.where(is_renewed, scale, triangle.gamma))

@@ -111,6 +111,19 @@ def test_a_one_way_entry_beside_others(solve, xp):
     np.testing.assert_allclose(sol.value[0], 0.4, 1e-3)
 
 
+@pytest.mark.parametrize("degree", [1, 16])
+@pytest.mark.parametrize("others", [np.full(100, 0.1), np.linspace(0.01, 0.9, 30_000)], ids=len)
+@pytest.mark.parametrize("rate", [0.95, 0.995])
+def test_a_one_way_entry_among_many(dtype, degree, others, rate):
+    gaps, target = others.astype(dtype), np.sin(np.arange(len(others), dtype=dtype))
+    rises = lambda v: np.maximum(v, np.minimum(0.8 + rate * (v - 0.8), 0.5 * v + 0.2))
+    fn = lambda x: np.r_[rises(x[:1]), relax(x[1:], gaps, target)]
+    method = jaxcaa.Adaptive(10, degree)
+    sol = jaxcaa.fixed_point(fn, np.zeros(len(gaps) + 1, dtype), method=method, jit=False)
+    assert sol.converged
+    np.testing.assert_allclose(sol.value, np.r_[0.4, target], 0, PROMISED[dtype])
+
+
 def test_a_multiplicative_entry_beside_others(solve, xp):
     fn = lambda x: xp.stack([x[0] * xp.exp(0.1 * (1 - x[0])), x[1] / 2 - 1])
     sol = solve(fn, np.array([1e-20, -1]))
