@@ -273,7 +273,12 @@ RULES = {
     "a new anchor after a rise": (error, "_ANCHOR_RISE", np.inf, weakly_repelling),
     "scaling the leaves": (leaf_scales, "_MOST_CHANGES", -1, contraction("float64", (8, 4), 38)),
     "not too early": (leaf_scales, "_FAIRLY_ACCURATE", np.inf, contraction("float32", (8, 4), 7)),
-    "no jump past a one-way answer": (stuck_entries, "after_move", lambda was, *_: was, cheap("waiting", 1)),
+    "no jump past a one-way answer": (
+        stuck_entries,
+        "after_move",
+        lambda was, *_: was,
+        cheap("waiting", 1),
+    ),
     "nor into another basin": (pace, "_LONGEST_JUMP", np.inf, many_basins),
     "jumps along the secant": (pace, "_LONGEST_JUMP", 0, cheap("decision processes", 1)),
     "while they do well": (pace, "_JUMP_LEAVES", 0, cheap("decision processes", 1)),

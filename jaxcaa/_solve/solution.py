@@ -11,8 +11,6 @@ from jaxcaa._arrays import trees
 from jaxcaa._stopping.evidence import Result
 from jaxcaa._stopping.status import Status, is_concrete
 
-_UNKNOWN = float("inf")
-
 
 class Trace(NamedTuple):
     """One entry for each evaluation, padded to `max_evals` with NaN and `Outcome.UNUSED`.
@@ -56,14 +54,8 @@ class Solution:
     aux: Any
     trace: Trace | None
     step_size: Array | None
-    error_estimate: Array | float = _UNKNOWN
+    error_estimate: Array | float = float("inf")
     history: Any = None
-
-    def __post_init__(self) -> None:
-        # Seven fields can also be axes for `vmap`, or shardings. The eighth then follows the norm.
-        is_number = isinstance(self.residual_norm, float | Array | np.ndarray | np.generic)
-        if self.error_estimate is _UNKNOWN and not is_number:
-            vars(self)["error_estimate"] = self.residual_norm
 
     @property
     def converged(self) -> Array:

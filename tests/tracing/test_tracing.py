@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jaxcaa
-from jaxcaa import Plain, Solution, fixed_point
+from jaxcaa import Plain, fixed_point
 from jaxcaa._tracing import programs
 
 pytestmark = pytest.mark.usefixtures("lenient", "degree_one")
@@ -301,13 +301,6 @@ def test_a_batch_whose_map_has_side_effects():
     fn = lambda x, a: io_callback(lambda y: y / 2, jax.ShapeDtypeStruct((), x.dtype), x) + a
     sol = jax.vmap(lambda a: fixed_point(fn, 0.0, (a,)))(jnp.array([1.0, 2.0]))
     np.testing.assert_allclose(sol.value, [2, 4], 1e-4)
-
-
-def test_seven_output_axes():
-    axes = Solution(0, 0, 0, 0, None, None, None)
-    sol = jax.vmap(lambda b: fixed_point(lambda x: x / 2 + b, 0.0), out_axes=axes)(jnp.ones(2))
-    assert sol.value.shape == sol.error_estimate.shape == (2,)
-    assert Solution(2.0, sol.status, 1, 0.0, None, None, None).error_estimate == np.inf
 
 
 def test_forward_mode_through_a_while_loop():
