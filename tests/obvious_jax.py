@@ -44,9 +44,6 @@ def entry(array, index, axis=0):
     return jnp.take(array, index, axis, mode="clip")
 
 
-look_up = entry
-
-
 def with_entry(array, index, value):
     return array.at[index].set(jnp.asarray(value, array.dtype))
 

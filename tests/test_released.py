@@ -163,8 +163,12 @@ def test_many_saved_leaves_are_packed(tmp_path, name, form):
     old = pickle.loads((RELEASED / f"{name}-leaves-0.4.pickle").read_bytes())["state"]
     same = lambda a, b: jax.tree.map(np.testing.assert_array_equal, a, b)
     if name == "adaptive":
-        window = map(packing.unpack, storing.load(state.inner.window))
-        same((state.step, state.inner.C, *window), (old.step, old.C, *old.window))
+        window = tuple(map(packing.unpack, storing.load(state.inner.window)))
+        steps = state.inner.gram.steps
+        by_age = lambda stacks, steps: jax.tree.map(lambda a: a[np.argsort(steps)], tuple(stacks))
+        same((state.step, state.inner.C), (old.step, old.C))
+        same(by_age(window, steps), by_age(old.window, old.gram.steps))
+        assert (np.diff(np.roll(steps, -old.step)) > 0).all()  # the oldest is replaced next
     else:
         same(state[1][:-1], old[1][:-1])
         points = packing.unpack(storing.load(state[1].tracker.snapshots.points))

@@ -18,16 +18,6 @@ def entry(array: Array, index: Array | int, axis: int = 0) -> Array:
     return jax.lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
 
 
-def look_up(table: np.ndarray, index: Array) -> Array:
-    """`table[index]`. Under `vmap` on a mesh, JAX cannot tell how to shard that, but can a sum."""
-    if on_mesh(index):
-        return jnp.sum(
-            jnp.where(jnp.arange(len(table), dtype=index.dtype) == index, table, 0),
-            dtype=table.dtype,
-        )
-    return entry(jnp.asarray(table), index)
-
-
 def with_entry(array: Array, index: Array | int, value: Array, axis: int = 0) -> Array:
     return jax.lax.dynamic_update_index_in_dim(
         array, value.astype(array.dtype), index, axis, allow_negative_indices=False

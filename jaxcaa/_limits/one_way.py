@@ -26,7 +26,7 @@ _NEITHER, _RISE, _FALL, _BOTH = map(np.int8, range(4))
 
 
 def harmless_share(eps: float) -> float:
-    """Of a leaf's largest entry. In 16 bits, rounding alone would stop many after a shorter move."""
+    """Of a leaf's largest entry. In 16 bits, rounding alone would stop many sooner."""
     return max(_HARMLESS * Promise.of(eps).error, eps**0.5)
 
 

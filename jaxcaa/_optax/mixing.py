@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcaa._arrays import indexing, passes, stacks, trees
+from jaxcaa._arrays import indexing, stacks, trees
 from jaxcaa._arrays.trees import PyTree
+from jaxcaa._methods.adaptive import window
 from jaxcaa._methods.adaptive.mixture import best_mixture
 from jaxcaa._optax.judging import Jump
 from jaxcaa._optax.ring import Snapshots
@@ -34,15 +35,11 @@ def no_mix(snapshots: Snapshots, like: PyTree) -> Mix:
 
 def best_mix(snapshots: Snapshots, C: Array, step_size: Array) -> Mix:
     """The mix goes on by `step_size` times its residual, as a plain step from there would."""
-    slots = [snapshots.slot(1), snapshots.slot(0)]
-    by_leaf = [passes.products_within(stack, slots) for stack in trees.leaves(snapshots.residuals)]
-    rows = [trees.total(each, snapshots.points) for each in zip(*by_leaf, strict=True)]
-    products = snapshots.gram.products
-    for slot, row in zip(slots, rows, strict=True):
-        products = stacks.write(products, slot, row)
-    gram = snapshots.gram._replace(products=products)
+    ring = window.Window(images=snapshots.points, residuals=snapshots.residuals)
+    rows = window.last_rows(ring, snapshots.number - 1, 2)
+    gram = window.with_rows(snapshots.gram, snapshots.number - 1, rows)
 
-    newest = slots[1]
+    newest = snapshots.slot()
     norm = indexing.entry(gram.scales, newest) * jnp.sqrt(indexing.entry(rows[1], newest))
     at_newest = (jnp.arange(snapshots.memory, dtype=newest.dtype) == newest).astype(norm.dtype)
     eps = trees.coarsest_eps(snapshots.points)
@@ -51,7 +48,7 @@ def best_mix(snapshots: Snapshots, C: Array, step_size: Array) -> Mix:
     # With sketches, each point has taken its plain step already.
     if not snapshots.are_sketched:
         move = trees.add(move, stacks.combine(step_size * mix.c * gram.scales, snapshots.residuals))
-    return Mix(move, products, mix.weight_norm, mix.tight, mix.promised < 1)
+    return Mix(move, gram.products, mix.weight_norm, mix.tight, mix.promised < 1)
 
 
 def next_bound(C: Array, jump: Jump, has_failed: Array, has_held: Array) -> Array:

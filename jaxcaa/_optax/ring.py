@@ -103,7 +103,7 @@ class Snapshots(NamedTuple):
 
     def slot(self, age: int = 0) -> Array:
         """Of the newest snapshot, or of one that is older by `age`. -1 gives that of the next."""
-        return (self.number - 1 - age) % self.memory
+        return window.slot_of(self.number - 1, self.memory, age)
 
     def point(self, age: int = 0) -> PyTree:
         return stacks.read(self.points, self.slot(age))

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxcaa._arrays.trees import PyTree
@@ -20,6 +21,16 @@ class Gram(NamedTuple):
     scales: Array
     products: Array
     steps: Array
+
+
+def slot_of(step: Array, memory: int) -> Array:
+    """Pairs of steps went by turns to a longer ring of slots and a shorter one."""
+    short = (memory - 1) // 4 * 2
+    if not short:
+        return step % memory
+    long = memory - short
+    turn = step // 4 * 2 + step % 2
+    return jnp.where(step % 4 < 2, turn % long, long + turn % short)
 
 
 class Guard(NamedTuple):

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxcaa._arrays import packing, passes, stacks, trees
 from jaxcaa._arrays.trees import PyTree
@@ -39,9 +40,18 @@ def adaptive(fresh: AdaptiveState, old: layouts.AdaptiveState) -> AdaptiveState:
     is_stale = (flags.overshoots < 2) & (flags.dampings > 0)
     # Earlier releases reset the count at a restart, which left the old steps in the future.
     is_stale = is_stale | (old.gram.steps > old.step)
+    order = _old_slots(old.step, memory=len(old.gram.steps))
+    with_start = jnp.append(order, jnp.int32(len(order)))
     state = state._replace(
-        window=Window._make(map(packing.pack_like, old.window, state.window)),
-        gram=Gram(old.gram.scales, old.gram.products, jnp.where(is_stale, EMPTY, old.gram.steps)),
+        window=Window(
+            images=_reordered(old.window.images, with_start, like=state.window.images),
+            residuals=_reordered(old.window.residuals, order, like=state.window.residuals),
+        ),
+        gram=Gram(
+            scales=old.gram.scales[order],
+            products=old.gram.products[order][:, order],
+            steps=jnp.where(is_stale, EMPTY, old.gram.steps)[order],
+        ),
         proposal=state.proposal._replace(
             outcome=old.outcome,
             weight_norm=old.weight_norm,
@@ -63,6 +73,20 @@ def adaptive(fresh: AdaptiveState, old: layouts.AdaptiveState) -> AdaptiveState:
         escapes=flags.escapes,
     )
     return fresh._replace(step=old.step, inner=state)
+
+
+def _old_slots(count: Array, memory: int) -> Array:
+    """For each slot of today's ring, the old one to fill it from. The oldest are written next."""
+    recent = count - 1 - jnp.arange(4 * memory, dtype=jnp.int32)
+    is_written = (
+        layouts.slot_of(recent, memory)[None] == jnp.arange(memory, dtype=jnp.int32)[:, None]
+    )
+    oldest_first = jnp.argsort(-jnp.argmax(is_written, axis=1)).astype(jnp.int32)
+    return jnp.roll(oldest_first, count)
+
+
+def _reordered(old_stacks: PyTree, order: Array, like: PyTree) -> PyTree:
+    return packing.pack_like(jax.tree.map(lambda stack: stack[order], old_stacks), like)
 
 
 def old_tracker(fresh: Tracker) -> layouts.Tracker:
@@ -109,16 +133,12 @@ def tracker(fresh: Tracker, old: layouts.Tracker) -> Tracker:
 def _in_order_of_age(fresh: Snapshots, old: layouts.Tracker) -> Snapshots:
     """The old slots formed two rings."""
     order = jnp.argsort(old.gram.steps)
-
-    def sorted_like(old_stacks: PyTree, like: PyTree) -> PyTree:
-        return packing.pack_like(jax.tree.map(lambda stack: stack[order], old_stacks), like)
-
-    residuals = sorted_like(old.window.residuals, fresh.residuals)
+    residuals = _reordered(old.window.residuals, order, like=fresh.residuals)
     if fresh.are_sketched:
         residuals = Sketches(*residuals)
     steps = jnp.arange(fresh.memory, dtype=jnp.int32)
     return Snapshots(
-        points=sorted_like(old.window.images, fresh.points),
+        points=_reordered(old.window.images, order, like=fresh.points),
         residuals=residuals,
         gram=Gram(
             scales=old.gram.scales[order],

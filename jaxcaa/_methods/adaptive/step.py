@@ -136,7 +136,7 @@ class AdaptiveStepper(Stepper):
         damping = xp.where(has_crossed, 1.0, damping)
 
         # Whether every step is a mix. The base must stay in the window for all the rejections.
-        most_misses = window.shortest_stay(self.memory) - 1
+        most_misses = self.memory - 1
         overshoots = last.overshoots & ~starts_over & ~has_crossed
         overshoots &= rejections < min(overshoot.MOST_REJECTIONS, most_misses)
         paced, is_guided, is_predicted, skips_plain = self._pace(

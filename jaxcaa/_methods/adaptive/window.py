@@ -1,15 +1,12 @@
 """A sliding window of recent evaluations, and the Gram matrix of their residuals."""
 
-import functools
-import math
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
 from jaxcaa._arrays import passes, stacks, trees, xp
-from jaxcaa._arrays.indexing import look_up, replaced
+from jaxcaa._arrays.indexing import replaced
 from jaxcaa._arrays.trees import PyTree
 from jaxcaa._methods.evaluation import Evaluation
 
@@ -46,36 +43,7 @@ def slot_of(step: Array, memory: int, age: Any = 0) -> Array:
 
     It depends on the step alone, so a whole batch writes to the same one, in place.
     """
-    schedule = _schedule(memory)
-    if isinstance(step, np.integer):
-        return schedule[(step - age) % len(schedule)]
-    # A longer table saves a division for each age, and so a kernel.
-    table = schedule[np.arange(-memory, len(schedule)) % len(schedule)]
-    return look_up(table, jax.lax.rem(step, np.int32(len(schedule))) + (memory - age))
-
-
-def shortest_stay(memory: int) -> int:
-    """The fewest steps after which a slot is written again."""
-    return 2 * _short_ring(memory) or memory
-
-
-def _short_ring(memory: int) -> int:
-    return (memory - 1) // 4 * 2
-
-
-@functools.cache
-def _schedule(memory: int) -> Any:
-    """Pairs of steps go by turns to a longer ring of slots and a shorter one.
-
-    The window then reaches further back than one ring would, which saves evaluations.
-    """
-    short = _short_ring(memory)
-    if not short:
-        return np.arange(memory, dtype=np.int32)
-    long = memory - short
-    steps = np.arange(2 * math.lcm(short, long), dtype=np.int32)
-    turns = steps // 4 * 2 + steps % 2
-    return np.where(steps % 4 < 2, turns % long, long + turns % short)
+    return (step - age) % memory
 
 
 def write(window: Window, slot: Array, image: PyTree, residual: PyTree, scale: Array) -> Window:
