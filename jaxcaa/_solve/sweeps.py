@@ -45,6 +45,8 @@ def in_groups(solve: Callable[..., Any], functions: Any, x: PyTree, *more: Any) 
     if more[0].progress or staging.has_effects((functions, more)):
         return solve(functions, x, *more)
     group = _fitting(_numbers_of_method(x, more[0]), x)
+    if more[0].workload.degree > 1:
+        group = min(group, groups.largest_for(staging.longest_reduction(functions)))
     return groups.in_groups(solve, group if group >= _SMALLEST_GROUP else None, functions, x, *more)
 
 
