@@ -38,7 +38,8 @@ def settings(cls: type[T]) -> type[T]:
         return [getattr(self, name) for name in traced], fixed_values(self)
 
     def unflatten(static_values: tuple[Any, ...], leaves: Any) -> T:
-        self, values = object.__new__(cls), [*static_values, *leaves]
+        self = object.__new__(cls)
+        values = [*static_values, *leaves]
         vars(self).update(zip([*fixed, *traced], values, strict=True))
         return self
 

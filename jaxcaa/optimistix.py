@@ -47,12 +47,12 @@ class _State(NamedTuple):
     failed: Array
 
 
-def _advance(method: Any, state: Any, found: Evaluation) -> tuple[PyTree, Any, Any, Array]:
+def _advance(method: Any, state: Any, evaluation: Evaluation) -> tuple[PyTree, Any, Any, Array]:
     """The next point and state, whether this point was kept, and whether the method has failed."""
     if custom.is_custom(method):
-        y_next, state = method.update(state, found.x, found.fx)
+        y_next, state = method.update(state, evaluation.x, evaluation.fx)
         return y_next, state, True, trees.has_nan(y_next)
-    y_next, state, report = method._simplified()._advance(state, found)
+    y_next, state, report = method._simplified()._advance(state, evaluation)
     return y_next, state, is_kept(report.outcome), report.failed
 
 
@@ -73,12 +73,24 @@ class _Stepping:
     def init(
         self, fn: Any, y: PyTree, args: Any, options: Any, f_struct: Any, aux_struct: Any, tags: Any
     ) -> _State:
-        one, no = trees.zero(y) + 1, jnp.asarray(False)
+        one = trees.zero(y) + 1
+        no = jnp.asarray(False)
         best = _Point(
-            y, trees.wide_zeros(y), one * jnp.inf, jax.tree.map(jnp.zeros_like, aux_struct)
+            y=y,
+            residual=trees.wide_zeros(y),
+            error=one * jnp.inf,
+            aux=jax.tree.map(jnp.zeros_like, aux_struct),
         )
         failed = no if custom.is_custom(self.method) else ~self.method._in_range()
-        return _State(self.method.init(y), y, best, one, no, no, failed)
+        return _State(
+            method=self.method.init(y),
+            y_next=y,
+            best=best,
+            stretch=one,
+            begun=no,
+            passed=no,
+            failed=failed,
+        )
 
     def step(
         self, fn: Any, y: PyTree, args: Any, options: Any, state: _State, tags: Any
@@ -87,21 +99,34 @@ class _Stepping:
         x = state.y_next
         output, aux = fn(x, args)
         residual = trees.scale(_inputs.conform(output, x, "fn(y)"), self._sign)
-        here = _Point(x, residual, self._size(residual, trees.add(x, residual), self.rtol), aux)
+        here = _Point(
+            y=x,
+            residual=residual,
+            error=self._size(residual, trees.add(x, residual), self.rtol),
+            aux=aux,
+        )
 
         # A first step within the tolerance could be lost in rounding, and would show no slope.
         stretch = jnp.where(state.begun, state.stretch, jnp.fmax(trees.reciprocal(here.error), 1))
         step = trees.scale(residual, stretch)
         # Taken from `fx - x`, the residual would be lost where it is below the rounding of x.
-        found = Evaluation(x, trees.add(x, step), exact_residual=step)
-        y_next, method_state, kept, failed = _advance(self.method, state.method, found)
+        evaluation = Evaluation(x, trees.add(x, step), exact_residual=step)
+        y_next, method_state, kept, failed = _advance(self.method, state.method, evaluation)
         limits = Limits.of(options.get("lower"), options.get("upper"), x)
         y_next = y_next if limits is None else limits.clip(y_next)
 
         best = xp.select(~state.begun | (kept & (here.error < state.best.error)), here, state.best)
         is_near = state.begun & self._is_near_a_root(best, state.best, here)
         passed = (best.error == 0) | (best.error <= 1) & is_near
-        after = _State(method_state, y_next, best, stretch, jnp.asarray(True), passed, failed)
+        after = _State(
+            method=method_state,
+            y_next=y_next,
+            best=best,
+            stretch=stretch,
+            begun=jnp.asarray(True),
+            passed=passed,
+            failed=failed,
+        )
         return best.y, after, best.aux
 
     def _size(self, change: PyTree, value: PyTree, rtol: Any) -> Array:
@@ -116,10 +141,8 @@ class _Stepping:
 
     def _is_near_a_root(self, best: _Point, first: _Point, second: _Point) -> Array:
         """A small residual is not enough: the function may be level, or in other units than `y`."""
-        move, response = (
-            trees.change(second.y, first.y),
-            trees.change(second.residual, first.residual),
-        )
+        move = trees.change(second.y, first.y)
+        response = trees.change(second.residual, first.residual)
         move_size, response_size, residual_size = (
             self._size(change, best.y, jnp.maximum(self.rtol, _NEAR))
             for change in (move, response, best.residual)

@@ -64,7 +64,8 @@ def rate_bounds(rho: float, k: int, *, projection: bool = False, ax: Axes | None
 
     `projection=True` adds `reference.projection_bound`, which needs `jaxcaa[reference]`.
     """
-    ax, C_star = _or_new(ax), float(bounds.chebyshev_norm(rho, k))
+    ax = _or_new(ax)
+    C_star = float(bounds.chebyshev_norm(rho, k))
     C = np.union1d(np.geomspace(1, C_star, 100), np.linspace(1, C_star, 100))
     ax.plot(C, bounds.exact_rate(C, rho, k), label="exact")
     ax.plot(C, bounds.rate_bound(C, rho, k), label="piecewise linear")
@@ -89,7 +90,8 @@ def gradient_rates(
     ax: Axes | None = None,
 ) -> Axes:
     """The paper's second figure: `gradient_cycle_rate` for each value of `eta * grad_norm`."""
-    ax, rho = _or_new(ax), 1 - mu / L
+    ax = _or_new(ax)
+    rho = 1 - mu / L
     C = np.geomspace(1, 3 * float(bounds.chebyshev_norm(rho, k)), 200)
     column = np.asarray(perturbations, float)[:, None]
     rates = bounds.gradient_cycle_rate(C, mu, L, column, 1.0, k, M=M, exact=exact)
@@ -132,7 +134,8 @@ def _used_part(solution: Solution, name: str) -> Any:
 
 
 def _between_extremes(ax: Axes, rho: float, k: int) -> Axes:
-    best, plain = float(bounds.chebyshev_rate(rho, k)), rho**k
+    best = float(bounds.chebyshev_rate(rho, k))
+    plain = rho**k
     ax.axhline(best, color="black", linestyle="--", linewidth=1, label=r"$\rho_*$")
     ax.axhline(plain, color="black", linestyle=":", linewidth=1, label=r"$\rho^k$")
     ax.set_ylim(best - (plain - best) / 12, plain + (plain - best) / 12)

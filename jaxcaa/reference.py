@@ -45,7 +45,8 @@ def mixing_layer(n: int, m: int) -> Callable[[jax.Array, Any], jax.Array]:
     It has reverse-mode derivatives, and takes batches on a leading axis.
     """
     R = cp.Parameter((require_size("n", n, 1), require_size("m", m, 1)))
-    C, c = cp.Parameter(), cp.Variable(m)
+    C = cp.Parameter()
+    c = cp.Variable(m)
     problem = cp.Problem(cp.Minimize(cp.norm(R @ c)), [cp.sum(c) == 1, cp.norm1(c) <= C])
     # The default of cvxpylayers 1.3 is faster, but too rough for a reference.
     layer = CvxpyLayer(problem, parameters=[R, C], variables=[c], solver="DIFFCP")
@@ -80,7 +81,8 @@ def _programme(k: int) -> tuple[Any, Any]:
     The unknown is a Chebyshev series: in monomials, an open solver fails once `C` is large.
     """
     at_one, per_C, centre = (cp.Parameter(k + 1, name) for name in ("at_one", "per_C", "centre"))
-    series, t = cp.Variable(k + 1), cp.Variable()
+    series = cp.Variable(k + 1)
+    t = cp.Variable()
     in_powers = chebyshev_to_monomials(k)  # of x / rho
     square = Polynomial([0, 0, 1])
     # Column i is (1 + y^2)^k (x / rho)^i, as a polynomial in y.

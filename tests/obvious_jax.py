@@ -28,11 +28,11 @@ def replace_if(condition, new, old):
     return jax.tree.map(lambda new, old: jnp.where(condition, new, old), new, old)
 
 
-def computed_once(decisions):
+def fusion_barrier(decisions):
     return decisions
 
 
-def stored_once(array):
+def cpu_fusion_barrier(array):
     return array
 
 

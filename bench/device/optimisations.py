@@ -36,7 +36,7 @@ def _ask_and_tell(source: jax.Array, steps: int = 60) -> Result:
 OPTIMISATIONS = {
     "scalars in one vector": (control._send, _send_one_by_one, ["a small solve", "a sweep"]),
     "spare_unless": (control.spare_unless, control.when, ["a small solve"]),
-    "computed_once": (control.computed_once, obvious_jax.computed_once, ["a small solve"]),
+    "fusion_barrier": (control.fusion_barrier, obvious_jax.fusion_barrier, ["a small solve"]),
     "solve_positive": (linalg.solve_positive, linalg.gauss_jordan, ["a small solve", "a sweep"]),
     "magnitudes": (passes.magnitudes, obvious_jax.magnitudes, ["a large solve"]),
     "sums": (passes.sums, obvious_jax.sums, ["a large solve"]),

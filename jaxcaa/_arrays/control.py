@@ -34,7 +34,8 @@ def while_loop(running: Callable[[T], Any], step: Callable[[Array, T], T], state
     count: Any = np.int32(0)
     if type(running(state)) is np.bool_ and not has_tracers(state):
         while running(state):
-            state, count = step(count, state), count + 1
+            state = step(count, state)
+            count = count + 1
         return state
 
     def body(carry: Any) -> Any:
@@ -82,7 +83,7 @@ def rarely_update(condition: Any, update: Callable[[T], T], state: T) -> T:
 
     def work(state: T) -> T:
         # Without a barrier, a GPU would run a branch of entrywise work and sums at every step.
-        return xp.select(computed_once(condition), update(state), state)
+        return xp.select(fusion_barrier(condition), update(state), state)
 
     with jax.named_scope("rare"):
         return when(condition, work, lambda state: state, state)
@@ -113,16 +114,16 @@ def replace_if(condition: Any, new: T, old: T) -> T:
     return jax.tree.map(replace, new, old)
 
 
-def computed_once(values: T) -> T:
+def fusion_barrier(values: T) -> T:
     """Else XLA computes them anew for each use, and on a GPU copies the state that they rest on."""
     return lax.optimization_barrier(values) if has_tracers(values) else values
 
 
-def stored_once(values: T) -> T:
+def cpu_fusion_barrier(values: T) -> T:
     """The same for a CPU alone, where a kernel costs less than it does on a GPU."""
     if xp.is_numpy(values[0] if isinstance(values, tuple) else values):
         return values
-    return lax.platform_dependent(values, cpu=computed_once, default=lambda values: values)
+    return lax.platform_dependent(values, cpu=fusion_barrier, default=lambda values: values)
 
 
 def in_jax(function: Callable[..., T], *arguments: Any) -> T:
@@ -166,7 +167,8 @@ def _receive(sent: tuple[Any, Array | None]) -> Any:
 @jax.jit
 def _to_vector(scalars: list[Array]) -> Array:
     # A float64 holds each of the others exactly. So does an int32, a float32 by its bits.
-    size, is_wide = len(scalars), any(scalar.dtype == np.float64 for scalar in scalars)
+    size = len(scalars)
+    is_wide = any(scalar.dtype == np.float64 for scalar in scalars)
     dtype = np.dtype(np.float64 if is_wide else np.int32)
 
     def stacked() -> Array:

@@ -16,7 +16,8 @@ from jaxcaa._arrays.meshes import may_reshape, zeros_of_type
 
 # XLA hands a reduction of more entries to threads and libraries, which are up to 15 times as slow
 # if its axes are short. Fewer members than the second number leave the vector units idle.
-_LONGEST_REDUCTION, _FEWEST_MEMBERS = 4095, 16
+_LONGEST_REDUCTION = 4095
+_FEWEST_MEMBERS = 16
 
 
 def largest_for(reduction: float) -> int:

@@ -40,7 +40,8 @@ def magnitudes(*several: PyTree, normed: int) -> tuple[list[Array], list[Array]]
         totals = _reduce(block, squares) if normed else []
         return [*peaks, *(xp.sqrt(t) / scale for t, scale in zip(totals, scales, strict=True))]
 
-    like, number = several[0], len(several)
+    like = several[0]
+    number = len(several)
     if type(like) is np.ndarray:
         return passes.magnitudes(*map(abs, map(trees.widen, several)), normed=normed)
     found = list(map(of_block, blocks_of(like), *map(trees.leaves, several)))
@@ -65,7 +66,8 @@ def joint_norm(norms: Array) -> Array:
 
 def sums(tree: PyTree) -> Array:
     """Complex if any leaf is."""
-    pairs, dtype = zip(blocks_of(tree), trees.leaves(tree), strict=True), trees.scalar_dtype(tree)
+    pairs = zip(blocks_of(tree), trees.leaves(tree), strict=True)
+    dtype = trees.scalar_dtype(tree)
     found = [_reduce(block, [a])[0] if block.is_shared else a.sum() for block, a in pairs]
     if any(total.dtype.kind == "c" for total in found):
         dtype = np.result_type(dtype, np.complex64)
@@ -96,7 +98,8 @@ def leaf_peaks(tree: PyTree) -> PyTree:
 
 def from_blocks(values: list[Array], like: PyTree, dtype: Any = None) -> Array:
     """From a scalar for each leaf that is a block by itself, and a vector for each shared block."""
-    library, dtype = trees.library(like), dtype or trees.scalar_dtype(like)
+    library = trees.library(like)
+    dtype = dtype or trees.scalar_dtype(like)
     if len(values) < 2:
         return library.asarray(values[0] if values else 0, dtype)[()]
     joined = library.concatenate([library.asarray(value, dtype).reshape(-1) for value in values])

@@ -114,5 +114,6 @@ _eigenvectors = _never_batched(lambda matrix: jnp.linalg.eigh(matrix)[1])
 
 @_never_batched
 def _inverse_cholesky(matrix: Array) -> tuple[Array, Array]:
-    factor, identity = jnp.linalg.cholesky(matrix), jnp.eye(len(matrix), dtype=matrix.dtype)
+    factor = jnp.linalg.cholesky(matrix)
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
     return factor, jax.scipy.linalg.solve_triangular(factor, identity, lower=True)

@@ -26,7 +26,8 @@ def varying_axes(tree: Any) -> frozenset[Any]:
 
 def vary_like(tree: Any, like: Any) -> Any:
     """`tree`, typed to lie on the devices as `like` does, as a loop's first state must be."""
-    axes, mesh = varying_axes(like), jax.sharding.get_abstract_mesh()
+    axes = varying_axes(like)
+    mesh = jax.sharding.get_abstract_mesh()
 
     def vary(leaf: Array) -> Array:
         # A constant is on no mesh, so `vmap` could not give it an axis that is sharded.

@@ -25,7 +25,8 @@ _LARGE_SHARE = 0.25
 _ROWS_TO_A_LEAF = 4
 # Packing would gather a sharded leaf. Where the types may not show which those are, only leaves of
 # up to this size are packed, and only if there are more than so many.
-_SMALL_LEAF, _MANY_LEAVES = 1000, 8
+_SMALL_LEAF = 1000
+_MANY_LEAVES = 8
 
 
 class Block(NamedTuple):
@@ -74,7 +75,8 @@ class Packed:
     """A pytree of one array for each block. The arrays may have further axes in front."""
 
     def __init__(self, layout: Layout, arrays: Any) -> None:
-        self.layout, self.arrays = layout, arrays
+        self.layout = layout
+        self.arrays = arrays
 
     def tree_flatten(self) -> tuple[Any, Layout]:
         return self.arrays, self.layout
@@ -114,7 +116,11 @@ def _block(places: list[int], leaves: list[Any]) -> Block:
         return Block(tuple(places))
     sizes = [leaf.size for leaf in leaves]
     width = 2 ** int(math.log2(max(sum(sizes) / len(sizes) / _ROWS_TO_A_LEAF, 1)))
-    return Block(tuple(places), tuple(leaf.shape for leaf in leaves), max(width, math.gcd(*sizes)))
+    return Block(
+        leaves=tuple(places),
+        shapes=tuple(leaf.shape for leaf in leaves),
+        width=max(width, math.gcd(*sizes)),
+    )
 
 
 def pack_like(tree: PyTree, x: PyTree) -> PyTree:
@@ -159,7 +165,8 @@ def _join(blocks: tuple[Block, ...], leaves: list[Any]) -> list[Any]:
     library: Any = np if xp.is_numpy(leaves[0]) else jnp
 
     def joined(block: Block) -> Any:
-        first, pieces = leaves[block.leaves[0]], []
+        first = leaves[block.leaves[0]]
+        pieces = []
         if not block.is_shared:
             return first
         front = first.shape[: first.ndim - len(block.shapes[0])]

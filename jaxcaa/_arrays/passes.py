@@ -17,7 +17,8 @@ from jaxcaa._arrays.meshes import may_reshape
 # From this many entries on, passes over memory cost more than the kernels that make them.
 _LONG = 4096
 # Up to this many terms, a CPU adds them one after another. Beyond, it first adds so many slices.
-_FEW, _SLICES = 32, 8
+_FEW = 32
+_SLICES = 8
 # So many entries of each stacked vector stay in the cache together.
 _CHUNK = 4096
 # A long sum first adds up runs of so many terms.
@@ -38,7 +39,8 @@ def magnitudes(*arrays: Array, normed: int) -> tuple[list[Array], list[Array]]:
     The arrays have one shape and dtype, and no negative entry. A GPU sums the squares at three
     scales, to make one pass for two.
     """
-    dtype, count = arrays[0].dtype, len(arrays)
+    dtype = arrays[0].dtype
+    count = len(arrays)
     if xp.is_numpy(arrays[0]):
         peaks: Any = [np.float64(np.maximum.reduce(array, None, initial=0)) for array in arrays]
         return peaks, list(map(norm, arrays[:normed]))
@@ -108,7 +110,8 @@ def _shift(dtype: Any) -> float:
 
 def safe_scale(peak: Array) -> Array:
     """A factor after which entries up to `peak` can be squared and summed."""
-    one, shift = xp.ones_like(peak), _shift(peak.dtype)
+    one = xp.ones_like(peak)
+    shift = _shift(peak.dtype)
     return xp.where(peak < shift**-0.4, shift, xp.where(peak > shift**0.4, 1 / shift, one))
 
 
@@ -121,7 +124,8 @@ def sums(*arrays: Array) -> list[Array]:
 
     def by_slices() -> list[Array]:
         """Adding slices vectorises, and what computes them is never stored."""
-        flat, end = [array.ravel() for array in arrays], arrays[0].size // _SLICES * _SLICES
+        flat = [array.ravel() for array in arrays]
+        end = arrays[0].size // _SLICES * _SLICES
         heads = _reduce_each([a[:end].reshape(_SLICES, -1) for a in flat], [False] * len(flat), 0)
         tails = sums(*(a[end:] for a in flat)) if end < len(flat[0]) else [0] * len(flat)
         return list(map(operator.add, map(jnp.sum, heads), tails))
@@ -219,10 +223,8 @@ def products_within(stack: Array, slots: Sequence[Array]) -> list[Array]:
     flat = stack.reshape(len(stack), -1)
 
     def together() -> list[Array]:
-        terms, zeros = (
-            [flat * entry(flat, slot)[None] for slot in slots],
-            [np.zeros((), flat.dtype)] * len(slots),
-        )
+        terms = [flat * entry(flat, slot)[None] for slot in slots]
+        zeros = [np.zeros((), flat.dtype)] * len(slots)
         return jax.lax.reduce(terms, zeros, lambda a, b: list(map(jax.lax.add, a, b)), [1])
 
     return jax.lax.platform_dependent(cpu=one_by_one, default=together)
@@ -254,9 +256,11 @@ def mix(weights: Array, stack: Array, origin: Array) -> Array:
 
 
 def _mix_in_numpy(weights: Any, stack: Any, origin: Any) -> Any:
-    (used,), total = weights.nonzero(), np.empty(origin.size, origin.dtype)
+    (used,) = weights.nonzero()
+    total = np.empty(origin.size, origin.dtype)
     weights = weights[used]
-    vectors, centre = stack.reshape(len(stack), origin.size), origin.ravel()
+    vectors = stack.reshape(len(stack), origin.size)
+    centre = origin.ravel()
     for start in range(0, origin.size, _CHUNK):
         part = slice(start, start + _CHUNK)
         total[part] = weights @ (vectors[used, part] - centre[part])

@@ -19,7 +19,8 @@ from jaxcaa._arrays.trees import PyTree
 
 # Entries that share a bucket could hide each other for good. So each also goes to a second set of
 # buckets, which it shares with its neighbours instead.
-_COLUMNS, _RUNS = 1021, 511
+_COLUMNS = 1021
+_RUNS = 511
 SKETCH_SIZE = _COLUMNS + _RUNS
 # From this many unknowns on, the time goes into passes over x, and a sketch saves some of them.
 MANY_UNKNOWNS = 2048
@@ -29,11 +30,13 @@ _ROW_WEIGHT = 0.125
 
 def sketch(tree: PyTree, scales: Any = None) -> tuple[Array, Array]:
     """Of all leaves together, each times its entry of `scales`; and each leaf's exact norm."""
-    sketches, norms, start = [], [], 0
+    sketches = []
+    norms = []
+    start = 0
     for array in trees.leaves(leafwise.scaled(tree, scales)):
         for part in trees.real_parts(array):
             rows, rest = _signed(part, start, _COLUMNS)
-            signed = control.stored_once(rows), rest
+            signed = control.cpu_fusion_barrier(rows), rest
             both = trees.library(tree).concatenate(
                 [_by_column(*signed, start), _by_run(*signed, start)]
             )
@@ -49,7 +52,8 @@ def saved_sketch(tree: PyTree, size: int, scales: Any = None) -> Array:
     tree = leafwise.scaled(tree, scales)
     tree = packing.unpack(tree) if trees.library(tree) is np else tree
     pairs = list(zip(packing.blocks_of(tree), trees.leaves(tree), strict=True))
-    lengths, sketches = np.zeros(leafwise.count(tree), np.int64), []
+    lengths = np.zeros(leafwise.count(tree), np.int64)
+    sketches = []
     for block, array in pairs:
         sizes = block.sizes if block.is_shared else array.size
         lengths[list(block.leaves)] = sizes * len(trees.real_parts(array))
@@ -76,7 +80,8 @@ def _signed(leaf: Array, start: int, size: int) -> tuple[Array, Array]:
 
     `start` is the number of entries in earlier leaves. To pad instead would cost one more pass.
     """
-    vector, end = leaf.ravel(), leaf.size // size * size
+    vector = leaf.ravel()
+    end = leaf.size // size * size
 
     def signed(first: int, last: int) -> Array:
         if not isinstance(leaf, Array):
@@ -97,7 +102,7 @@ def _by_run(rows: Array, rest: Array, start: int) -> Array:
     if not len(rows):
         return buckets
     weights = trees.library(rest).asarray(_weights(len(rows)), rows.dtype)
-    sums = control.computed_once(passes.products(rows.reshape(-1, len(rows)), weights))
+    sums = control.fusion_barrier(passes.products(rows.reshape(-1, len(rows)), weights))
     return buckets + _wrapped(sums, start, _RUNS)
 
 
@@ -159,7 +164,8 @@ def _scatter(array: Array, index: Array, length: Any, start: Any, size: int) -> 
 
     `index` is each entry's place in its leaf. `length` and `start` are those of that leaf.
     """
-    signed, folded = _flipped(array, index, start), jnp.zeros(size, array.dtype)
+    signed = _flipped(array, index, start)
+    folded = jnp.zeros(size, array.dtype)
     sharding = jax.typeof(array).sharding
     replicated = sharding.update(spec=jax.P()) if any(sharding.spec) else None
     in_rows = _in_whole_rows(length, size)

@@ -47,7 +47,8 @@ def store(state: PyTree) -> PyTree:
     def convert(node: PyTree) -> PyTree:
         if type(node) is not Packed:
             return node
-        leaves, blocks = {}, []
+        leaves = {}
+        blocks = []
         for block, array in zip(node.layout.blocks, node.arrays, strict=True):
             if block.is_shared:
                 blocks.append(array)

@@ -185,7 +185,8 @@ def binary_scale(tree: PyTree) -> Array:
     """A power of two near the largest entry, to divide by exactly; inf if one is not finite."""
     peak = largest(tree)
     # A TPU can neither round a float64 to fewer digits nor read its bits.
-    exponent, most = jnp.log2(positive(jax.lax.stop_gradient(peak))), -jnp.finfo(peak.dtype).minexp
+    exponent = jnp.log2(positive(jax.lax.stop_gradient(peak)))
+    most = -jnp.finfo(peak.dtype).minexp
     power = 2 ** jnp.clip(jnp.round(exponent), -most, most)
     return jnp.where(jnp.isfinite(peak), power, jnp.inf)
 
@@ -195,7 +196,8 @@ def real_parts(leaf: Array) -> list[Array]:
 
 
 def real_product(first: Array, second: Array) -> Array:
-    first, second = widen(first), widen(second)
+    first = widen(first)
+    second = widen(second)
     if first.dtype.kind == "c":
         return first.real * second.real + first.imag * second.imag
     return first * second

@@ -25,7 +25,10 @@ _NUMPY_TYPES = {np.ndarray, np.float32, *_SCALARS}
 _PROMOTED = {
     a: {b: np.result_type(_SCALARS[a], _SCALARS[b]).type for b in _SCALARS} for a in _SCALARS
 }
-_TRUE, _FALSE, _FLOAT, _ARRAY = np.True_, np.False_, np.float64, np.ndarray
+_TRUE = np.True_
+_FALSE = np.False_
+_FLOAT = np.float64
+_ARRAY = np.ndarray
 # To look a constant up takes less time than to convert it.
 _converted: Any = functools.lru_cache(maxsize=64, typed=True)(lambda kind, value: kind(value))
 

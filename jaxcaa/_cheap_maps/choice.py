@@ -11,7 +11,9 @@ from jaxcaa._arrays.trees import PyTree
 from jaxcaa._methods.adaptive import Adaptive
 
 # What a step costs for each unknown, and besides; and what the loop adds to an evaluation.
-_STEP_PER_UNKNOWN, _STEP, _LOOP_PER_UNKNOWN = 100, 20_000, 5
+_STEP_PER_UNKNOWN = 100
+_STEP = 20_000
+_LOOP_PER_UNKNOWN = 5
 # A map is cheap if a step costs at least as much as so many evaluations.
 _CHEAP = 2.5
 _DEGREE = 16

@@ -26,7 +26,8 @@ from jaxcaa._stopping.evidence import Best, Earlier, HeadStart, Result
 from jaxcaa._stopping.status import RUNNING, Status, first_status
 
 # So many first steps have at most this many evaluations.
-_SHORT_STEPS, _SHORT = 6, 8
+_SHORT_STEPS = 6
+_SHORT = 8
 
 
 class _Point(NamedTuple):
@@ -65,8 +66,10 @@ def run(
         x=x0,
         pace=Pace.start(zero),
         signs=Signs.of_start(x0, has_meaning=not problem.is_linear),
-        best=_Point(x0, x0, blank_aux),
-        best_sizes=_Sizes(zero + np.inf, zero + np.inf, zero, leafwise.zeros(x0)),
+        best=_Point(x=x0, fx=x0, aux=blank_aux),
+        best_sizes=_Sizes(
+            norm=zero + np.inf, relative=zero + np.inf, level=zero, peaks=leafwise.zeros(x0)
+        ),
         is_stuck=stuck_entries.start(x0),
         earlier=Earlier.nothing(x0),
         num_evals=np.int32(0),
@@ -82,13 +85,13 @@ def _step(problem: CheapMap, degree: int, criteria: Criteria, count: Array, run:
     """Several evaluations, of which the last is checked."""
     length = _length(count, degree)
     previous, x = _unchecked_steps(problem, run, length - 1)
-    found = problem.evaluate(x)
+    evaluation = problem.evaluate(x)
     num_evals = xp.where(run.is_running, run.num_evals + length, run.num_evals)
-    checked, secant = _check(problem, run, count, found, criteria)
+    checked, secant = _check(problem, run, count, evaluation, criteria)
 
     pace, decision = run.pace.after(count, secant, length, num_evals)
     old_image = problem.plain_step(run.best.x, run.best.fx)
-    image = xp.select(decision.goes_back, old_image, problem.plain_step(x, found.fx))
+    image = xp.select(decision.goes_back, old_image, problem.plain_step(x, evaluation.fx))
     origin = xp.select(pace.s > 0, previous, old_image)
     guard = run._replace(signs=checked.signs)
     # The method needs most of the budget if this phase turns out to be of no use.
@@ -116,15 +119,15 @@ def _unchecked_steps(problem: CheapMap, run: _Run, number: Array) -> tuple[PyTre
 
 
 def _check(
-    problem: CheapMap, run: _Run, count: Array, found: Evaluation, criteria: Criteria
+    problem: CheapMap, run: _Run, count: Array, evaluation: Evaluation, criteria: Criteria
 ) -> tuple[_Run, Secant]:
     """Whether the point is the best so far, and whether it is the answer."""
-    sizes, secant, gain = _measure(found, run, criteria)
+    sizes, secant, gain = _measure(evaluation, run, criteria)
     is_usable = run.is_running & xp.isfinite(sizes.norm)
     earlier = xp.select((count == 0) & is_usable, Earlier.of_start(*sizes), run.earlier)
     gain = xp.where((count > 0) & is_usable, gain, 0.0)
     earlier = earlier._replace(gain=xp.maximum(earlier.gain, gain))
-    passes = is_usable & _passes(found, sizes, earlier, criteria)
+    passes = is_usable & _passes(evaluation, sizes, earlier, criteria)
     is_best = passes | run.is_running & ((count == 0) | (sizes.norm < run.best_sizes.norm))
     best_sizes = xp.select(is_best, sizes, run.best_sizes)
 
@@ -134,15 +137,17 @@ def _check(
     if not problem.is_linear:
         harmless = stuck_entries.harmless_distance(sizes.peaks, criteria)
         harmless = xp.where(run.pace.has_extrapolated, harmless, np.inf)
-        limits = problem.limits or unlimited(found.x)
-        now = stuck_entries.after_move(is_stuck, found, run.best.x, limits, harmless)
+        limits = problem.limits or unlimited(evaluation.x)
+        now = stuck_entries.after_move(is_stuck, evaluation, run.best.x, limits, harmless)
         is_stuck = control.replace_if(is_best, now, is_stuck)
         is_due = is_usable & signs.has_limits
-        signs = control.update_if(is_due, lambda signs: signs.after_image(found.fx), signs)
+        signs = control.update_if(is_due, lambda signs: signs.after_image(evaluation.fx), signs)
 
     checked = run._replace(
         signs=signs,
-        best=control.replace_if(is_best, _Point(found.x, found.fx, found.aux), run.best),
+        best=control.replace_if(
+            is_best, _Point(evaluation.x, evaluation.fx, evaluation.aux), run.best
+        ),
         best_sizes=best_sizes,
         is_stuck=is_stuck,
         earlier=earlier._replace(peaks=xp.maximum(earlier.peaks, best_sizes.peaks)),
@@ -175,13 +180,14 @@ def _limits(problem: CheapMap, run: _Run) -> Limits:
     return run.signs.limits(problem.limits or unlimited(run.x))
 
 
-def _measure(found: Evaluation, run: _Run, criteria: Criteria) -> tuple[_Sizes, Secant, Array]:
+def _measure(evaluation: Evaluation, run: _Run, criteria: Criteria) -> tuple[_Sizes, Secant, Array]:
     """Also the secant from the best point, and the gain along it."""
-    point, best = trees.each(trees.finite_part, found.x), run.best
-    change = trees.subtract(found.residual, trees.change(best.fx, best.x))
-    move = trees.change(found.x, best.x)
+    point = trees.each(trees.finite_part, evaluation.x)
+    best = run.best
+    change = trees.subtract(evaluation.residual, trees.change(best.fx, best.x))
+    move = trees.change(evaluation.x, best.x)
     (residuals, changes, peaks, moves), norms = leafwise.magnitudes(
-        found.residual, change, point, move, normed=3
+        evaluation.residual, change, point, move, normed=3
     )
     units = error.units_of(peaks, residuals, xp.maximum(run.earlier.peaks, peaks), criteria)
     sizes = _Sizes(
@@ -191,15 +197,15 @@ def _measure(found: Evaluation, run: _Run, criteria: Criteria) -> tuple[_Sizes, 
         level=criteria.rounding_level(norms[2]),
         peaks=peaks,
     )
-    secant = Secant(run.best_sizes.norm, sizes.norm, leafwise.joint_norm(norms[1]))
+    secant = Secant(old=run.best_sizes.norm, new=sizes.norm, change=leafwise.joint_norm(norms[1]))
     # At least the sum of both residuals. Their difference would vanish where the map is level.
     responses = 2 * residuals + changes
     return sizes, secant, error.gain_along(moves, responses, units, criteria)
 
 
-def _passes(found: Evaluation, sizes: _Sizes, earlier: Earlier, criteria: Criteria) -> Array:
-    if found.passed is not None:
-        return found.passed
+def _passes(evaluation: Evaluation, sizes: _Sizes, earlier: Earlier, criteria: Criteria) -> Array:
+    if evaluation.passed is not None:
+        return evaluation.passed
     # Far enough out, x + 1 rounds to x, and a small residual says nothing.
     is_resolved = sizes.level <= earlier.resolution
     if criteria.estimates_error:
@@ -210,10 +216,13 @@ def _passes(found: Evaluation, sizes: _Sizes, earlier: Earlier, criteria: Criter
 def _conclude(
     problem: CheapMap, run: _Run, x0: PyTree, valid: Any, criteria: Criteria
 ) -> HeadStart:
-    (x, fx, aux), sizes, converged = run.best, run.best_sizes, run.has_passed
+    (x, fx, aux) = run.best
+    sizes = run.best_sizes
+    converged = run.has_passed
     if criteria.estimates_error and not problem.is_linear and problem.stop is None:
         converged &= ~_has_doubtful_entry(Evaluation(x, fx), x0, _limits(problem, run), criteria)
-    num_evals, earlier = run.num_evals, run.earlier
+    num_evals = run.num_evals
+    earlier = run.earlier
     if not problem.is_linear:
         harmless = stuck_entries.harmless_distance(sizes.peaks, criteria)
         has_probed, has_overrun = stuck_entries.probe(problem, run.is_stuck, x, x0, harmless)
@@ -236,16 +245,26 @@ def _conclude(
         status=status,
         num_evals=num_evals,
         error=xp.where(xp.isfinite(sizes.norm), estimate, np.inf),
-        best=Best(sizes.norm, sizes.norm, sizes.relative, sizes.relative, np.False_),
+        best=Best(
+            norm=sizes.norm,
+            merit=sizes.norm,
+            relative=sizes.relative,
+            signal=sizes.relative,
+            is_rounding=np.False_,
+        ),
     )
     return HeadStart(x, aux, result, earlier)
 
 
-def _has_doubtful_entry(found: Evaluation, x0: PyTree, limits: Limits, criteria: Criteria) -> Array:
+def _has_doubtful_entry(
+    evaluation: Evaluation, x0: PyTree, limits: Limits, criteria: Criteria
+) -> Array:
     """Whether some entry is too small for the norms to vouch for it."""
-    no_growth = trees.each(xp.zeros_like, found.x)
-    growth = leaving.growth_rates(limits, found.x, found.fx, no_growth, is_first=True)
+    no_growth = trees.each(xp.zeros_like, evaluation.x)
+    growth = leaving.growth_rates(limits, evaluation.x, evaluation.fx, no_growth, is_first=True)
     is_doubtful = leaving.fastest(limits, growth) > 0
     if criteria.size > leafwise.count(x0):
-        is_doubtful |= small_entries.judge(small_entries.start(x0), found, found.x, x0, criteria)[1]
+        is_doubtful |= small_entries.judge(
+            small_entries.start(x0), evaluation, evaluation.x, x0, criteria
+        )[1]
     return is_doubtful

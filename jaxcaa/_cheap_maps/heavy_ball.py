@@ -18,7 +18,9 @@ from jaxcaa._arrays import trees, xp
 
 # The rate counts as `s` itself below this power of it. Then `s` may be too large, and is raised to
 # the second power. If the residual has risen, it is raised to the third.
-_AS_PREDICTED, _LOWERED, _LOWERED_AFTER_RISE = 0.85, 1.15, 1.5
+_AS_PREDICTED = 0.85
+_LOWERED = 1.15
+_LOWERED_AFTER_RISE = 1.5
 # `1 - s` shrinks by at most this factor at a time, as the residual also pauses where modes beat.
 _LARGEST_CHANGE = 4
 

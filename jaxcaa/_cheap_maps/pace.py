@@ -15,14 +15,17 @@ from jaxcaa._cheap_maps import heavy_ball
 
 # Momentum is tried if a jump would leave more than this share of the residual, and if that has
 # kept its direction up to this cosine. Complex eigenvalues turn it, and momentum amplifies them.
-_JUMP_LEAVES, _SAME_DIRECTION = 0.3, 0.8
+_JUMP_LEAVES = 0.3
+_SAME_DIRECTION = 0.8
 # A jump is at most so many times as long as its secant.
 _LONGEST_JUMP = 50
 # An extrapolation has failed if it leads to so many times the least residual.
 _FAILURE = 4
 # The residual must fall by this factor within so many evaluations, without and with momentum.
 # Beyond that, the method is faster although its steps cost more.
-_FALL, _PATIENCE, _PATIENCE_WITH_MOMENTUM = 4, 40, 160
+_FALL = 4
+_PATIENCE = 40
+_PATIENCE_WITH_MOMENTUM = 160
 
 
 class Secant(NamedTuple):
@@ -59,13 +62,21 @@ class Pace(NamedTuple):
 
     @classmethod
     def start(cls, zero: Array) -> "Pace":
-        return cls(zero, np.True_, np.False_, zero + np.inf, zero + np.inf, np.int32(0))
+        return cls(
+            s=zero,
+            may_use_momentum=np.True_,
+            has_extrapolated=np.False_,
+            last_norm=zero + np.inf,
+            milestone=zero + np.inf,
+            milestone_at=np.int32(0),
+        )
 
     def after(
         self, count: Array, secant: Secant, length: Array, num_evals: Array
     ) -> tuple["Pace", Decision]:
         """At the check number `count`, which is `length` evaluations after the last."""
-        norm, is_finite = secant.new, xp.isfinite(secant.new)
+        norm = secant.new
+        is_finite = xp.isfinite(secant.new)
         goes_back = self.has_extrapolated & ~(norm <= _FAILURE * secant.old)
         may_use_momentum = self.may_use_momentum & ~(goes_back & (self.s > 0))
         is_usable = (count > 0) & is_finite & ~goes_back

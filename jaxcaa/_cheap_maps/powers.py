@@ -27,35 +27,39 @@ class WithPowers(Wrapper):
 
     def __init__(self, inner: Stepper, problem: CheapMap, degree: int, max_evals: Any) -> None:
         super().__init__(inner)
-        self.problem, self.degree, self.max_evals = problem, degree, max_evals
+        self.problem = problem
+        self.degree = degree
+        self.max_evals = max_evals
 
     def start(self, x0: PyTree) -> Any:
         return self.inner.start(x0), self._is_affordable(np.int32(0))
 
-    def measure(self, state: Any, found: Evaluation, scales: Any, is_running: Any) -> Evaluation:
-        return found.measured(None, scales, is_running)
+    def measure(
+        self, state: Any, evaluation: Evaluation, scales: Any, is_running: Any
+    ) -> Evaluation:
+        return evaluation.measured(None, scales, is_running)
 
-    def step(self, state: Any, count: Array, found: Evaluation) -> tuple[PyTree, Any, Report]:
+    def step(self, state: Any, count: Array, evaluation: Evaluation) -> tuple[PyTree, Any, Report]:
         inner, has_degree = state
-        repeats = has_degree & found.is_running & found.is_finite
-        plain_step = self.problem.plain_step(found.x, found.fx)
+        repeats = has_degree & evaluation.is_running & evaluation.is_finite
+        plain_step = self.problem.plain_step(evaluation.x, evaluation.fx)
 
         def once_more(pair: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
             return pair[1], self.problem.plain_step(pair[1])
 
         more = xp.where(repeats, np.int32(self.degree - 1), np.int32(0))
-        before, image = control.repeat(more, once_more, (found.x, plain_step))
+        before, image = control.repeat(more, once_more, (evaluation.x, plain_step))
         if not self.problem.is_linear:
-            image = kept_from_underflow(image, found.x, negligible(found.x))
+            image = kept_from_underflow(image, evaluation.x, negligible(evaluation.x))
         image = xp.select(repeats, image, plain_step)
-        power = Evaluation(found.x, image, objective=found.objective)
-        power = self.inner.measure(inner, power, found.scales, found.is_running)
+        power = Evaluation(evaluation.x, image, objective=evaluation.objective)
+        power = self.inner.measure(inner, power, evaluation.scales, evaluation.is_running)
         x, inner, report = self.inner.step(inner, count, power)
 
         # Steps that cycle or blow up get no further than the last of them does. A level residual
         # may mean that there is no solution, which takes many steps to show at any degree.
         last_norm = trees.norm(trees.change(image, before))
-        first_norm = trees.norm(trees.change(plain_step, found.x))
+        first_norm = trees.norm(trees.change(plain_step, evaluation.x))
         is_useless = ~(power.norm >= last_norm) | ~power.is_finite
         is_useless |= abs(last_norm - first_norm) < _LEVEL * first_norm
         # The safeguards cannot see a jump of the map between the first step and the last.
@@ -69,7 +73,7 @@ class WithPowers(Wrapper):
             num_evals=more + 1,
         )
         if xp.possibly(falls):
-            inner = self.inner.forget(inner, falls, xp.like(found.norm, np.inf))
+            inner = self.inner.forget(inner, falls, xp.like(evaluation.norm, np.inf))
         return xp.select(falls, plain_step, x), (inner, has_degree & ~falls), report
 
     def forget(self, state: Any, condition: Array, norm: Array) -> Any:

@@ -18,9 +18,11 @@ NOISE_ULPS: float = 30
 # A history's moves change whatever the map conserves by about the rounding error of the pairs that
 # it learned from, and that adds up over a sequence. So in `fixed_point` two must differ by far
 # more: by so many eps in float64, and so many in less.
-_DRIFT_ULPS_DOUBLE, _DRIFT_ULPS = 1e6, 200
+_DRIFT_ULPS_DOUBLE = 1e6
+_DRIFT_ULPS = 200
 # The ridge on a Gram matrix of unit vectors: at least this, and so many eps.
-_RIDGE, _RIDGE_ULPS = 1e-6, 100
+_RIDGE = 1e-6
+_RIDGE_ULPS = 100
 # The Jacobian is taken to change by this much over a distance of |x|, but to spoil no more than
 # this share of a pair.
 _BEND = 0.3
@@ -54,7 +56,8 @@ def folded(
     If the old one `misled`, nothing of it is kept.
     With a `step_size` the residuals are gradients, which it brings to the units of `x`.
     """
-    ring, least = len(record.sketches) - 1, least_change(x, step_size)
+    ring = len(record.sketches) - 1
+    least = least_change(x, step_size)
 
     def from_first(slots: int) -> History:
         images, sketches = jax.tree.map(
@@ -63,7 +66,8 @@ def folded(
         sizes = leafwise.peaks(images).reshape(-1).astype(history.scales.dtype)
         with jax.default_matmul_precision("highest"):
             recent = record._replace(images=images, sketches=sketches)
-            peak, step = (history.scales * sizes).max(), 1 if step_size is None else step_size
+            peak = (history.scales * sizes).max()
+            step = 1 if step_size is None else step_size
             pairs = _secant_pairs(recent, x, history.scales, peak, xp.like(peak, step), least)
             new, is_finite = _fitted(history, misled, *pairs)
         # The size of a leaf says nothing of that of its gradient.
@@ -84,7 +88,8 @@ def _fitted(
     weights = sketches if old.tests is None else sketches @ old.tests.T
     predicted = trees.each(lambda a: xp.where(is_dropped, 0, a), _combined(weights, old.moves))
     whitening = linalg.inverse_cholesky(gram)[1]
-    tests, errors = whitening @ sketches, _combined(whitening, trees.subtract(moves, predicted))
+    tests = whitening @ sketches
+    errors = _combined(whitening, trees.subtract(moves, predicted))
     old = _cleared(old, is_dropped)
     if old.tests is None:
         new = old._replace(moves=trees.add(old.moves, _combined(tests.T, errors)))
@@ -102,14 +107,17 @@ def _secant_pairs(
     Its ridge is each change's likely error: rounding, and the map's curvature on the way to `x`.
     `peak` is the largest entry of the scaled images, and `noise` their relative error.
     """
-    library, dtype = trees.library(x), scales.dtype
+    library = trees.library(x)
+    dtype = scales.dtype
     x = trees.each(lambda leaf: trees.widen(trees.finite_part(leaf)), x)
     # In this unit no square overflows.
     unit = trees.reciprocal(xp.where(peak > 0, peak, 1.0)).astype(dtype)
-    images, sketches = record.images, unit * record.sketches
+    images = record.images
+    sketches = unit * record.sketches
     moves = trees.scale(trees.each(lambda stack: stack[:-1] - stack[1:], images), unit)
     offsets = trees.each(lambda stack, leaf: stack[:-1] - leaf[None], images, x)
-    changes, size = sketches[1:] - sketches[:-1], trees.norm(scaled(x, scales)).astype(dtype) * unit
+    changes = sketches[1:] - sketches[:-1]
+    size = trees.norm(scaled(x, scales)).astype(dtype) * unit
     distances = _lengths(trees.scale(offsets, unit), scales)
     lengths = xp.sqrt((changes**2).sum(1))
     errors = noise * size / step_size
@@ -124,7 +132,8 @@ def _secant_pairs(
 
 def _truncated(old: History, tests: Array, moves: PyTree) -> tuple[PyTree, Array]:
     """The largest singular directions of the old and the new together: the slowest modes."""
-    library, size = trees.library(tests), size_of(old)
+    library = trees.library(tests)
+    size = size_of(old)
     tests = library.concatenate([tests, old.tests])
     moves = trees.each(lambda *two: library.concatenate(two), moves, old.moves)
     ridge = _ridge(tests.dtype) * library.eye(len(tests), dtype=tests.dtype)
@@ -138,7 +147,8 @@ def _truncated(old: History, tests: Array, moves: PyTree) -> tuple[PyTree, Array
 
 def _balanced(scales: Array, sizes: Array) -> tuple[Array, Any]:
     """The scales for leaves of these sizes, and whether they are new."""
-    counts, largest = sizes > 0, sizes.max()
+    counts = sizes > 0
+    largest = sizes.max()
     shares = scales * sizes
     is_even = (xp.isfinite(scales) & (scales > 0)).all()
     is_even &= (~counts | (_IMBALANCE * shares >= shares.max())).all()

@@ -24,9 +24,11 @@ from jaxcaa._history.state import History
 # Up to this many unknowns, the whole matrix costs less than to cut it down after each solve.
 _FEW_UNKNOWNS = 512
 # Beyond, the default size is the largest in this range whose moves have at most so many entries.
-_SIZES, _MOST_ENTRIES = (16, 64), 2**23
+_SIZES = (16, 64)
+_MOST_ENTRIES = 2**23
 # Saved histories rest on these two, as on the sketch itself.
-_LONGEST_UNSKETCHED, _SKETCH_SIZE = 2047, 1021
+_LONGEST_UNSKETCHED = 2047
+_SKETCH_SIZE = 1021
 
 
 def empty_history(x0: PyTree, size: int | None = None) -> History:
@@ -54,7 +56,8 @@ def empty_history(x0: PyTree, size: int | None = None) -> History:
     # NumPy's float64 must last until we know whether the solve is traced.
     library = jnp if any(isinstance(leaf, Array) for leaf in jax.tree.leaves(x0)) else np
     x0 = _inputs.as_inexact(x0, "x0", library)
-    unknowns, dtype = trees.unknowns(x0), _real_dtype(x0)
+    unknowns = trees.unknowns(x0)
+    dtype = _real_dtype(x0)
     if size is None:
         fitting = np.clip(_MOST_ENTRIES // unknowns, *_SIZES)
         size = unknowns if unknowns <= _FEW_UNKNOWNS else int(fitting)
@@ -83,7 +86,8 @@ def checked(history: Any, x0: PyTree, library: Any) -> History:
     history = _inputs.as_inexact(history, "history", library)
     pairs = zip(jax.tree.leaves_with_path(x0), jax.tree.leaves(history.moves), strict=True)
     for (path, leaf), moves in pairs:
-        name, dtype = jax.tree_util.keystr(path), trees.widen(library.zeros((), leaf.dtype)).dtype
+        name = jax.tree_util.keystr(path)
+        dtype = trees.widen(library.zeros((), leaf.dtype)).dtype
         if moves.shape != (size_of(history), *leaf.shape):
             raise ValueError(
                 f"history was made for an x{name} of shape {moves.shape[1:]}, "

@@ -22,9 +22,11 @@ from jaxcaa._methods.stepper import Stepper, Wrapper
 _LENGTHS = 16, 64
 # Each new pair of points adds to the *misfit* the logarithm of the history's error in predicting
 # it, over that of no history, within these bounds. The old misfit fades by the factor.
-_EVIDENCE, _FADING = (-1.0, 3.0), 0.7
+_EVIDENCE = (-1.0, 3.0)
+_FADING = 0.7
 # The history is ignored above the first level of misfit, and used again below the second.
-_IGNORED, _USED_AGAIN = 1.0, -0.5
+_IGNORED = 1.0
+_USED_AGAIN = -0.5
 
 
 class _Entry(NamedTuple):
@@ -48,33 +50,39 @@ class WithHistory(Wrapper):
     def __init__(self, inner: Stepper, history: History, mixer: AdaptiveStepper | None) -> None:
         """`mixer` is the method at the core of `inner`, if that mixes a window."""
         super().__init__(inner)
-        self.history, self.mixer = history, mixer
+        self.history = history
+        self.mixer = mixer
 
-    def image_and_residual(self, found: Evaluation) -> tuple[PyTree, PyTree]:
+    def image_and_residual(self, evaluation: Evaluation) -> tuple[PyTree, PyTree]:
         damping = 1 if self.mixer is None else self.mixer.method.damping
-        return damped(found, xp.like(found.norm, damping)), found.residual
+        return damped(evaluation, xp.like(evaluation.norm, damping)), evaluation.residual
 
     def step_size(self, aux: Any) -> Array | None:
         """What brings the residual to the units of `x`, if it has others."""
         return None
 
     def start(self, x0: PyTree) -> Any:
-        history, zeros = self.history, trees.wide_zeros(x0)
+        history = self.history
+        zeros = trees.wide_zeros(x0)
         slots = int(np.clip(histories.size_of(history), *_LENGTHS)) + 1
         sketch = trees.library(x0).zeros(histories.width_for(x0), history.scales.dtype)
         return self.inner.start(x0), _State(
-            Record(stacks.zeros(x0, slots), stacks.zeros(sketch, slots), np.int32(0)),
-            _Entry(zeros, sketch, zeros),
-            None if self.mixer is None else stacks.zeros(x0, self.mixer.memory),
-            trees.zero(x0),
+            record=Record(
+                images=stacks.zeros(x0, slots),
+                sketches=stacks.zeros(sketch, slots),
+                length=np.int32(0),
+            ),
+            last=_Entry(image=zeros, sketch=sketch, move=zeros),
+            moves=None if self.mixer is None else stacks.zeros(x0, self.mixer.memory),
+            misfit=trees.zero(x0),
             # After a history that misled, the next must first prove itself.
-            history.doubt <= 0,
-            totals.all_conserved(x0),
+            is_trusted=history.doubt <= 0,
+            conserved=totals.all_conserved(x0),
         )
 
-    def step(self, state: Any, count: Array, found: Evaluation) -> tuple[PyTree, Any, Any]:
-        own, prediction, errors = self._predict(state[1], count, found)
-        x, inner, report = self.inner.step(state[0], count, found, prediction=prediction)
+    def step(self, state: Any, count: Array, evaluation: Evaluation) -> tuple[PyTree, Any, Any]:
+        own, prediction, errors = self._predict(state[1], count, evaluation)
+        x, inner, report = self.inner.step(state[0], count, evaluation, prediction=prediction)
         return x, (inner, own), report._replace(errors=errors)
 
     def results(self, state: Any, x: PyTree, aux: Any) -> dict[str, Any]:
@@ -86,49 +94,57 @@ class WithHistory(Wrapper):
         return super().results(state, x, aux) | {"history": history._replace(doubt=doubt)}
 
     def _predict(
-        self, state: _State, count: Array, found: Evaluation
+        self, state: _State, count: Array, evaluation: Evaluation
     ) -> tuple[_State, Prediction, Array]:
         """The new state, the prediction, and the largest error that it implies in each leaf."""
-        history, record, last = self.history, state.record, state.last
-        image, residual = self.image_and_residual(found)
+        history = self.history
+        record = state.record
+        last = state.last
+        image, residual = self.image_and_residual(evaluation)
         image = trees.each(lambda leaf: trees.widen(trees.finite_part(leaf)), image)
         sketch = histories.sketched(history, residual)
-        conserved = state.conserved & totals.are_conserved(found)
-        move = totals.conserving(histories.move(history, sketch), found.x, conserved)
+        conserved = state.conserved & totals.are_conserved(evaluation)
+        move = totals.conserving(histories.move(history, sketch), evaluation.x, conserved)
 
         # A perfect history would lead from this point and the last to the same one.
         apart = trees.subtract(image, last.image)
         missed = trees.add(apart, trees.subtract(move, last.move))
-        to_go = trees.add(trees.each(trees.finite_part, trees.subtract(image, found.x)), move)
+        to_go = trees.add(trees.each(trees.finite_part, trees.subtract(image, evaluation.x)), move)
         (*_, move_sizes, errors), norms = leafwise.magnitudes(
             image, apart, missed, move, to_go, normed=3
         )
         scales = history.scales.squeeze()
         image_norm, distance, error = (leafwise.joint_norm(scales * norm) for norm in norms)
 
-        step_size = self.step_size(found.aux)
+        step_size = self.step_size(evaluation.aux)
         unit = image_norm if step_size is None else image_norm / step_size
         change = xp.like(unit, passes.norm(sketch - last.sketch))
-        is_first, is_usable = record.length == 0, found.is_running & found.is_finite
-        is_new = is_usable & (is_first | (change > NOISE_ULPS * trees.coarsest_eps(found.x) * unit))
+        is_first = record.length == 0
+        is_usable = evaluation.is_running & evaluation.is_finite
+        is_new = is_usable & (
+            is_first | (change > NOISE_ULPS * trees.coarsest_eps(evaluation.x) * unit)
+        )
         # The last evaluations of a long solve would push out all that it can learn from.
-        is_recorded = is_new & (is_first | (change > least_change(found.x, step_size) * unit))
+        is_recorded = is_new & (is_first | (change > least_change(evaluation.x, step_size) * unit))
         ratio = xp.clip(error * trees.reciprocal(distance), *map(float, np.exp(_EVIDENCE)))
         size = xp.largest(move_sizes)
-        is_broken = found.is_running & ~(found.is_finite & xp.isfinite(size) & xp.isfinite(ratio))
+        is_broken = evaluation.is_running & ~(
+            evaluation.is_finite & xp.isfinite(size) & xp.isfinite(ratio)
+        )
         evidence = xp.where(is_broken, _EVIDENCE[1], xp.log(ratio))
         counts = is_broken | (is_new & (record.length > 0))
         misfit = xp.where(counts, _FADING * state.misfit + evidence, state.misfit)
         is_trusted = xp.where(state.is_trusted, misfit < _IGNORED, misfit < _USED_AGAIN)
 
-        ring, moves = len(record.sketches) - 1, state.moves
+        ring = len(record.sketches) - 1
+        moves = state.moves
         slot = xp.where(is_recorded, record.length % ring, np.int32(ring))
         if self.mixer is not None:
             moves = stacks.write(moves, slot_of(count, self.mixer.memory), move)
         longer = Record(
-            stacks.write(record.images, slot, image),
-            indexing.overwrite(record.sketches, slot, sketch),
-            xp.where(is_recorded, record.length + 1, record.length),
+            images=stacks.write(record.images, slot, image),
+            sketches=indexing.overwrite(record.sketches, slot, sketch),
+            length=xp.where(is_recorded, record.length + 1, record.length),
         )
         last = control.replace_if(is_new, _Entry(image, sketch, move), last)
         is_given = is_trusted & (size > 0)
@@ -137,11 +153,20 @@ class WithHistory(Wrapper):
             return trees.each(lambda leaf: xp.where(is_given, trees.finite_part(leaf), 0), tree)
 
         prediction = Prediction(
-            is_given,
-            lambda c: if_given(stacks.combine(c, moves)),
-            lambda other: if_given(histories.move(history, histories.sketched(history, other))),
-            lambda other: totals.conserving(other, found.x, conserved),
-            if_given(xp.where(record.length > 0, xp.maximum(1 - ratio, 0), 1)),
+            is_given=is_given,
+            for_mix=lambda c: if_given(stacks.combine(c, moves)),
+            for_residual=lambda other: if_given(
+                histories.move(history, histories.sketched(history, other))
+            ),
+            keeping_sums=lambda other: totals.conserving(other, evaluation.x, conserved),
+            explained=if_given(xp.where(record.length > 0, xp.maximum(1 - ratio, 0), 1)),
         )
-        after = _State(longer, last, moves, misfit, is_trusted, conserved)
+        after = _State(
+            record=longer,
+            last=last,
+            moves=moves,
+            misfit=misfit,
+            is_trusted=is_trusted,
+            conserved=conserved,
+        )
         return after, prediction, xp.where(is_given, errors, 0.0)

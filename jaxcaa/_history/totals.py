@@ -22,10 +22,11 @@ def all_conserved(x: PyTree) -> Any:
     return np.ones(leafwise.count(x) + 1, bool)
 
 
-def are_conserved(found: Evaluation) -> Array:
+def are_conserved(evaluation: Evaluation) -> Array:
     """Those flags, for one step. A step that is not finite says nothing against them."""
-    changes, sizes = abs(_sums(found.residual)), _sums(trees.each(abs, found.x)).real
-    return ~(changes > _ULPS * trees.coarsest_eps(found.x) * sizes) | ~found.is_finite
+    changes = abs(_sums(evaluation.residual))
+    sizes = _sums(trees.each(abs, evaluation.x)).real
+    return ~(changes > _ULPS * trees.coarsest_eps(evaluation.x) * sizes) | ~evaluation.is_finite
 
 
 def conserving(move: PyTree, x: PyTree, conserved: Array) -> PyTree:

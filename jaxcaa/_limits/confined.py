@@ -50,12 +50,12 @@ class _BroughtBack(Wrapper):
     def start(self, x0: PyTree) -> Any:
         return self.inner.start(x0), trees.each(xp.zeros_like, x0)
 
-    def step(self, state: Any, count: Array, found: Evaluation) -> tuple[PyTree, Any, Report]:
+    def step(self, state: Any, count: Array, evaluation: Evaluation) -> tuple[PyTree, Any, Report]:
         limits = self.limits
-        growth = leaving.growth_rates(limits, found.x, found.fx, state[1], count == 0)
+        growth = leaving.growth_rates(limits, evaluation.x, evaluation.fx, state[1], count == 0)
         is_leaving = leaving.fastest(limits, growth) > 0
-        x, inner, report = self.inner.step(state[0], count, found)
-        x = limits.clip(limits.bring_back(x, found.fx))
+        x, inner, report = self.inner.step(state[0], count, evaluation)
+        x = limits.clip(limits.bring_back(x, evaluation.fx))
         return x, (inner, growth), report._replace(is_leaving=is_leaving)
 
 
@@ -81,7 +81,9 @@ class _Confined(Wrapper):
         self, inner: Stepper, limits: Limits | None, objective: Any, follows_signs: bool
     ) -> None:
         super().__init__(inner)
-        self.limits, self.objective, self.follows_signs = limits, objective, follows_signs
+        self.limits = limits
+        self.objective = objective
+        self.follows_signs = follows_signs
 
     def start(self, x0: PyTree) -> Any:
         zero = trees.zero(x0)
@@ -92,26 +94,29 @@ class _Confined(Wrapper):
             relative_residual=zero,
         )
         return self.inner.start(x0), _State(
-            watch, OneWay.of_start(x0, self.follows_signs), np.False_
+            watch=watch, one_way=OneWay.of_start(x0, self.follows_signs), was_left=np.False_
         )
 
     def step(
-        self, state: Any, count: Array, found: Evaluation, **guidance: Prediction
+        self, state: Any, count: Array, evaluation: Evaluation, **guidance: Prediction
     ) -> tuple[PyTree, Any, Report]:
         inner, own = state
         was_left = own.was_left
         if self.objective is not None:
-            was_left |= (count > 0) & ~(found.is_finite & xp.isfinite(found.objective))
+            was_left |= (count > 0) & ~(evaluation.is_finite & xp.isfinite(evaluation.objective))
         is_needed = self._has_limits(own.watch.signs) | was_left
-        look = functools.partial(self._look, count, found, was_left)
-        watch = control.update_if(is_needed & found.is_running, look, own.watch)
+        look = functools.partial(self._look, count, evaluation, was_left)
+        watch = control.update_if(is_needed & evaluation.is_running, look, own.watch)
         has_limits = self._has_limits(watch.signs)
         is_start_or_mix = (count == 0) | inner.proposal.is_mix
-        ways, is_irreversible = own.one_way.after(is_start_or_mix & found.is_running, found)
+        ways, is_irreversible = own.one_way.after(
+            is_start_or_mix & evaluation.is_running, evaluation
+        )
 
         def confine(mixing: Mixing, point: PyTree) -> PyTree:
-            limits, prediction = self._limits(watch.signs, found.x), guidance.get("prediction")
-            inside = functools.partial(confining.inside, mixing, found, prediction)
+            limits = self._limits(watch.signs, evaluation.x)
+            prediction = guidance.get("prediction")
+            inside = functools.partial(confining.inside, mixing, evaluation, prediction)
 
             def adjust(point: PyTree) -> PyTree:
                 cautious = _part_of_the_way(mixing.image, point, ways.share(point))
@@ -119,12 +124,12 @@ class _Confined(Wrapper):
                 # New weights are a quarter of the code to compile, which most solves never run.
                 within = inside(limits, point, chooses_weights=self.limits is not None)
                 point = xp.select(has_limits, within, point)
-                edges = self._edges(watch.signs, was_left, found.x)
-                return leaving.helped(edges, watch.growth, found.x, mixing.image, point)
+                edges = self._edges(watch.signs, was_left, evaluation.x)
+                return leaving.helped(edges, watch.growth, evaluation.x, mixing.image, point)
 
             comes_near = functools.partial(confining.comes_near, limits, mixing.image, point)
             is_near = has_limits & control.spare_unless(has_limits, comes_near, lambda: np.False_)
-            is_due = (is_near | ways.is_cautious | (watch.fastest > 0)) & found.is_running
+            is_due = (is_near | ways.is_cautious | (watch.fastest > 0)) & evaluation.is_running
             point = control.update_if(is_due, adjust, point)
             return _in_domain(self.objective, was_left, mixing.image, inside, point)
 
@@ -136,21 +141,21 @@ class _Confined(Wrapper):
             leaving_rate=watch.fastest,
             relative_residual=watch.relative_residual,
         )
-        x, inner, report = self.inner.step(inner, count, found, region=region, **guidance)
+        x, inner, report = self.inner.step(inner, count, evaluation, region=region, **guidance)
         x = x if self.limits is None else self.limits.clip(x)
-        ways = ways.before_mix(is_kept(report.outcome) & inner.proposal.is_mix, found.fx)
+        ways = ways.before_mix(is_kept(report.outcome) & inner.proposal.is_mix, evaluation.fx)
         own = _State(watch, ways, was_left)
         return x, (inner, own), report._replace(is_leaving=watch.fastest > 0)
 
-    def _look(self, count: Array, found: Evaluation, was_left: Any, last: _Watch) -> _Watch:
-        signs = last.signs.after(count, found)
-        edges = self._edges(signs, was_left, found.x)
-        growth = leaving.growth_rates(edges, found.x, found.fx, last.growth, count == 0)
+    def _look(self, count: Array, evaluation: Evaluation, was_left: Any, last: _Watch) -> _Watch:
+        signs = last.signs.after(count, evaluation)
+        edges = self._edges(signs, was_left, evaluation.x)
+        growth = leaving.growth_rates(edges, evaluation.x, evaluation.fx, last.growth, count == 0)
         return _Watch(
             signs=signs,
             growth=growth,
             fastest=leaving.fastest(edges, growth),
-            relative_residual=_relative_residual(found),
+            relative_residual=_relative_residual(evaluation),
         )
 
     def _has_limits(self, signs: Signs) -> Any:
@@ -171,9 +176,9 @@ def _part_of_the_way(image: PyTree, point: PyTree, share: Any) -> PyTree:
     return trees.add(image, trees.scale(trees.change(point, image), share))
 
 
-def _relative_residual(found: Evaluation) -> Array:
+def _relative_residual(evaluation: Evaluation) -> Array:
     """Of the worst leaf."""
-    finite = (trees.each(trees.finite_part, tree) for tree in (found.x, found.residual))
+    finite = (trees.each(trees.finite_part, tree) for tree in (evaluation.x, evaluation.residual))
     (sizes, residuals), _ = leafwise.magnitudes(*finite, normed=0)
     return xp.largest(residuals * trees.reciprocal(xp.maximum(sizes, residuals)))
 

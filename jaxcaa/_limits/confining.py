@@ -41,7 +41,8 @@ def comes_near(limits: Limits, image: PyTree, point: PyTree) -> Array:
 
     def excess(low: Array, high: Array, image: Array, point: Array) -> Array:
         move = trees.finite_part(trees.change(point, image))
-        below, above = trees.change(image, low), trees.change(high, image)
+        below = trees.change(image, low)
+        above = trees.change(high, image)
         goes_far = abs(move) > (1 - _LEFT) * xp.where(move < 0, below, above)
         # `inside` also keeps an entry from underflowing to its limit.
         gap = xp.minimum(below, above)
@@ -53,7 +54,7 @@ def comes_near(limits: Limits, image: PyTree, point: PyTree) -> Array:
 
 def inside(
     mixing: Mixing,
-    found: Evaluation,
+    evaluation: Evaluation,
     prediction: Prediction | None,
     limits: Limits,
     point: PyTree,
@@ -61,9 +62,12 @@ def inside(
 ) -> PyTree:
     """`point`, or a mix that keeps its distance from the limits. Without new weights, the common
     factor does all the work, at up to twice the evaluations where many entries vanish."""
-    image, least = mixing.image, negligible(mixing.image)
+    image = mixing.image
+    least = negligible(mixing.image)
     # The shorter the step, the surer it is which limits are active.
-    step, size = (trees.each(trees.finite_part, a) for a in (trees.subtract(image, found.x), image))
+    step, size = (
+        trees.each(trees.finite_part, a) for a in (trees.subtract(image, evaluation.x), image)
+    )
     left = xp.minimum(trees.largest(step) * trees.reciprocal(trees.largest(size)), _LEFT)
     inner = limits.narrowed(image, left)
     if prediction is not None:
@@ -98,7 +102,9 @@ def _with_new_factors(
 
 
 def _penalised_mix(mixing: Mixing, factors: PyTree) -> PyTree:
-    gram, image, at_base = mixing.gram, mixing.image, mixing.at_base
+    gram = mixing.gram
+    image = mixing.image
+    at_base = mixing.at_base
     images = mixing.images()
 
     def misses(stack: Array, centre: Array, factors: Array) -> Array:
@@ -119,7 +125,11 @@ def _penalised_mix(mixing: Mixing, factors: PyTree) -> PyTree:
     lengths = xp.sqrt(sizes**2 + penalty.diagonal())
     inverse = xp.where(lengths > 0, trees.reciprocal(lengths), 0)
     products = gram.products * (sizes * inverse)[:, None] * (sizes * inverse)[None]
-    extended = Gram(lengths, products + penalty * inverse[:, None] * inverse[None], gram.steps)
+    extended = Gram(
+        scales=lengths,
+        products=products + penalty * inverse[:, None] * inverse[None],
+        steps=gram.steps,
+    )
     norm = (lengths * at_base).sum()
     mix = best_mixture(
         extended, mixing.step, at_base, norm, mixing.C, trees.finest_eps(image), None

@@ -15,7 +15,8 @@ from jaxcaa._limits.limits import Limits, negligible
 # An entry is near a limit within this share of its leaf's largest entry.
 _NEAR = 0.01
 # Its growth counts from this rate on, or from so many eps.
-_SLOWEST, _SLOWEST_ULPS = 1e-6, 200
+_SLOWEST = 1e-6
+_SLOWEST_ULPS = 200
 # A rate is steady if it changes by less than this share. An entry that is fed by the errors of its
 # neighbours also grows, but not steadily.
 _STEADY = 0.1
@@ -29,8 +30,10 @@ def growth_rates(limits: Limits, x: PyTree, fx: PyTree, last: PyTree, is_first: 
     """
 
     def rates(low: Array, high: Array, x: Array, fx: Array, last: Array, peak: Array) -> Array:
-        x, fx = trees.finite_part(x), trees.finite_part(fx)
-        gap, step = xp.where(fx > x, x - low, high - x), abs(fx - x)
+        x = trees.finite_part(x)
+        fx = trees.finite_part(fx)
+        gap = xp.where(fx > x, x - low, high - x)
+        step = abs(fx - x)
         eps, tiny = trees.eps_and_tiny(x.dtype)
         is_near = (gap > tiny / eps) & (gap < _NEAR * peak)
         grows = is_near & (step > max(_SLOWEST, _SLOWEST_ULPS * eps) * gap)

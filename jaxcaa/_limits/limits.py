@@ -78,7 +78,8 @@ class Limits(NamedTuple):
         """
 
         def hold(low: Array, high: Array, aim: Array, largest: Array, x: Array) -> Array:
-            eps, size = trees.eps_and_tiny(x.dtype)[0], abs(trees.finite_part(x))
+            eps = trees.eps_and_tiny(x.dtype)[0]
+            size = abs(trees.finite_part(x))
             distance = eps * xp.maximum(size, eps * xp.where(largest > 0, largest, 1))
             inwards = xp.where(x == low, distance, xp.where(x == high, -distance, 0))
             inwards = jax.lax.stop_gradient(xp.where(high - low > 2 * distance, inwards, 0))

@@ -32,14 +32,16 @@ class Signs(NamedTuple):
     def has_limits(self) -> Array:
         return xp.largest(self.positive != self.negative)
 
-    def after(self, count: Array, found: Evaluation) -> "Signs":
+    def after(self, count: Array, evaluation: Evaluation) -> "Signs":
         def is_projected(x: Array, fx: Array, peak: Array) -> Array:
             return (fx == 0) & (abs(x) > trees.eps_and_tiny(x.dtype)[0] * peak)
 
         positive, negative, projected = leafwise.any_in_leaf(
-            _is_positive(found.fx),
-            _is_negative(found.fx),
-            trees.each(is_projected, found.x, found.fx, leafwise.leaf_peaks(found.x)),
+            _is_positive(evaluation.fx),
+            _is_negative(evaluation.fx),
+            trees.each(
+                is_projected, evaluation.x, evaluation.fx, leafwise.leaf_peaks(evaluation.x)
+            ),
         )
         # A multiplicative update may have a factor of zero, but that acts at the first step.
         projected &= count > 0

@@ -31,7 +31,8 @@ def bound(method: Any, bind: Callable[..., Any], x: PyTree, has_objective: bool)
 
     def update(method: Method, state: Any, x: PyTree, fx: PyTree, objective: Any) -> Any:
         extra = {"objective": objective} if has_objective else {}
-        point, image = packing.unpack(x), packing.unpack(fx)
+        point = packing.unpack(x)
+        image = packing.unpack(fx)
         x_next, state = method.update(state, point, image, **extra)
         x_next = _inputs.conform(x_next, point, "the method's next point", library)
         return packing.pack_like(x_next, x), state
@@ -53,7 +54,7 @@ class Custom(BuiltInMethod, Stepper):
     def start(self, x0: PyTree) -> Any:
         return self.first_state(x0)
 
-    def step(self, state: Any, count: Array, found: Evaluation) -> tuple[PyTree, Any, Report]:
-        x_next, state = self.next_point(state, found.x, found.fx, found.objective)
-        outcome = first_outcome((xp.isnan(found.norm), Outcome.REJECTED_NONFINITE))
+    def step(self, state: Any, count: Array, evaluation: Evaluation) -> tuple[PyTree, Any, Report]:
+        x_next, state = self.next_point(state, evaluation.x, evaluation.fx, evaluation.objective)
+        outcome = first_outcome((xp.isnan(evaluation.norm), Outcome.REJECTED_NONFINITE))
         return x_next, state, Report(outcome, failed=trees.has_nan(x_next))

@@ -40,7 +40,8 @@ class Evaluation(NamedTuple):
         """`scales` has an entry for each leaf."""
         residual = self.residual
         if sketch_size is None:
-            short, norms = leafwise.scaled(residual, scales), leafwise.norms(residual)
+            short = leafwise.scaled(residual, scales)
+            norms = leafwise.norms(residual)
         else:
             short, norms = sketch(residual, scales)
         norm = leafwise.joint_norm(norms)

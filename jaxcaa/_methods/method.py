@@ -103,13 +103,13 @@ class BuiltInMethod(Method):
         """The same method, without what its settings are known to switch off."""
         return self
 
-    def _advance(self, saved: Any, found: Evaluation) -> tuple[PyTree, Any, Report]:
+    def _advance(self, saved: Any, evaluation: Evaluation) -> tuple[PyTree, Any, Report]:
         count, state, like = self._restored(saved)
-        exact = found.exact_residual
+        exact = evaluation.exact_residual
         packed = Evaluation(
-            x=packing.pack_like(found.x, like),
-            fx=packing.pack_like(found.fx, like),
-            objective=found.objective,
+            x=packing.pack_like(evaluation.x, like),
+            fx=packing.pack_like(evaluation.fx, like),
+            objective=evaluation.objective,
             exact_residual=None if exact is None else packing.pack_like(exact, like),
         )
         x_next, state, report = self._stepper(packed.x, Workload()).step(
@@ -122,13 +122,14 @@ class BuiltInMethod(Method):
 def _ask_and_tell(
     method: BuiltInMethod, state: Any, x: PyTree, fx: PyTree, objective: ArrayLike | None
 ) -> tuple[PyTree, Any]:
-    x, state = _inputs.as_inexact(x, "x"), control.as_arrays(state)
+    x = _inputs.as_inexact(x, "x")
+    state = control.as_arrays(state)
     if (template := method._restored(state)[2]) is not None:
         x = _inputs.conform(x, packing.unpack(template), "x")
     if objective is not None:
         objective = _inputs.as_real_scalar(objective, trees.scalar_dtype(x), "objective")
-    found = Evaluation(x, _inputs.conform(fx, x, "fx"), objective=objective)
-    x_next, state, report = method._advance(state, found)
+    evaluation = Evaluation(x, _inputs.conform(fx, x, "fx"), objective=objective)
+    x_next, state, report = method._advance(state, evaluation)
     return trees.nan_unless(method._in_range() & ~report.failed, x_next), state
 
 

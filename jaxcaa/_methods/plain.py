@@ -34,6 +34,10 @@ class _PlainStepper(Stepper):
     def start(self, x0: PyTree) -> None:
         return None
 
-    def step(self, state: None, count: Array, found: Evaluation) -> tuple[PyTree, Any, Report]:
-        failed = xp.isnan(found.norm)
-        return found.fx, None, Report(first_outcome((failed, Outcome.REJECTED_NONFINITE)), failed)
+    def step(self, state: None, count: Array, evaluation: Evaluation) -> tuple[PyTree, Any, Report]:
+        failed = xp.isnan(evaluation.norm)
+        return (
+            evaluation.fx,
+            None,
+            Report(first_outcome((failed, Outcome.REJECTED_NONFINITE)), failed),
+        )

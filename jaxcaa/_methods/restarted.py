@@ -95,21 +95,25 @@ class _RestartedStepper(Stepper):
         self.method = method
 
     def start(self, x0: PyTree) -> Any:
-        number, count = trees.scalar_dtype(x0).type, np.int32(0)
+        number = trees.scalar_dtype(x0).type
+        count = np.int32(0)
         iterates = stacks.filled(x0, self.method.k + 2)
         return RestartedState._make((count, iterates, number(np.inf), number(np.inf), number(1)))
 
     def step(
-        self, state: RestartedState, count: Array, found: Evaluation
+        self, state: RestartedState, count: Array, evaluation: Evaluation
     ) -> tuple[PyTree, RestartedState, Report]:
-        k, position = self.method.k, count % (self.method.k + 1)
-        value = xp.like(found.norm, 0) if found.objective is None else found.objective
-        report = self._judge(state, (position == 0) & (count > 0), found, value)
+        k = self.method.k
+        position = count % (self.method.k + 1)
+        value = (
+            xp.like(evaluation.norm, 0) if evaluation.objective is None else evaluation.objective
+        )
+        report = self._judge(state, (position == 0) & (count > 0), evaluation, value)
 
         # If `x_e` was worse, go on from `x_k`.
         kept = is_kept(report.outcome)
         last_pair = tuple(stacks.read(state.iterates, i) for i in (k, k + 1))
-        x, fx = control.replace_if(~kept & ~report.failed, last_pair, (found.x, found.fx))
+        x, fx = control.replace_if(~kept & ~report.failed, last_pair, (evaluation.x, evaluation.fx))
         iterates = stacks.write(stacks.write(state.iterates, position, x), position + 1, fx)
 
         def extrapolate() -> tuple[PyTree, Array]:
@@ -117,25 +121,31 @@ class _RestartedStepper(Stepper):
             return control.replace_if(position == k, (x_e, abs(c).sum()), go_on())
 
         def go_on() -> tuple[PyTree, Array]:
-            return fx, xp.like(found.norm, 1)
+            return fx, xp.like(evaluation.norm, 1)
 
         x_next, weight_norm = control.when(position == k, extrapolate, go_on)
-        last = xp.select(kept, (found.norm, value), (state.residual_norm, state.objective))
+        last = xp.select(kept, (evaluation.norm, value), (state.residual_norm, state.objective))
         return x_next, RestartedState(count + 1, iterates, *last, weight_norm), report
 
     def is_guarded(self, state: RestartedState) -> Any:
         return (state.step % (self.method.k + 1) == 0) & (state.step > 0) & self.method.guarded
 
     def _judge(
-        self, state: RestartedState, extrapolated: Array, found: Evaluation, value: Array
+        self, state: RestartedState, extrapolated: Array, evaluation: Evaluation, value: Array
     ) -> Report:
         on_trial = extrapolated & self.method.guarded
-        broken = ~found.is_finite & (on_trial | ~found.jumped)
-        highest = objective_limit(state.objective, trees.coarsest_eps(found.x))
+        broken = ~evaluation.is_finite & (on_trial | ~evaluation.jumped)
+        highest = objective_limit(state.objective, trees.coarsest_eps(evaluation.x))
         outcome = first_outcome(
             (broken | (on_trial & ~xp.isfinite(value)), Outcome.REJECTED_NONFINITE),
-            (on_trial & (found.norm > state.residual_norm), Outcome.REJECTED_RESIDUAL),
+            (on_trial & (evaluation.norm > state.residual_norm), Outcome.REJECTED_RESIDUAL),
             (on_trial & (value > highest), Outcome.REJECTED_OBJECTIVE),
             (extrapolated, Outcome.ACCEPTED),
         )
-        return Report(outcome, broken & ~on_trial, self.method.C, state.weight_norm, extrapolated)
+        return Report(
+            outcome=outcome,
+            failed=broken & ~on_trial,
+            C=self.method.C,
+            weight_norm=state.weight_norm,
+            extrapolated=extrapolated,
+        )

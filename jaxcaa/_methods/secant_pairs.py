@@ -69,11 +69,13 @@ def times_inverse_hessian(
     gradient: PyTree,
     first_guess: Callable[[PyTree], PyTree] | None = None,
 ) -> PyTree:
-    combine, gamma = passes.combine, triangle.gamma
+    combine = passes.combine
+    gamma = triangle.gamma
     a = combine(stacks.products(pairs.moves, gradient), triangle.inverse.T)
     q = jax.tree.map(lambda g, stack: g - combine(a, stack), gradient, pairs.turns)
     if first_guess is not None:
-        q, gamma = first_guess(q), xp.like(gamma, 1)
+        q = first_guess(q)
+        gamma = xp.like(gamma, 1)
     right = triangle.diagonal * a - gamma * stacks.products(pairs.turns, q)
     b = combine(right, triangle.inverse)
     return jax.tree.map(lambda q, stack: trees.times(q, gamma) + combine(b, stack), q, pairs.moves)

@@ -78,11 +78,13 @@ class Stepper:
         """The state."""
         raise NotImplementedError
 
-    def measure(self, state: Any, found: Evaluation, scales: Any, is_running: Any) -> Evaluation:
-        """`found`, with the sizes that `step` and the monitor go by."""
-        return found.measured(self.sketch_size, scales, is_running)
+    def measure(
+        self, state: Any, evaluation: Evaluation, scales: Any, is_running: Any
+    ) -> Evaluation:
+        """`evaluation`, with the sizes that `step` and the monitor go by."""
+        return evaluation.measured(self.sketch_size, scales, is_running)
 
-    def step(self, state: Any, count: Array, found: Evaluation) -> tuple[PyTree, Any, Any]:
+    def step(self, state: Any, count: Array, evaluation: Evaluation) -> tuple[PyTree, Any, Any]:
         """The next point, the new state and a `Report`, after `count` earlier evaluations."""
         raise NotImplementedError
 
@@ -113,10 +115,13 @@ class Wrapper(Stepper):
 
     def __init__(self, inner: Stepper) -> None:
         self.inner: Any = inner
-        self.period, self.sketch_size = inner.period, inner.sketch_size
+        self.period = inner.period
+        self.sketch_size = inner.sketch_size
 
-    def measure(self, state: Any, found: Evaluation, scales: Any, is_running: Any) -> Evaluation:
-        return self.inner.measure(state[0], found, scales, is_running)
+    def measure(
+        self, state: Any, evaluation: Evaluation, scales: Any, is_running: Any
+    ) -> Evaluation:
+        return self.inner.measure(state[0], evaluation, scales, is_running)
 
     def is_guarded(self, state: Any) -> Any:
         return self.inner.is_guarded(state[0])

@@ -58,14 +58,15 @@ def units_of(x: PyTree, x0: PyTree) -> Units:
 
     def sizes(share: float) -> PyTree:
         def size(leaf: Array, start: Array, whole: Array) -> Array:
-            own, first = abs(trees.widen(leaf)), abs(trees.widen(start))
+            own = abs(trees.widen(leaf))
+            first = abs(trees.widen(start))
             whole = whole.astype(own.dtype)
             hint = xp.where(first > 0, xp.minimum(first, whole), whole)
             return xp.maximum(own, share * hint).astype(trees.widen(leaf).dtype)
 
         return trees.each(size, x, x0, leafwise.spread(leaves, x))
 
-    return Units(leaves, sizes(1.0), sizes(_NEAR_ZERO))
+    return Units(leaves=leaves, coarse=sizes(1.0), fine=sizes(_NEAR_ZERO))
 
 
 def relative(move: PyTree, sizes: PyTree) -> Array:
@@ -76,7 +77,8 @@ def judge(
     step: PyTree, newton: NewtonStep, point: Point, x0: PyTree, units: Units, criteria: Criteria
 ) -> Verdict:
     """Take `step` for the error of the point."""
-    x, (eps, tiny) = point.x, trees.eps_and_tiny(point.value.dtype)
+    x = point.x
+    (eps, tiny) = trees.eps_and_tiny(point.value.dtype)
     error = xp.largest(leafwise.peaks(step) / units.leaves)
     passed = (error <= criteria.goal) & (relative(step, units.fine) <= ENTRY_MARGIN * criteria.goal)
     passed |= trees.largest(step) <= ZERO * xp.minimum(trees.largest(x0), 1.0)
@@ -97,4 +99,6 @@ def judge(
     has_vanished = (0 < share_of_start) & (share_of_start <= criteria.goal)
     has_vanished &= abs(point.value) < tiny / eps
     error = xp.where(has_vanished, share_of_start, error)
-    return Verdict(error, passed & ~is_saddle, close_enough | has_vanished)
+    return Verdict(
+        error=error, passed=passed & ~is_saddle, close_enough=close_enough | has_vanished
+    )

@@ -80,15 +80,20 @@ def unit(vector: PyTree) -> tuple[PyTree, Array]:
     return jax.tree.map(trees.finite_part, trees.scale(vector, trees.reciprocal(norm))), norm
 
 
-def secant_from(last: Sample, found: Evaluation) -> Secant:
-    heading, length = unit(trees.subtract(found.x, last.x))
-    change, turn = unit(trees.subtract(found.aux.gradient, last.gradient))
-    return Secant(length, turn, trees.inner(heading, change), trees.inner(last.gradient, heading))
+def secant_from(last: Sample, evaluation: Evaluation) -> Secant:
+    heading, length = unit(trees.subtract(evaluation.x, last.x))
+    change, turn = unit(trees.subtract(evaluation.aux.gradient, last.gradient))
+    return Secant(
+        length=length,
+        turn=turn,
+        cosine=trees.inner(heading, change),
+        slope=trees.inner(last.gradient, heading),
+    )
 
 
-def is_finite(found: Evaluation, secant: Secant) -> Array:
+def is_finite(evaluation: Evaluation, secant: Secant) -> Array:
     """The gradient counts too: `prox` can make a finite residual of an infinite one."""
-    return found.is_finite & xp.isfinite(found.aux.value) & xp.isfinite(secant.turn)
+    return evaluation.is_finite & xp.isfinite(evaluation.aux.value) & xp.isfinite(secant.turn)
 
 
 def inverse_curvature(secant: Secant) -> Array:

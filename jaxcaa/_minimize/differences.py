@@ -50,7 +50,10 @@ def stencil(x: PyTree, vector: PyTree, sizes: PyTree, limits: Limits | None, eps
     length = trees.largest(limits.by_part(relative, trees.each(abs, sizes), vector))
     move = trees.scale(trees.scale(vector, trees.reciprocal(length)), relative_step(eps))
     return Stencil(
-        limits.by_part(_with_room, x, move), move, length / (2 * relative_step(eps)), limits
+        centre=limits.by_part(_with_room, x, move),
+        move=move,
+        weight=length / (2 * relative_step(eps)),
+        limits=limits,
     )
 
 
@@ -77,7 +80,8 @@ def _with_room(low: Array, high: Array, x: Array, move: Array) -> Array:
 
     A domain that the user has not declared most often ends at zero.
     """
-    low, high = xp.where(x > 0, xp.maximum(low, 0), low), xp.where(x < 0, xp.minimum(high, 0), high)
+    low = xp.where(x > 0, xp.maximum(low, 0), low)
+    high = xp.where(x < 0, xp.minimum(high, 0), high)
     return xp.clip(x, low + 2 * abs(move), high - 2 * abs(move))
 
 

@@ -93,18 +93,18 @@ class GradientStep(NamedTuple):
     def evaluation(self, point: Point, step_size: Array) -> Evaluation:
         step_size = xp.where(step_size > 0, step_size, guessed_step(point.x, point.gradient))
         return Evaluation(
-            point.x,
-            descend(point.x, point.gradient, step_size, self.confine),
-            Descent(point.value, point.gradient, step_size),
-            None if self.objective is None else self.objective(point.x),
+            x=point.x,
+            fx=descend(point.x, point.gradient, step_size, self.confine),
+            aux=Descent(point.value, point.gradient, step_size),
+            objective=None if self.objective is None else self.objective(point.x),
             exact_residual=self.residual(point, step_size) if self.prox is None else None,
         )
 
     def first_residual(
-        self, first: Sample | None, count: Array, found: Evaluation
+        self, first: Sample | None, count: Array, evaluation: Evaluation
     ) -> tuple[Sample | None, Array | None]:
         """The start, and its residual's norm under the present step, if those are wanted."""
         if first is None:
             return None, None
-        first = control.replace_if(count == 0, Sample(found.x, found.aux.gradient), first)
-        return first, trees.norm(self.residual(first, found.aux.step_size))
+        first = control.replace_if(count == 0, Sample(evaluation.x, evaluation.aux.gradient), first)
+        return first, trees.norm(self.residual(first, evaluation.aux.step_size))

@@ -25,9 +25,14 @@ class LocalModel:
         self, problem: GradientStep, point: Point, step_size: Array, sizes: PyTree, goal: float
     ) -> None:
         """`sizes` are the units of the entries."""
-        self.problem, self.x, self.step_size, self.sizes = problem, point.x, step_size, sizes
+        self.problem = problem
+        self.x = point.x
+        self.step_size = step_size
+        self.sizes = sizes
         self._descent = trees.scale(point.gradient, -step_size)
-        self._aim, self._shift, slope = trees.add(point.x, self._descent), None, point.gradient
+        self._aim = trees.add(point.x, self._descent)
+        self._shift = None
+        slope = point.gradient
         if problem.prox is not None:
             # `step_size` times a subgradient of the penalty.
             self._shift = trees.subtract(self._aim, problem.prox(self._aim, step_size))
@@ -47,7 +52,8 @@ class LocalModel:
 
     def project(self, vector: PyTree) -> PyTree:
         """`P` times it."""
-        prox, limits = self.problem.prox, self.problem.limits
+        prox = self.problem.prox
+        limits = self.problem.limits
         if self.problem.prox_jacobian is not None:
             vector = self.problem.prox_jacobian(self._aim, vector, self.step_size)
         elif prox is not None:
@@ -68,7 +74,8 @@ class LocalModel:
     def move(self, solution: PyTree) -> PyTree:
         """For a solution of Newton's equation. Other entries go where a plain step takes them."""
         blocked = trees.subtract(self._descent, self.project(self._descent))
-        whole, limits = trees.add(self.project(solution), blocked), self.problem.limits
+        whole = trees.add(self.project(solution), blocked)
+        limits = self.problem.limits
         return whole if limits is None else limits.clip_move(self.x, whole)
 
     def reach(self, move: PyTree) -> tuple[PyTree, Any]:

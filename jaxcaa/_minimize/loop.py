@@ -65,7 +65,9 @@ def minimized(
 
     `descent` holds that share, and `x0` is the user's own start, which suggests each entry's units.
     """
-    stepper, criteria, show = _stepper(problem, x0, options), options.criteria, ProgressPrinter()
+    stepper = _stepper(problem, x0, options)
+    criteria = options.criteria
+    show = ProgressPrinter()
     confirmations = _CONFIRMATIONS if options.method is None else 1
 
     def is_cut_short(result: Result) -> Array:
@@ -83,13 +85,14 @@ def minimized(
 
     def descend(count: Array, run: _Run, point: Point) -> _Run:
         descends = run.stop.result.status == RUNNING.code
-        found = problem.evaluation(point, _step_size(run.state)).measured(is_running=descends)
-        x, state, report = stepper.step(run.state, count, found)
-        first, first_norm = problem.first_residual(run.first, count, found)
+        evaluation = problem.evaluation(point, _step_size(run.state)).measured(is_running=descends)
+        x, state, report = stepper.step(run.state, count, evaluation)
+        first, first_norm = problem.first_residual(run.first, count, evaluation)
         stop, is_best, is_anchor = stops.check(
-            run.stop, run.anchor, found, report, first_norm, confirmations, descent
+            run.stop, run.anchor, evaluation, report, first_norm, confirmations, descent
         )
-        best, check = control.replace_if(is_best, point, run.best), run.check
+        best = control.replace_if(is_best, point, run.best)
+        check = run.check
         if check is not None:
             progress = xp.select(descends, handed_over(stop.result), check.progress)
             check = check._replace(progress=progress)
@@ -123,20 +126,43 @@ def minimized(
     def verify_afterwards() -> tuple[Point, Result]:
         check = verification.start(problem, run.best, run.stop.result)
         check = check._replace(progress=handed_over(run.stop.result))
-        end = until_ended(_Run(run.best.x, None, run.stop, run.best, None, None, check), False)
+        end = until_ended(
+            _Run(
+                x=run.best.x,
+                state=None,
+                stop=run.stop,
+                best=run.best,
+                anchor=None,
+                first=None,
+                check=check,
+            ),
+            False,
+        )
         return end.best, end.result
 
-    stop, zeros = stops.start(x0, valid), trees.each(xp.zeros_like, x0)
-    is_checked, is_long = (
-        criteria.estimates_error,
-        trees.size(x0) >= _LONG_LEAF * leafwise.count(x0),
-    )
+    stop = stops.start(x0, valid)
+    zeros = trees.each(xp.zeros_like, x0)
+    is_checked = criteria.estimates_error
+    is_long = trees.size(x0) >= _LONG_LEAF * leafwise.count(x0)
     is_apart = is_checked and is_long and not staging.has_open_loop(problem.first_order)
     check = verification.start(problem, start, stop.result) if is_checked and not is_apart else None
     first = blank_sample(x0) if not is_checked and problem.is_constrained else None
-    run = until_ended(_Run(start.x, stepper.start(start.x), stop, start, zeros, first, check), True)
+    run = until_ended(
+        _Run(
+            x=start.x,
+            state=stepper.start(start.x),
+            stop=stop,
+            best=start,
+            anchor=zeros,
+            first=first,
+            check=check,
+        ),
+        True,
+    )
 
-    best, result, step_size = run.best, run.result, run.stop.best_step_size
+    best = run.best
+    result = run.result
+    step_size = run.stop.best_step_size
     if is_apart:
         # Inside a branch, the check's state is not allocated until the first loop has ended.
         is_due = handed_over(result).status == RUNNING.code
@@ -176,8 +202,8 @@ def _step_size(state: Any) -> Array:
 class _WithInverseHessian(WithHistory):
     """It learns from gradients, which unlike residuals do not change with the step size."""
 
-    def image_and_residual(self, found: Evaluation) -> tuple[PyTree, PyTree]:
-        return found.x, trees.scale(found.residual, 1 / found.aux.step_size)
+    def image_and_residual(self, evaluation: Evaluation) -> tuple[PyTree, PyTree]:
+        return evaluation.x, trees.scale(evaluation.residual, 1 / evaluation.aux.step_size)
 
     def step_size(self, aux: Descent) -> Array:
         return aux.step_size

@@ -85,7 +85,8 @@ def minimize(
         >>> print(sol.value.round(3))
         [2. 0.]
     """
-    args, optional = require_arguments(args), {"prox": prox, "objective": objective}
+    args = require_arguments(args)
+    optional = {"prox": prox, "objective": objective}
     require_callables(f=f, **{name: g for name, g in optional.items() if g is not None})
     require_instance("adjoint", adjoint, Adjoint, "jaxcaa.Adjoint()")
     if step_size is not None:
@@ -94,7 +95,8 @@ def minimize(
     dtype = trees.scalar_dtype(x0)
     options = Options.of(x0, method, rtol, atol, max_evals, trace, progress)
     options = options.with_exact_products(adjoint)
-    criteria, limits = options.criteria, Limits.of(lower, upper, x0)
+    criteria = options.criteria
+    limits = Limits.of(lower, upper, x0)
     if history is not None:
         if method is not None:
             raise TypeError(
@@ -124,8 +126,11 @@ def minimize(
         return packing.pack_like(_inputs.conform(image, x0, "prox(x)"), x)
 
     def build(bind: driver.Binder, x: PyTree) -> _Problem:
-        step, vector = meshes.vary_like(jnp.ones((), dtype), x), jax.tree.map(trees.widen, x)
-        gradient, hessian, jacobian = bind(first_order, (f, args), x), None, None
+        step = meshes.vary_like(jnp.ones((), dtype), x)
+        vector = jax.tree.map(trees.widen, x)
+        gradient = bind(first_order, (f, args), x)
+        hessian = None
+        jacobian = None
         # To differentiate an inner solver twice would compile it four times more.
         if criteria.estimates_error and not staging.has_open_loop(gradient):
             product = functools.partial(_jacobian_product, true_gradient)

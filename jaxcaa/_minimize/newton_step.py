@@ -55,8 +55,10 @@ def most_products(x: PyTree) -> int:
 
 
 def start(x: PyTree) -> Search:
-    zeros, no = trees.wide_zeros(x), np.False_
-    rows, ones = trees.each(abs, zeros), trees.each(xp.ones_like, zeros)
+    zeros = trees.wide_zeros(x)
+    no = np.False_
+    rows = trees.each(abs, zeros)
+    ones = trees.each(xp.ones_like, zeros)
     return Search(np.int32(0), no, no, rows, ones, zeros, zeros, trees.zero(x), *[zeros] * 4)
 
 
@@ -71,10 +73,8 @@ def with_product(
     search: Search, basis: PyTree, image: PyTree, is_due: Any, local: LocalModel, sizes: PyTree
 ) -> tuple[Search, PyTree]:
     """`image` is the Hessian times `next_vector`, and `basis` a stack for the residuals."""
-    is_probe, slot = (
-        search.products < PROBES,
-        xp.clip(search.products - PROBES, 0, most_products(sizes) - 1),
-    )
+    is_probe = search.products < PROBES
+    slot = xp.clip(search.products - PROBES, 0, most_products(sizes) - 1)
     basis = stacks.write(basis, slot, unit(search.residual)[0])
     search = control.update_if(is_due & is_probe, lambda s: _probed(s, image, local, sizes), search)
     search = control.update_if(
@@ -84,14 +84,17 @@ def with_product(
 
 
 def result(search: Search, local: LocalModel) -> NewtonStep:
-    scales, stiffness = search.scales, trees.largest(search.rows)
+    scales = search.scales
+    stiffness = trees.largest(search.rows)
     return NewtonStep(
-        trees.scale(_product(scales, search.step), trees.norm(_product(scales, local.gradient))),
-        _product(scales, search.along_flat),
-        _product(scales, search.along_level),
-        _product(scales, search.downhill),
-        trees.scale(search.rows, trees.reciprocal(stiffness)),
-        stiffness,
+        step=trees.scale(
+            _product(scales, search.step), trees.norm(_product(scales, local.gradient))
+        ),
+        along_flat=_product(scales, search.along_flat),
+        along_level=_product(scales, search.along_level),
+        downhill=_product(scales, search.downhill),
+        influence=trees.scale(search.rows, trees.reciprocal(stiffness)),
+        stiffness=stiffness,
     )
 
 
@@ -118,13 +121,16 @@ def _advanced(
     search: Search, image: PyTree, local: LocalModel, basis: PyTree, slot: Array
 ) -> Search:
     """One step of conjugate gradients."""
-    residual, heading = search.residual, unit(search.direction)[0]
-    image, slope = _product(search.scales, image), unit(_product(search.scales, local.gradient))[0]
+    residual = search.residual
+    heading = unit(search.direction)[0]
+    image = _product(search.scales, image)
+    slope = unit(_product(search.scales, local.gradient))[0]
     curvature, along, squared, remaining = trees.inners(
         (heading, image), (heading, slope), (residual, residual), (residual, heading)
     )
     is_finite = xp.isfinite(curvature)
-    image, curvature = trees.each(trees.finite_part, image), xp.where(is_finite, curvature, 0.0)
+    image = trees.each(trees.finite_part, image)
+    curvature = xp.where(is_finite, curvature, 0.0)
     largest = xp.maximum(search.largest, trees.norm(image))
     flat = local.flat_below * largest
     inverse = xp.where(largest > 0, trees.reciprocal(xp.maximum(abs(curvature), flat)), 0.0)

@@ -61,39 +61,67 @@ class _Move(NamedTuple):
 
 class QuasiNewton(Stepper):
     def __init__(self, problem: GradientStep, memory: int) -> None:
-        self.problem, self.memory, self.has_prox = problem, memory, problem.prox is not None
-        self.given_step, self.limits = problem.given_step, problem.limits
+        self.problem = problem
+        self.memory = memory
+        self.has_prox = problem.prox is not None
+        self.given_step = problem.given_step
+        self.limits = problem.limits
 
     def start(self, x0: PyTree) -> _State:
-        zeros, zero = trees.wide_zeros(x0), trees.zero(x0)
+        zeros = trees.wide_zeros(x0)
+        zero = trees.zero(x0)
         pairs = Pairs(stacks.zeros(x0, self.memory), stacks.zeros(x0, self.memory))
-        store = _Store(descent.blank_sample(x0), zeros, zeros if self.has_prox else None, pairs)
+        store = _Store(
+            base=descent.blank_sample(x0),
+            pull=zeros,
+            penalty_slope=zeros if self.has_prox else None,
+            pairs=pairs,
+        )
         triangle = secant_pairs.empty_triangle(self.memory, zero)
-        step_size, count = self.problem.first_step(zero), np.int32(0)
-        return _State(step_size, zero, zero + np.inf, zero, zero, count, triangle, store)
+        step_size = self.problem.first_step(zero)
+        count = np.int32(0)
+        return _State(
+            step_size=step_size,
+            value=zero,
+            objective=zero + np.inf,
+            descended=zero,
+            length=zero,
+            rejections=count,
+            triangle=triangle,
+            store=store,
+        )
 
     def step(
-        self, state: _State, count: Array, found: Evaluation, prediction: Prediction | None = None
+        self,
+        state: _State,
+        count: Array,
+        evaluation: Evaluation,
+        prediction: Prediction | None = None,
     ) -> tuple[PyTree, _State, DescentReport]:
-        state, report, move = self._judge(state, count, found)
-        return *self._propose(state, move, found, prediction), report
+        state, report, move = self._judge(state, count, evaluation)
+        return *self._propose(state, move, evaluation, prediction), report
 
     def _judge(
-        self, state: _State, step: Array, found: Evaluation
+        self, state: _State, step: Array, evaluation: Evaluation
     ) -> tuple[_State, DescentReport, _Move]:
-        store, now, is_first = state.store, found.aux, step == 0
-        eps, secant = trees.coarsest_eps(found.x), descent.secant_from(store.base, found)
+        store = state.store
+        now = evaluation.aux
+        is_first = step == 0
+        eps = trees.coarsest_eps(evaluation.x)
+        secant = descent.secant_from(store.base, evaluation)
         penalty_rise: Any = 0.0
         if self.has_prox:
-            penalty_rise = trees.inner(store.penalty_slope, trees.subtract(found.x, store.base.x))
-        finite = descent.is_finite(found, secant)
+            penalty_rise = trees.inner(
+                store.penalty_slope, trees.subtract(evaluation.x, store.base.x)
+            )
+        finite = descent.is_finite(evaluation, secant)
         secant = jax.tree.map(lambda number: xp.where(finite, number, 0.0), secant)
         value = xp.where(finite, now.value, state.value)
         line = _along_the_move(state, secant, value, penalty_rise, eps)
         falls = line.mean_slope <= _ARMIJO * xp.minimum(line.first_slope, 0)
         was_plain = self.has_prox & (state.rejections >= _TRIES)
-        objective = state.objective if found.objective is None else found.objective
-        if found.objective is not None:
+        objective = state.objective if evaluation.objective is None else evaluation.objective
+        if evaluation.objective is not None:
             guarded = ~is_first & ~was_plain & xp.isfinite(state.objective)
             finite &= xp.isfinite(objective) | ~guarded
             falls &= (objective <= objective_limit(state.objective, VALUE_ULPS * eps)) | ~guarded
@@ -101,7 +129,8 @@ class QuasiNewton(Stepper):
         kept = finite & falls
 
         shrink = xp.where(finite, _shrinkage(line), 0.1)
-        fitted, step_size = descent.inverse_curvature(secant), now.step_size
+        fitted = descent.inverse_curvature(secant)
+        step_size = now.step_size
         if self.given_step is None:
             # Only a plain step's failure is the step size's fault; else the curvature decides.
             shorter = xp.maximum(shrink * step_size, xp.where(was_plain, 0, fitted))
@@ -134,15 +163,27 @@ class QuasiNewton(Stepper):
         # Until a move has measured the curvature, the step and so the residual are only guesses.
         measured = (step > 1) | (self.given_step is not None)
         fell = kept & (line.mean_slope * secant.length < -VALUE_ULPS * eps * abs(value))
-        return state, DescentReport(outcome, is_first & ~finite, measured, kept, fell), plan
+        return (
+            state,
+            DescentReport(
+                outcome=outcome,
+                failed=is_first & ~finite,
+                eligible=measured,
+                is_lowest=kept,
+                fell=fell,
+            ),
+            plan,
+        )
 
     def _propose(
-        self, state: _State, plan: _Move, found: Evaluation, prediction: Prediction | None
+        self, state: _State, plan: _Move, evaluation: Evaluation, prediction: Prediction | None
     ) -> tuple[PyTree, _State]:
-        store, now = state.store, found.aux
-        here, pull = Sample(found.x, now.gradient), trees.scale(found.residual, -1 / now.step_size)
-        move, length = descent.unit(trees.subtract(found.x, store.base.x))
-        free = self._free_part(Sample(found.x, now.gradient), found)
+        store = state.store
+        now = evaluation.aux
+        here = Sample(evaluation.x, now.gradient)
+        pull = trees.scale(evaluation.residual, -1 / now.step_size)
+        move, length = descent.unit(trees.subtract(evaluation.x, store.base.x))
+        free = self._free_part(Sample(evaluation.x, now.gradient), evaluation)
         if self.limits is not None and not self.has_prox:
             pull = now.gradient
         turn, turn_norm = descent.unit(free(trees.subtract(pull, store.pull)))
@@ -151,7 +192,7 @@ class QuasiNewton(Stepper):
         triangle = _with_pair(state, products, length, turn_norm, plan.has_pair)
 
         base, pull = control.replace_if(plan.kept, (here, pull), (store.base, store.pull))
-        free = self._free_part(base, found)
+        free = self._free_part(base, evaluation)
         ascent = free(_ascent(pairs, triangle, free(pull), prediction, free))
         if self.limits is not None and not self.has_prox:
             # Entries that a plain step takes to a limit go there.
@@ -159,7 +200,8 @@ class QuasiNewton(Stepper):
             ascent = trees.subtract(ascent, trees.subtract(plain, free(plain)))
         direction, length = descent.unit(ascent)
         length = xp.where(plan.stretch, plan.reach, xp.fmin(length, plan.reach))
-        move, penalty_slope = trees.scale(direction, -length), None
+        move = trees.scale(direction, -length)
+        penalty_slope = None
         if not self.has_prox:
             x_next = trees.add(base.x, move)
             x_next = x_next if self.limits is None else self.limits.clip(x_next)
@@ -175,11 +217,11 @@ class QuasiNewton(Stepper):
         store = _Store(base, pull, penalty_slope, pairs)
         return x_next, state._replace(length=length, triangle=triangle, store=store)
 
-    def _free_part(self, point: Sample, found: Evaluation) -> Callable[[PyTree], PyTree]:
+    def _free_part(self, point: Sample, evaluation: Evaluation) -> Callable[[PyTree], PyTree]:
         """Sets to zero the entries that a plain step from `point` would take beyond a limit."""
         if self.limits is None or self.has_prox:
             return lambda vector: vector
-        plain = trees.scale(point.gradient, -found.aux.step_size)
+        plain = trees.scale(point.gradient, -evaluation.aux.step_size)
         return functools.partial(self.limits.unless_blocked, point.x, plain)
 
 
@@ -229,7 +271,9 @@ def _along_the_move(
     drowned = abs(change) <= trees.positive(VALUE_ULPS * eps * abs(value))
     beyond_slopes = abs(mean) > 4 * xp.maximum(abs(first), abs(last))
     drowned |= beyond_slopes & (abs(change) <= eps**0.5 * state.descended)
-    return _Line(xp.where(drowned, (first + last) / 2, mean), first, last)
+    return _Line(
+        mean_slope=xp.where(drowned, (first + last) / 2, mean), first_slope=first, last_slope=last
+    )
 
 
 def _shrinkage(line: _Line) -> Array:

@@ -28,11 +28,13 @@ _FIRST_TURN = 60
 
 
 def in_rounds(problem: GradientStep, x0: PyTree, options: Options) -> Solution:
-    criteria, library, products = options.criteria, trees.library(x0), newton_step.most_products(x0)
+    criteria = options.criteria
+    library = trees.library(x0)
+    products = newton_step.most_products(x0)
     x0, valid = admitted(x0, problem.limits)
     valid &= options.in_range(x0) & _is_positive(problem.first_step(trees.zero(x0) + 1))
     aux = staging.blank_aux(problem.first_order, x0)
-    start = Point(x0, trees.zero(x0), trees.each(xp.zeros_like, x0), aux)
+    start = Point(x=x0, value=trees.zero(x0), gradient=trees.each(xp.zeros_like, x0), aux=aux)
     if not criteria.estimates_error or products < trees.unknowns(x0):
         return minimized(problem, start, x0, valid, options, criteria)[0]
 
@@ -58,9 +60,21 @@ def in_rounds(problem: GradientStep, x0: PyTree, options: Options) -> Solution:
         )
         return xp.select(wanted, found, before), again
 
-    unknown, trace = start.value + np.inf, recording.start(options.trace_length, x0)
-    status, count = Status.INVALID_ARGUMENT, library.zeros((), np.int32)[()]
-    first = Solution(x0, status, count, unknown, aux, trace, unknown, unknown, options.history)
+    unknown = start.value + np.inf
+    trace = recording.start(options.trace_length, x0)
+    status = Status.INVALID_ARGUMENT
+    count = library.zeros((), np.int32)[()]
+    first = Solution(
+        value=x0,
+        status=status,
+        num_evals=count,
+        residual_norm=unknown,
+        aux=aux,
+        trace=trace,
+        step_size=unknown,
+        error_estimate=unknown,
+        history=options.history,
+    )
     return control.while_loop(lambda carry: carry[1], one_round, (first, np.True_))[0]
 
 

@@ -31,27 +31,42 @@ class _State(NamedTuple):
 
 class ShrinkingStep(Stepper):
     def __init__(self, problem: GradientStep, inner: Stepper) -> None:
-        self.problem, self.inner, self.has_prox = problem, inner, problem.prox is not None
+        self.problem = problem
+        self.inner = inner
+        self.has_prox = problem.prox is not None
 
     def start(self, x0: PyTree) -> _State:
-        zero, inner, blank = trees.zero(x0), self.inner.start(x0), descent.blank_sample(x0)
-        return _State(self.problem.first_step(zero), inner, np.int32(0), zero, blank, zero + np.inf)
+        zero = trees.zero(x0)
+        inner = self.inner.start(x0)
+        blank = descent.blank_sample(x0)
+        return _State(
+            step_size=self.problem.first_step(zero),
+            inner=inner,
+            began=np.int32(0),
+            value=zero,
+            last=blank,
+            least=zero + np.inf,
+        )
 
     def step(
-        self, state: _State, count: Array, found: Evaluation
+        self, state: _State, count: Array, evaluation: Evaluation
     ) -> tuple[PyTree, _State, DescentReport]:
-        now, searches = found.aux, self.problem.given_step is None
-        secant = descent.secant_from(state.last, found)
-        finite, since = descent.is_finite(found, secant), count - state.began if searches else count
+        now = evaluation.aux
+        searches = self.problem.given_step is None
+        secant = descent.secant_from(state.last, evaluation)
+        finite = descent.is_finite(evaluation, secant)
+        since = count - state.began if searches else count
         guarded = (
-            found
-            if found.objective is not None or self.has_prox
-            else found._replace(objective=now.value)
+            evaluation
+            if evaluation.objective is not None or self.has_prox
+            else evaluation._replace(objective=now.value)
         )
         x_next, inner, report = self.inner.step(state.inner, since, guarded)
-        is_plain, was_kept, step_size = ~report.extrapolated, is_kept(report.outcome), now.step_size
+        is_plain = ~report.extrapolated
+        was_kept = is_kept(report.outcome)
+        step_size = now.step_size
         if searches:
-            factor = xp.where(finite, _excess(found, secant, state.value), 16.0)
+            factor = xp.where(finite, _excess(evaluation, secant, state.value), 16.0)
             may_shrink = (is_plain | was_kept) & (since > 0)
             step_size = xp.where(may_shrink, step_size / factor, step_size)
             # The first move only probes the curvature.
@@ -61,17 +76,15 @@ class ShrinkingStep(Stepper):
             step_size = bounded(xp.where((count == 1) & finite & (fitted > 0), fitted, step_size))
         restarts = (step_size != bounded(now.step_size)) & searches
         kept = was_kept & ~restarts
-        last = control.replace_if(kept, Sample(found.x, now.gradient), state.last)
-        least, is_lowest, fell = state.least, None, None
+        last = control.replace_if(kept, Sample(evaluation.x, now.gradient), state.last)
+        least = state.least
+        is_lowest = None
+        fell = None
         if (value := guarded.objective) is not None:
-            may_count, noise = (
-                finite & kept & (is_plain | (not self.has_prox)),
-                VALUE_ULPS * trees.coarsest_eps(found.x) * abs(value),
-            )
-            is_lowest, fell = (
-                may_count & (value <= least + noise),
-                may_count & (value < least - noise),
-            )
+            may_count = finite & kept & (is_plain | (not self.has_prox))
+            noise = VALUE_ULPS * trees.coarsest_eps(evaluation.x) * abs(value)
+            is_lowest = may_count & (value <= least + noise)
+            fell = may_count & (value < least - noise)
             least = xp.where(may_count, xp.minimum(least, value), least)
         state = _State(
             step_size=xp.where(restarts, step_size, now.step_size),
@@ -92,13 +105,14 @@ class ShrinkingStep(Stepper):
         return control.replace_if(restarts, last.x, x_next), state, report
 
 
-def _excess(found: Evaluation, secant: descent.Secant, last_value: Array) -> Array:
+def _excess(evaluation: Evaluation, secant: descent.Secant, last_value: Array) -> Array:
     """By what factor the step is too long for the curvature on the way here; else 1."""
-    step_size, eps = found.aux.step_size, trees.coarsest_eps(found.x)
+    step_size = evaluation.aux.step_size
+    eps = trees.coarsest_eps(evaluation.x)
     stiffness = step_size * secant.cosine * secant.turn * trees.reciprocal(secant.length)
     model = secant.length * (secant.slope + _MAX_STIFFNESS / 2 * secant.length / step_size)
-    above_model = found.aux.value > objective_limit(last_value, eps) + model
+    above_model = evaluation.aux.value > objective_limit(last_value, eps) + model
     # Values drown in rounding long before gradients do, so they need the gradients' support.
     too_long = (stiffness > _MAX_STIFFNESS) | (above_model & (stiffness > _MAX_STIFFNESS / 2))
-    too_long &= secant.length > 64 * eps * trees.norm(found.x)
+    too_long &= secant.length > 64 * eps * trees.norm(evaluation.x)
     return xp.where(too_long, xp.clip(stiffness, 2.0, 16.0), 1.0)

@@ -25,13 +25,19 @@ class Stop(NamedTuple):
 
 def start(x0: PyTree, valid: Any) -> Stop:
     seen, result = evidence.start(x0, valid)
-    return Stop(result, seen, np.int32(0), trees.zero(x0) + 1, trees.zero(x0) + 1)
+    return Stop(
+        result=result,
+        seen=seen,
+        passes=np.int32(0),
+        step_size=trees.zero(x0) + 1,
+        best_step_size=trees.zero(x0) + 1,
+    )
 
 
 def check(
     before: Stop,
     anchor: PyTree,
-    found: Evaluation,
+    evaluation: Evaluation,
     report: DescentReport,
     first_norm: Array | None,
     confirmations: int,
@@ -41,15 +47,18 @@ def check(
 
     `first_norm` is the start's residual under the present step, where that is not in proportion.
     """
-    usable, count = is_kept(report.outcome) & found.is_finite, before.result.num_evals + 1
-    step_size, passes = found.aux.step_size, before.passes
+    usable = is_kept(report.outcome) & evaluation.is_finite
+    count = before.result.num_evals + 1
+    step_size = evaluation.aux.step_size
+    passes = before.passes
     seen, best = _rescaled(before.seen, before.result.best, step_size / before.step_size)
-    seen, reading = evidence.observe(seen, count, found, usable, anchor, np.False_, criteria)
+    seen, reading = evidence.observe(seen, count, evaluation, usable, anchor, np.False_, criteria)
     seen = seen if first_norm is None else seen._replace(first_norm=first_norm)
     gauge = error.informed(seen.gauge, report.errors, reading.point, criteria)
 
-    is_exact, is_resolved = reading.norm == 0, usable & reading.is_resolved
-    in_domain = np.True_ if found.objective is None else xp.isfinite(found.objective)
+    is_exact = reading.norm == 0
+    is_resolved = usable & reading.is_resolved
+    in_domain = np.True_ if evaluation.objective is None else xp.isfinite(evaluation.objective)
     eligible = is_resolved & (report.eligible & in_domain | is_exact)
     if criteria.estimates_error:
         passed = _is_candidate(seen, gauge, reading, criteria)
@@ -60,26 +69,29 @@ def check(
 
     records = seen.records
     if report.is_lowest is None:
-        improves, relative = eligible & (reading.merit < best.merit), reading.point.worst_signal
+        improves = eligible & (reading.merit < best.merit)
+        relative = reading.point.worst_signal
         is_moving = report.is_smooth & (best.relative > error.NOISE_ULPS * criteria.eps)
         records = stalls.postponed(records, count, is_moving)
     else:
         # An objective that no longer falls shows a stall, however large the residual.
-        improves, relative = is_resolved & report.is_lowest, xp.like(reading.norm, 0)
+        improves = is_resolved & report.is_lowest
+        relative = xp.like(reading.norm, 0)
         records = records._replace(newest=xp.where(report.fell, count, records.newest))
     # The start stands in until some point is eligible.
-    is_best = found.is_running & (improves | converged | (count == 1))
-    here = reading.as_best(found, xp.where(improves | converged, reading.merit, np.inf))
+    is_best = evaluation.is_running & (improves | converged | (count == 1))
+    here = reading.as_best(evaluation, xp.where(improves | converged, reading.merit, np.inf))
     stalled = eligible & ~converged & stalls.has_stalled(records, count, relative, criteria)
-    best, by_estimate = xp.select(is_best, here, best), criteria.estimates_error
+    best = xp.select(is_best, here, best)
+    by_estimate = criteria.estimates_error
     ending = evidence.Ending(converged, stalled, report.failed)
     result = evidence.conclude(count, reading, best, gauge, ending, by_estimate, criteria)
     after = Stop(
-        xp.select(found.is_running, result, before.result),
-        seen._replace(records=records),
-        passes,
-        step_size,
-        xp.where(is_best, step_size, before.best_step_size),
+        result=xp.select(evaluation.is_running, result, before.result),
+        seen=seen._replace(records=records),
+        passes=passes,
+        step_size=step_size,
+        best_step_size=xp.where(is_best, step_size, before.best_step_size),
     )
     return after, is_best, usable & reading.point.is_anchor
 
@@ -88,11 +100,10 @@ def _is_candidate(
     seen: Evidence, gauge: error.Gauge, reading: evidence.Reading, criteria: Criteria
 ) -> Array:
     """Whether to hand the point to Newton's check, which is what finds a slow direction."""
-    relative, rtol = reading.point.worst, criteria.relative_tolerance(reading.norm)
-    estimate, floor = (
-        error.estimate(gauge.gain, relative, criteria),
-        criteria.rounded * criteria.floor,
-    )
+    relative = reading.point.worst
+    rtol = criteria.relative_tolerance(reading.norm)
+    estimate = error.estimate(gauge.gain, relative, criteria)
+    floor = criteria.rounded * criteria.floor
     # The gain is a lower bound. A residual that is small, and has fallen, leaves a margin.
     fallen = reading.norm <= criteria.tolerance(seen.first_norm, reading.level)
     fallen |= seen.first_relative <= rtol
@@ -107,16 +118,21 @@ def _rescaled(seen: Evidence, best: evidence.Best, ratio: Array) -> tuple[Eviden
 
     The gain changes inversely, so that a shorter step does not make the error seem smaller.
     """
-    gauge, records = seen.gauge, seen.records
+    gauge = seen.gauge
+    records = seen.records
     best = best._replace(
         merit=ratio * best.merit, relative=ratio * best.relative, signal=ratio * best.signal
     )
     return Evidence(
-        ratio * seen.first_norm,
-        ratio * seen.first_relative,
-        seen.resolution,
-        error.Gauge(gauge.gain / ratio, gauge.peaks, ratio * gauge.anchor_residuals),
-        records._replace(
+        first_norm=ratio * seen.first_norm,
+        first_relative=ratio * seen.first_relative,
+        resolution=seen.resolution,
+        gauge=error.Gauge(
+            gain=gauge.gain / ratio,
+            peaks=gauge.peaks,
+            anchor_residuals=ratio * gauge.anchor_residuals,
+        ),
+        records=records._replace(
             last=ratio * records.last,
             highest=ratio * records.highest,
             lowest=ratio * records.lowest,

@@ -81,15 +81,31 @@ def begin(
     status: Any, is_candidate: Any, num_evals: Any, error: Array, has_fallen: Any = np.False_
 ) -> Progress:
     """From the gradient method's result."""
-    now, one = xp.where(is_candidate, RUNNING.code, status), xp.like(error, 1)
-    return Progress(now, num_evals, error, status, one * np.inf, has_fallen, one)
+    now = xp.where(is_candidate, RUNNING.code, status)
+    one = xp.like(error, 1)
+    return Progress(
+        status=now,
+        num_evals=num_evals,
+        error=error,
+        unchecked=status,
+        last_length=one * np.inf,
+        has_fallen=has_fallen,
+        reach=one,
+    )
 
 
 def start(problem: GradientStep, point: Point, result: Result) -> Check:
-    zero, basis = trees.zero(point.x), stacks.zeros(point.x, newton_step.most_products(point.x))
+    zero = trees.zero(point.x)
+    basis = stacks.zeros(point.x, newton_step.most_products(point.x))
     progress = begin(result.status, np.False_, result.num_evals, result.error)
-    question = Question(_NOTHING, point.x, zero, zero, zero)
-    return Check(progress, _new_round(problem, point), question, np.False_, basis)
+    question = Question(kind=_NOTHING, x=point.x, factor=zero, penalty_rise=zero, margin=zero)
+    return Check(
+        progress=progress,
+        round=_new_round(problem, point),
+        question=question,
+        is_waiting=np.False_,
+        basis=basis,
+    )
 
 
 def advance(
@@ -108,7 +124,8 @@ def advance(
         return is_due & (carry[0].progress.status == RUNNING.code) & ~carry[0].is_waiting
 
     def work(_: Array, carry: tuple[Check, Point]) -> tuple[Check, Point]:
-        (check, point), busy = carry, is_busy(carry)
+        (check, point) = carry
+        busy = is_busy(carry)
         units = accuracy.units_of(point.x, x0)
         local = LocalModel(problem, point, step_size, units.fine, criteria.goal)
         after = _with_products(_with_answer(check, point, answer), busy, local, units, criteria)
@@ -119,23 +136,27 @@ def advance(
 
 
 def _new_round(problem: GradientStep, point: Point) -> _Round:
-    one, image = trees.zero(point.x) + 1, None if problem.hessian else trees.wide_zeros(point.x)
-    search, line = newton_step.start(point.x), _Line(one)
+    one = trees.zero(point.x) + 1
+    image = None if problem.hessian else trees.wide_zeros(point.x)
+    search = newton_step.start(point.x)
+    line = _Line(one)
     return _Round(
-        search,
-        np.int32(0),
-        image,
-        line,
-        line,
-        point,
-        one,
-        np.False_,
-        accuracy.Doubt(0 * one, 0 * one),
+        search=search,
+        sides=np.int32(0),
+        image=image,
+        step=line,
+        valley=line,
+        trial=point,
+        share=one,
+        fell=np.False_,
+        doubt=accuracy.Doubt(0 * one, 0 * one),
     )
 
 
 def _with_answer(check: Check, point: Point, answer: Point) -> Check:
-    now, question, eps = check.round, check.question, trees.coarsest_eps(point.x)
+    now = check.round
+    question = check.question
+    eps = trees.coarsest_eps(point.x)
     if now.image is not None:
         product = trees.scale(trees.subtract(now.image, answer.gradient), question.factor)
         image = xp.select(now.sides == 0, trees.each(trees.widen, answer.gradient), product)
@@ -144,7 +165,8 @@ def _with_answer(check: Check, point: Point, answer: Point) -> Check:
 
     moved = trees.subtract(answer.x, point.x)
     slopes = trees.inner(trees.add(point.gradient, answer.gradient), moved) / 2
-    change, noise = answer.value - point.value, VALUE_ULPS * eps * abs(point.value)
+    change = answer.value - point.value
+    noise = VALUE_ULPS * eps * abs(point.value)
     # Values drown in rounding long before slopes do.
     rise = xp.where(abs(change) <= noise, slopes, change) + question.penalty_rise
     accepted = (rise < -question.margin) & xp.isfinite(slopes) & xp.isfinite(change)
@@ -168,7 +190,8 @@ def _with_products(
     check: Check, is_due: Any, local: LocalModel, units: accuracy.Units, criteria: Criteria
 ) -> Check:
     """With every product that is at hand: all of them, if JAX can differentiate the gradient."""
-    hessian, now = local.problem.hessian, check.round
+    hessian = local.problem.hessian
+    now = check.round
 
     def take(search: Any, basis: PyTree, is_due: Any) -> tuple[Any, PyTree]:
         vector = newton_step.next_vector(search, units.coarse)
@@ -203,9 +226,13 @@ def _next(
     criteria: Criteria,
 ) -> tuple[Check, Point]:
     """Ask the round's next question. If it has none, conclude it."""
-    progress, now, search, sizes = check.progress, check.round, check.round.search, units.coarse
+    progress = check.progress
+    now = check.round
+    search = check.round.search
+    sizes = units.coarse
     left = xp.like(progress.num_evals, criteria.max_evals) - progress.num_evals
-    newton, searches = newton_step.result(search, local), search.is_known & search.is_complete
+    newton = newton_step.result(search, local)
+    searches = search.is_known & search.is_complete
     step = local.move(newton.step)
     verdict = accuracy.judge(step, newton, point, x0, units, criteria)
     length = accuracy.relative(step, sizes)
@@ -241,14 +268,22 @@ def _next(
     share = xp.where(tries_step, share, now.valley.shrinkage)
     x, penalty_rise = local.reach(trees.scale(xp.select(tries_step, move, valley), share))
     kind = xp.where(tries_step, _STEP, xp.where(tries_valley, _VALLEY, _NOTHING))
-    question = Question(kind, x, share, penalty_rise, xp.where(tries_step, 0.0, margin))
+    question = Question(
+        kind=kind,
+        x=x,
+        factor=share,
+        penalty_rise=penalty_rise,
+        margin=xp.where(tries_step, 0.0, margin),
+    )
     if now.image is not None:
         stencil = local.stencil(local.project(newton_step.next_vector(search, sizes)))
-        x, weight = stencil.side(now.sides)[0], stencil.weight
+        x = stencil.side(now.sides)[0]
+        weight = stencil.weight
         difference = question._replace(kind=_DIFFERENCE, x=x, factor=weight)
         question = xp.select(~search.is_complete & (left + now.sides >= 2), difference, question)
 
-    passed, goes_on = verdict.passed & ~now.valley.accepted, goes_on | now.valley.accepted
+    passed = verdict.passed & ~now.valley.accepted
+    goes_on = goes_on | now.valley.accepted
     accepted = now.step.accepted | now.valley.accepted
     # A valley that is flat to within rounding may be all minima, and in float64 it will be. In
     # less, if f has been falling or the gradient method gave up, it more likely goes on to fall too
@@ -276,13 +311,15 @@ def _next(
     )
 
     # Every field of the new state depends on this, and XLA would compile it once for each.
-    asks = control.computed_once(question.kind != _NOTHING)
+    asks = control.fusion_barrier(question.kind != _NOTHING)
     point = xp.select(~asks & (goes_on | (passed & accepted)), now.trial, point)
     fresh = _new_round(local.problem, now.trial)
     progress, now = xp.select(asks, (progress, now), (concluded, fresh))
     # Under `vmap`, a member that has ended is still evaluated, and so needs a harmless point.
     question = question._replace(x=xp.select(asks, question.x, point.x))
-    return Check(progress, now, question, asks, check.basis), point
+    return Check(
+        progress=progress, round=now, question=question, is_waiting=asks, basis=check.basis
+    ), point
 
 
 def _side(line: _Line) -> Array:

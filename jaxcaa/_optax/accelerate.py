@@ -88,7 +88,8 @@ def accelerate(
     ) -> tuple[PyTree, AccelerateState]:
         if params is None:
             raise ValueError("accelerate needs params: call update(grads, state, params).")
-        params, grads = _arrays_of(params), jax.tree.map(_widened, updates)
+        params = _arrays_of(params)
+        grads = jax.tree.map(_widened, updates)
 
         def inner_update(params: PyTree) -> tuple[PyTree, Any]:
             return inner.update(grads, state.inner_state, params, **extra_args)

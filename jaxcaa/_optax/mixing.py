@@ -13,7 +13,9 @@ from jaxcaa._optax.judging import Jump
 from jaxcaa._optax.ring import Snapshots
 
 # C starts at the first, and a bad jump shrinks it by the factor, down to the smallest.
-FIRST_C, _C_FACTOR, _SMALLEST_C = 12.0, 4.0, 3.0
+FIRST_C = 12.0
+_C_FACTOR = 4.0
+_SMALLEST_C = 3.0
 
 
 class Mix(NamedTuple):
@@ -30,7 +32,13 @@ def is_due(snapshots: Snapshots) -> Array:
 
 def no_mix(snapshots: Snapshots, like: PyTree) -> Mix:
     no = jnp.asarray(False)
-    return Mix(trees.wide_zeros(like), snapshots.gram.products, trees.zero(like) + 1, no, no)
+    return Mix(
+        move=trees.wide_zeros(like),
+        products=snapshots.gram.products,
+        weight_norm=trees.zero(like) + 1,
+        is_tight=no,
+        is_promising=no,
+    )
 
 
 def best_mix(snapshots: Snapshots, C: Array, step_size: Array) -> Mix:
@@ -48,7 +56,13 @@ def best_mix(snapshots: Snapshots, C: Array, step_size: Array) -> Mix:
     # With sketches, each point has taken its plain step already.
     if not snapshots.are_sketched:
         move = trees.add(move, stacks.combine(step_size * mix.c * gram.scales, snapshots.residuals))
-    return Mix(move, gram.products, mix.weight_norm, mix.tight, mix.promised < 1)
+    return Mix(
+        move=move,
+        products=gram.products,
+        weight_norm=mix.weight_norm,
+        is_tight=mix.tight,
+        is_promising=mix.predicted_reduction < 1,
+    )
 
 
 def next_bound(C: Array, jump: Jump, has_failed: Array, has_held: Array) -> Array:

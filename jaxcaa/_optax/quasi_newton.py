@@ -19,9 +19,11 @@ from jaxcaa._optax.ring import Snapshots
 
 # A phase of such jumps begins below the first mean asymmetry, and ends above the second. Noise
 # gives about 1. Long jumps on a loss that is far from quadratic give a few tenths.
-_SYMMETRIC, _ASYMMETRIC = 0.3, 0.8
+_SYMMETRIC = 0.3
+_ASYMMETRIC = 0.8
 # The weight of the last two pairs in that mean, and the most that they count for.
-_NEWEST_SHARE, _MOST_ASYMMETRY = 0.2, 1.5
+_NEWEST_SHARE = 0.2
+_MOST_ASYMMETRY = 1.5
 # It also ends after so many failures in a row.
 _TRIES = 3
 # After a phase of fewer snapshots than this, the wait for the next is twice as long as the last.
@@ -40,15 +42,23 @@ def last_pair(snapshots: Snapshots, orientation: Array) -> LastPair:
     """The gradient is `orientation` times the residual."""
     x, x_1, x_2 = (snapshots.point(age) for age in range(3))
     g, g_1, g_2 = (trees.scale(snapshots.residual(age), orientation) for age in range(3))
-    s, s_1 = trees.change(x, x_1), trees.change(x_1, x_2)
-    y, y_1 = trees.subtract(g, g_1), trees.subtract(g_1, g_2)
+    s = trees.change(x, x_1)
+    s_1 = trees.change(x_1, x_2)
+    y = trees.subtract(g, g_1)
+    y_1 = trees.subtract(g_1, g_2)
     ss, yy, sy, sg, earlier, across, back = trees.inners(
         (s, s), (y, y), (s, y), (s, g), (s_1, y_1), (s, y_1), (s_1, y)
     )
     asymmetry = abs(across - back) * trees.reciprocal(jnp.sqrt(abs(sy)) * jnp.sqrt(abs(earlier)))
     # If the gradient changes while the point stays, so does the loss.
     asymmetry = jnp.where(ss == 0, jnp.where(yy == 0, 0, xp.like(yy, np.inf)), asymmetry)
-    return LastPair(jnp.sqrt(ss), jnp.sqrt(yy), sy, sg, jnp.fmin(asymmetry, _MOST_ASYMMETRY))
+    return LastPair(
+        length=jnp.sqrt(ss),
+        turn=jnp.sqrt(yy),
+        curvature=sy,
+        last_slope=sg,
+        asymmetry=jnp.fmin(asymmetry, _MOST_ASYMMETRY),
+    )
 
 
 class Phase(NamedTuple):

@@ -40,7 +40,12 @@ class Period(NamedTuple):
     @classmethod
     def empty(cls, params: PyTree) -> "Period":
         zero = trees.zero(params)
-        return cls(trees.wide_zeros(params), zero, zero, is_usable=np.True_)
+        return cls(
+            held=trees.wide_zeros(params),
+            squared_grad_norm=zero,
+            highest_loss=zero,
+            is_usable=np.True_,
+        )
 
     def with_step(self, residual: PyTree, loss: Array | None, position: Array) -> "Period":
         highest = self.highest_loss
@@ -116,7 +121,8 @@ class Snapshots(NamedTuple):
         """It is written in any case, which saves a branch, but counts only if it `is_usable`."""
         if self.are_sketched:
             residual = Sketches(saved_sketch(residual, self.residuals.buckets.shape[1]))
-        scale, slot = trees.largest(residual), self.slot(-1)
+        scale = trees.largest(residual)
+        slot = self.slot(-1)
         is_usable &= xp.isfinite(scale)
         ring = window.Window(images=self.points, residuals=self.residuals)
         points, residuals = window.write(ring, slot, point, residual, scale)

@@ -52,7 +52,8 @@ class AccelerateState(NamedTuple):
 def start(
     inner_state: Any, params: PyTree, memory: int, max_C: Any, sketch: bool
 ) -> AccelerateState:
-    zero, count = trees.zero(params), jnp.int32(0)
+    zero = trees.zero(params)
+    count = jnp.int32(0)
     state = AccelerateState(
         inner_state=None,
         step=count,

@@ -71,7 +71,7 @@ def sample(
     step = step._replace(grads=_without_frozen(step.grads, step, last))
     landing = _land(last, step, mode)
     holds = judging.holds_up(last.jump, landing, last.period, trees.coarsest_eps(step.params))
-    undoes = control.computed_once(last.jump.is_made & ~holds)
+    undoes = control.fusion_barrier(last.jump.is_made & ~holds)
     state = _count(state, has_failed=undoes, has_held=last.jump.is_made & holds)
     C = jnp.minimum(state.C, jnp.asarray(max_C, state.C.dtype))
 
@@ -128,7 +128,9 @@ def _without_frozen(vector: PyTree, step: InnerStep, tracker: Tracker) -> PyTree
 
 
 def _land(tracker: Tracker, step: InnerStep, mode: Mode) -> Landing:
-    jump, ring, orientation = tracker.jump, tracker.snapshots, _orientation(tracker)
+    jump = tracker.jump
+    ring = tracker.snapshots
+    orientation = _orientation(tracker)
     squared_norm, alignment, along_move = trees.inners(
         (step.grads, step.grads),
         (step.grads, step.updates),
@@ -174,8 +176,11 @@ def _record(
     mode: Mode,
 ) -> tuple[Tracker, _Position]:
     """Add the step to its period, and that to the snapshots if it ends."""
-    before, ring, place = tracker.period, tracker.snapshots, count % every
-    samples, ends = earlier_samples(place), place == every - 1
+    before = tracker.period
+    ring = tracker.snapshots
+    place = count % every
+    samples = earlier_samples(place)
+    ends = place == every - 1
     plain = xp.select(undoes, before.held, trees.add(step.params, step.updates))
     extended = before.with_step(step.residual(mode), step.loss, place)
     squared_norm = running_mean(before.squared_grad_norm, landing.squared_grad_norm, samples)
@@ -206,7 +211,8 @@ def _by_pairs(
     tracker: Tracker, step: InnerStep, position: _Position, every: Array
 ) -> tuple[Tracker, PyTree]:
     """The quasi-Newton move, which counts if the phase is active."""
-    ring, orientation = tracker.snapshots, _orientation(tracker)
+    ring = tracker.snapshots
+    orientation = _orientation(tracker)
     has_pair = position.has_snapshot & (every == 1)
     pair = quasi_newton.last_pair(ring, orientation)
     phase = tracker.phase.after_snapshot(ring, pair, has_pair)
@@ -228,7 +234,8 @@ def _by_pairs(
 def _by_mixing(
     tracker: Tracker, step: InnerStep, position: _Position, C: Array
 ) -> tuple[Tracker, mixing.Mix]:
-    ring, residual = tracker.snapshots, position.residual
+    ring = tracker.snapshots
+    residual = position.residual
     is_due = position.has_snapshot & mixing.is_due(ring) & ~tracker.phase.is_active
 
     def best_mix() -> mixing.Mix:
@@ -250,7 +257,9 @@ def _aim(
     mode: Mode,
 ) -> tuple[PyTree, Jump]:
     """Where the move leads, and whether to make that jump."""
-    start, plain, is_mix = tracker.snapshots.point(), position.plain, ~tracker.phase.is_active
+    start = tracker.snapshots.point()
+    plain = position.plain
+    is_mix = ~tracker.phase.is_active
     point = domain.short_of_edges(trees.extrapolated(start, move), start, plain, is_mix)
     # An entry that the inner optimiser holds still is frozen, or at a limit.
     is_free = trees.each(lambda update: (update != 0) | position.undoes, step.updates)
@@ -258,12 +267,14 @@ def _aim(
 
     gradient = position.residual if mode.by_gradient else step.grads
     gradient = trees.scale(gradient, _orientation(tracker))
-    move, beyond_plain = trees.change(point, start), trees.change(point, plain)
+    move = trees.change(point, start)
+    beyond_plain = trees.change(point, plain)
     heading = trees.add(trees.change(plain, start), step.updates)
     squared_length, slope, slope_beyond, headway = trees.inners(
         (move, move), (gradient, move), (gradient, beyond_plain), (heading, beyond_plain)
     )
-    last, landed = tracker.jump, position.landing.slope
+    last = tracker.jump
+    landed = position.landing.slope
     retried = quasi_newton.retry_share(last.slope, landed) * last.slope
     slope = jnp.where(position.undoes, retried, slope)
     # Towards the goal of weight decay, the loss may rightly rise.

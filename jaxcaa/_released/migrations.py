@@ -18,7 +18,9 @@ from jaxcaa._released import layouts
 
 def old_adaptive(fresh: AdaptiveState) -> layouts.AdaptiveState:
     """With the shapes and dtypes that an earlier release gave the same `init`."""
-    number, count, window = fresh.inner.C, fresh.step, fresh.inner.window
+    number = fresh.inner.C
+    count = fresh.step
+    window = fresh.inner.window
     return layouts.AdaptiveState(
         step=count,
         C=number,
@@ -35,7 +37,9 @@ def old_adaptive(fresh: AdaptiveState) -> layouts.AdaptiveState:
 
 
 def adaptive(fresh: AdaptiveState, old: layouts.AdaptiveState) -> AdaptiveState:
-    state, flags, guard = fresh.inner, layouts.Flags.unpacked(old.flags), old.guard
+    state = fresh.inner
+    flags = layouts.Flags.unpacked(old.flags)
+    guard = old.guard
     # Up to 0.3 the images were stored with the damping in them, which would now count twice.
     is_stale = (flags.overshoots < 2) & (flags.dampings > 0)
     # Earlier releases reset the count at a restart, which left the old steps in the future.
@@ -55,7 +59,7 @@ def adaptive(fresh: AdaptiveState, old: layouts.AdaptiveState) -> AdaptiveState:
         proposal=state.proposal._replace(
             outcome=old.outcome,
             weight_norm=old.weight_norm,
-            promised=old.promised,
+            predicted_reduction=old.promised,
             tight=flags.tight > 0,
             overshoots=flags.overshoots & 1 > 0,
             damping=2 ** (-(16 * flags.dampings + flags.rises).astype(old.C.dtype) / 8),
@@ -91,7 +95,9 @@ def _reordered(old_stacks: PyTree, order: Array, like: PyTree) -> PyTree:
 
 def old_tracker(fresh: Tracker) -> layouts.Tracker:
     """With the shapes and dtypes that an earlier release gave the same `init`."""
-    ring, number, flag = fresh.snapshots, fresh.alignment, fresh.jump.is_made
+    ring = fresh.snapshots
+    number = fresh.alignment
+    flag = fresh.jump.is_made
     params = packing.unpack(fresh.period.held)
     if ring.are_sketched:
         window = layouts.Window(packing.unpack(ring.points), layouts.Sketches(*ring.residuals))
@@ -102,7 +108,13 @@ def old_tracker(fresh: Tracker) -> layouts.Tracker:
     return layouts.Tracker(
         window=window,
         gram=layouts.Gram._make(ring.gram),
-        period=layouts.Period(params, params, params, squared_grad_norm=number, usable=flag),
+        period=layouts.Period(
+            mean_params=params,
+            mean_grads=params,
+            mean_updates=params,
+            squared_grad_norm=number,
+            usable=flag,
+        ),
         jump=layouts.Jump(made=flag, origin=params, slope=number, weight_norm=number, tight=flag),
         alignment=number,
         highest_loss=number,

@@ -67,7 +67,8 @@ def _migrated(fresh: Any, reader: Reader, name: str) -> Any:
     old_layout, migrate = _MIGRATIONS[type(fresh)]
     # The version has an axis for each `vmap` that the state was made under.
     for _ in range(np.ndim(fresh.version)):
-        old_layout, migrate = jax.vmap(old_layout), jax.vmap(migrate)
+        old_layout = jax.vmap(old_layout)
+        migrate = jax.vmap(migrate)
     loaded = storing.load(fresh)
     like = jax.tree.map(jnp.asarray, old_layout(loaded))
     old = reader.read(like, name, layouts.NAMES_IN_0_1[type(like)])

@@ -17,7 +17,8 @@ class ResidualCheck:
 
     def __init__(self, dtype: Any, library: Any) -> None:
         """`dtype` is that of the solve's norms."""
-        self.dtype, self.library = dtype, library
+        self.dtype = dtype
+        self.library = library
         self.shapes: Any = None
 
     def __call__(self, returned: PyTree) -> PyTree:

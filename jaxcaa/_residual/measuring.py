@@ -23,7 +23,8 @@ from jaxcaa._tracing import staging
 # `g` misses something if it has fallen so many times further than `F(x) - x`.
 _MISSES = 1e3
 # It is noise, or no help, if so many evaluations have not lowered it to this share.
-_PATIENCE, _LOWER = 20, 0.9
+_PATIENCE = 20
+_LOWER = 0.9
 
 
 class OwnResidual(NamedTuple):
@@ -64,23 +65,27 @@ class _Tested(Wrapper):
     def start(self, x0: PyTree) -> Any:
         return self.inner.start(x0), None
 
-    def measure(self, state: Any, found: Evaluation, scales: Any, is_running: Any) -> Evaluation:
-        found, g, norm = self._with_own(super().measure(state, found, scales, is_running))
-        norm = xp.where(found.is_finite, norm, found.norm)
-        return found._replace(norm=norm, scaled_norm=norm, sketch=g)
+    def measure(
+        self, state: Any, evaluation: Evaluation, scales: Any, is_running: Any
+    ) -> Evaluation:
+        evaluation, g, norm = self._with_own(super().measure(state, evaluation, scales, is_running))
+        norm = xp.where(evaluation.is_finite, norm, evaluation.norm)
+        return evaluation._replace(norm=norm, scaled_norm=norm, sketch=g)
 
-    def step(self, state: Any, count: Array, found: Evaluation) -> tuple[PyTree, Any, Any]:
-        x, inner, report = self.inner.step(state[0], count, found)
+    def step(self, state: Any, count: Array, evaluation: Evaluation) -> tuple[PyTree, Any, Any]:
+        x, inner, report = self.inner.step(state[0], count, evaluation)
         return x, (inner, None), report
 
-    def _with_own(self, found: Evaluation) -> tuple[Evaluation, PyTree, Array]:
+    def _with_own(self, evaluation: Evaluation) -> tuple[Evaluation, PyTree, Array]:
         """Also `g` and its norm. If that is not finite, the evaluation counts as NaN."""
-        g, norm = self.residual.shortened(*self.residual.function(found.x, found.fx, found.aux))
-        is_broken = found.is_finite & ~xp.isfinite(norm)
-        checked = found._replace(
-            norm=xp.where(is_broken, np.nan, found.norm),
-            scaled_norm=xp.where(is_broken, np.nan, found.scaled_norm),
-            is_finite=found.is_finite & ~is_broken,
+        g, norm = self.residual.shortened(
+            *self.residual.function(evaluation.x, evaluation.fx, evaluation.aux)
+        )
+        is_broken = evaluation.is_finite & ~xp.isfinite(norm)
+        checked = evaluation._replace(
+            norm=xp.where(is_broken, np.nan, evaluation.norm),
+            scaled_norm=xp.where(is_broken, np.nan, evaluation.scaled_norm),
+            is_finite=evaluation.is_finite & ~is_broken,
         )
         return checked, g, norm
 
@@ -97,30 +102,37 @@ class _WithFallback(_Tested):
 
     def start(self, x0: PyTree) -> Any:
         unknown = trees.zero(x0) + np.inf
-        return self.inner.start(x0), _Progress(np.True_, unknown, unknown, np.int32(0))
+        return self.inner.start(x0), _Progress(
+            is_followed=np.True_, first_ratio=unknown, lowest=unknown, newest=np.int32(0)
+        )
 
-    def measure(self, state: Any, found: Evaluation, scales: Any, is_running: Any) -> Evaluation:
-        found, g, _ = self._with_own(self.inner.measure(state[0], found, scales, is_running))
+    def measure(
+        self, state: Any, evaluation: Evaluation, scales: Any, is_running: Any
+    ) -> Evaluation:
+        evaluation, g, _ = self._with_own(
+            self.inner.measure(state[0], evaluation, scales, is_running)
+        )
         is_followed = state[1].is_followed
-        pair = _only_if(~is_followed, found.sketch), _only_if(is_followed, g)
-        return found._replace(sketch=pair)
+        pair = _only_if(~is_followed, evaluation.sketch), _only_if(is_followed, g)
+        return evaluation._replace(sketch=pair)
 
-    def step(self, state: Any, count: Array, found: Evaluation) -> tuple[PyTree, Any, Any]:
-        x, inner, report = self.inner.step(state[0], count, found)
-        before, usable = state[1], found.is_finite & is_kept(report.outcome)
-        norm = xp.where(usable, trees.norm(found.sketch[1]), 0.0)
-        ratio = norm * trees.reciprocal(xp.where(usable, found.scaled_norm, 1.0))
+    def step(self, state: Any, count: Array, evaluation: Evaluation) -> tuple[PyTree, Any, Any]:
+        x, inner, report = self.inner.step(state[0], count, evaluation)
+        before = state[1]
+        usable = evaluation.is_finite & is_kept(report.outcome)
+        norm = xp.where(usable, trees.norm(evaluation.sketch[1]), 0.0)
+        ratio = norm * trees.reciprocal(xp.where(usable, evaluation.scaled_norm, 1.0))
         is_low = norm < _LOWER * before.lowest
         after = _Progress(
-            before.is_followed,
-            xp.where(before.first_ratio == np.inf, ratio, before.first_ratio),
-            xp.where(is_low, norm, before.lowest),
-            xp.where(is_low, count, before.newest),
+            is_followed=before.is_followed,
+            first_ratio=xp.where(before.first_ratio == np.inf, ratio, before.first_ratio),
+            lowest=xp.where(is_low, norm, before.lowest),
+            newest=xp.where(is_low, count, before.newest),
         )
         has_failed = (_MISSES * ratio <= after.first_ratio) | (count - after.newest > _PATIENCE)
         gives_up = usable & before.is_followed & has_failed
         if xp.possibly(gives_up):
-            inner = self.inner.forget(inner, gives_up, found.scaled_norm)
+            inner = self.inner.forget(inner, gives_up, evaluation.scaled_norm)
         after = after._replace(is_followed=before.is_followed & ~gives_up)
         return x, (inner, xp.select(usable, after, before)), report
 

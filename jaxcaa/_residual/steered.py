@@ -48,15 +48,18 @@ class SteeredStepper(AdaptiveStepper):
         self,
         state: State,
         count: Array,
-        found: Evaluation,
+        evaluation: Evaluation,
         prediction: Prediction | None = None,
         region: Region | None = None,
     ) -> tuple[PyTree, State, Report]:
-        g, zeros = found.sketch, trees.wide_zeros(found.sketch)
+        g = evaluation.sketch
+        zeros = trees.wide_zeros(evaluation.sketch)
         if self.example is None and count == 0:
             state = self._with_room(state, g)
-        norm = xp.where(found.is_finite, trees.norm(g), found.norm)
-        paired = found._replace(x=(found.x, zeros), fx=(found.fx, g), scaled_norm=norm)
+        norm = xp.where(evaluation.is_finite, trees.norm(g), evaluation.norm)
+        paired = evaluation._replace(
+            x=(evaluation.x, zeros), fx=(evaluation.fx, g), scaled_norm=norm
+        )
         if prediction is not None:
             for_x = prediction.for_mix
             prediction = prediction._replace(for_mix=lambda c: (for_x(c), zeros))
@@ -69,9 +72,9 @@ class SteeredStepper(AdaptiveStepper):
         return x, state._replace(window=state.window._replace(images=(images, moves))), report
 
     def _direction(
-        self, offset: PyTree, image: PyTree, found: Evaluation, last_residual: PyTree
+        self, offset: PyTree, image: PyTree, evaluation: Evaluation, last_residual: PyTree
     ) -> Direction:
-        of_y = Evaluation(found.x[1], found.sketch, scaled_norm=found.scaled_norm)
+        of_y = Evaluation(evaluation.x[1], evaluation.sketch, scaled_norm=evaluation.scaled_norm)
         return Direction.of(offset[1], image[1], of_y, last_residual)
 
 

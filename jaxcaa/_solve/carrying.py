@@ -28,10 +28,10 @@ class WithCarry(Wrapper):
     def start(self, x0: PyTree) -> Any:
         return self.inner.start(x0), self.first
 
-    def step(self, state: Any, count: Array, found: Evaluation) -> tuple[PyTree, Any, Any]:
-        x, inner, report = self.inner.step(state[0], count, found)
+    def step(self, state: Any, count: Array, evaluation: Evaluation) -> tuple[PyTree, Any, Any]:
+        x, inner, report = self.inner.step(state[0], count, evaluation)
         is_dropped = report.outcome == CODES[Outcome.REJECTED_NONFINITE]
-        return x, (inner, xp.select(is_dropped, state[1], found.aux)), report
+        return x, (inner, xp.select(is_dropped, state[1], evaluation.aux)), report
 
 
 def as_arrays(carry: PyTree, name: str, library: Any) -> PyTree:

@@ -43,7 +43,12 @@ class Trial(NamedTuple):
         def residual_at(_: Any, x: PyTree, parameters: Any) -> PyTree:
             return trees.change(apply(x, parameters), x)
 
-        return cls(staging.trace(residual_at, (), x, parameters), parameters, x0, x)
+        return cls(
+            residual_at=staging.trace(residual_at, (), x, parameters),
+            parameters=parameters,
+            x0=x0,
+            x=x,
+        )
 
     def verdict(self, v: PyTree, criteria: Criteria) -> Verdict:
         """`v` is a cotangent. If it is zero, the map is not called."""

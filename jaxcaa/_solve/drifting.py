@@ -24,7 +24,8 @@ _FIRST_LOOK = 128
 _LONGER = 30.0
 # The residual is the same if its length and its direction differ by less than this share, beside
 # its rounding errors. The probe ends where those are about half of it.
-_SAME, _LARGEST_ROUNDING = 0.05, 0.5
+_SAME = 0.05
+_LARGEST_ROUNDING = 0.5
 
 
 class _Probe(NamedTuple):
@@ -54,23 +55,29 @@ class WithDriftProbe(Wrapper):
         self.limits = limits
 
     def start(self, x0: PyTree) -> Any:
-        probe = _Probe(x0, trees.zero(x0), x0, np.int32(_FIRST_LOOK), np.int32(0))
+        probe = _Probe(
+            mark=x0,
+            level=trees.zero(x0),
+            home=x0,
+            next_look=np.int32(_FIRST_LOOK),
+            deadline=np.int32(0),
+        )
         return self.inner.start(x0), probe
 
-    def step(self, state: Any, count: Array, found: Evaluation) -> tuple[PyTree, Any, Report]:
+    def step(self, state: Any, count: Array, evaluation: Evaluation) -> tuple[PyTree, Any, Report]:
         inner, probe = state
         is_probing = probe.deadline > 0
         # Plain steps may never go where a probe does, so nothing may be learned from it.
-        shown = found._replace(is_running=found.is_running & ~is_probing)
+        shown = evaluation._replace(is_running=evaluation.is_running & ~is_probing)
         x, inner, report = self.inner.step(inner, count, shown)
         is_due = is_probing | (count >= probe.next_look) & is_kept(report.outcome)
-        is_due &= found.is_running
+        is_due &= evaluation.is_running
         unchanged = _Decision(x, probe, has_drifted=np.False_)
         x, probe, has_drifted = control.rarely_update(
-            is_due, lambda now: self._decide(now, count, found), unchanged
+            is_due, lambda now: self._decide(now, count, evaluation), unchanged
         )
         if xp.possibly(is_away := is_probing | (probe.deadline > 0)):
-            inner = self.inner.forget(inner, is_away, xp.like(found.norm, np.inf))
+            inner = self.inner.forget(inner, is_away, xp.like(evaluation.norm, np.inf))
         report = report._replace(
             outcome=xp.where(is_probing, CODES[Outcome.REJECTED_RESIDUAL], report.outcome),
             failed=report.failed & ~is_probing,
@@ -79,31 +86,33 @@ class WithDriftProbe(Wrapper):
         )
         return x, (inner, probe), report
 
-    def _decide(self, now: _Decision, count: Array, found: Evaluation) -> _Decision:
-        probe, is_probing = now.probe, now.probe.deadline > 0
-        way = trees.each(trees.finite_part, trees.change(found.x, probe.mark))
-        per_level, distance = trees.reciprocal(probe.level), trees.norm(way)
-        residual = trees.scale(trees.each(trees.finite_part, found.residual), per_level)
+    def _decide(self, now: _Decision, count: Array, evaluation: Evaluation) -> _Decision:
+        probe = now.probe
+        is_probing = now.probe.deadline > 0
+        way = trees.each(trees.finite_part, trees.change(evaluation.x, probe.mark))
+        per_level = trees.reciprocal(probe.level)
+        distance = trees.norm(way)
+        residual = trees.scale(trees.each(trees.finite_part, evaluation.residual), per_level)
         along = trees.inner(residual, trees.scale(way, trees.reciprocal(distance)))
-        rounding = 2 * trees.coarsest_eps(found.x) * distance * per_level
+        rounding = 2 * trees.coarsest_eps(evaluation.x) * distance * per_level
         slack = _SAME + xp.minimum(rounding, _LARGEST_ROUNDING)
-        is_same = (along > 1 - slack) & (found.step_norm < (1 + slack) * probe.level)
+        is_same = (along > 1 - slack) & (evaluation.step_norm < (1 + slack) * probe.level)
 
         factor = xp.minimum(_LONGER, _LARGEST_ROUNDING * trees.reciprocal(rounding))
-        ahead = trees.extrapolated(found.fx, trees.scale(way, xp.maximum(factor - 1, 0)))
+        ahead = trees.extrapolated(evaluation.fx, trees.scale(way, xp.maximum(factor - 1, 0)))
         ahead = ahead if self.limits is None else self.limits.clip(ahead)
         has_drifted = is_same & is_probing & (factor < 1 + _SAME)
-        returns = is_probing & ~is_same & ((count >= probe.deadline) | ~found.is_finite)
+        returns = is_probing & ~is_same & ((count >= probe.deadline) | ~evaluation.is_finite)
 
-        x = xp.select(is_probing, xp.select(returns, probe.home, found.fx), now.x)
+        x = xp.select(is_probing, xp.select(returns, probe.home, evaluation.fx), now.x)
         looks_anew = ~is_probing & ~is_same
         # The longer a solve has taken, the slower are the modes that a jump stirs up.
         deadline = count + count // 4
         after = _Probe(
-            mark=xp.select(looks_anew, found.x, probe.mark),
-            level=xp.where(looks_anew & found.is_finite, found.step_norm, probe.level),
-            home=xp.select(is_probing, probe.home, found.x),
+            mark=xp.select(looks_anew, evaluation.x, probe.mark),
+            level=xp.where(looks_anew & evaluation.is_finite, evaluation.step_norm, probe.level),
+            home=xp.select(is_probing, probe.home, evaluation.x),
             next_look=2 * count,
             deadline=xp.where(is_same, deadline, xp.where(returns, 0, probe.deadline)),
         )
-        return _Decision(xp.select(is_same, ahead, x), after, has_drifted)
+        return _Decision(x=xp.select(is_same, ahead, x), probe=after, has_drifted=has_drifted)

@@ -98,7 +98,8 @@ def _fitted(options: Options, problem: Any, bind: Binder, x: PyTree, workload: W
 
 
 def _for_the_user(solution: Solution) -> Solution:
-    value, history = packing.unpack(solution.value), histories.unpacked(solution.history)
+    value = packing.unpack(solution.value)
+    history = histories.unpacked(solution.history)
     trace = recording.padded(solution.trace)
     return dataclasses.replace(solution, value=value, history=history, trace=trace)
 

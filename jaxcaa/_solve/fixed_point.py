@@ -163,19 +163,20 @@ def fixed_point(
 
     def build(bind: driver.Binder, x: PyTree) -> Map:
         if carry is None:
-            first, mapping = None, bind(apply, (fn, args), x)
+            first = None
+            mapping = bind(apply, (fn, args), x)
         else:
             first = meshes.vary_like(jax.lax.stop_gradient(carry), x) if jit else carry
             mapping = bind(apply_with_carry, (fn, args), x, first)
         examples = x, x, staging.blank_aux(mapping, x)
         lowered = functools.partial(objective_at, dtype=trees.scalar_dtype(x), xp=xp)
         return Map(
-            mapping,
-            None if objective is None else bind(lowered, (objective, args), x),
-            None if stop is None else bind(test, stop, *examples),
-            limits and limits.packed_like(x),
-            first,
-            None if residual is None else bind(own_residual, residual, *examples),
+            fn=mapping,
+            objective=None if objective is None else bind(lowered, (objective, args), x),
+            stop=None if stop is None else bind(test, stop, *examples),
+            limits=limits and limits.packed_like(x),
+            carry=first,
+            residual=None if residual is None else bind(own_residual, residual, *examples),
         )
 
     with precision.highest_if(options.exact_products):

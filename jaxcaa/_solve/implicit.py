@@ -69,7 +69,8 @@ def _differentiate(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
     if not changes and not start_changes:
         return solution, zeros
     link = [*changes.values(), *start_changes][0]
-    moving, held = {i: leaves[i] for i in changes}, jax.lax.stop_gradient(solution)
+    moving = {i: leaves[i] for i in changes}
+    held = jax.lax.stop_gradient(solution)
     step = _map_at(problem, held)
     unknowns = Unknowns.of(step, solution, moving, problem.has_carry, options)
     z = unknowns.join(solution.value, solution.aux)
@@ -91,7 +92,9 @@ def _differentiate(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
         for_derivative(adjoint, options, z),
         adjoint,
         wanted=jnp.isfinite(held.residual_norm) if adjoint.truncate else singular.is_solved(held),
-        forward=singular.Ending(held.status.code, np.int32(0), held.error_estimate),
+        forward=singular.Ending(
+            status=held.status.code, num_evals=np.int32(0), error_estimate=held.error_estimate
+        ),
     )
     if is_exact:
         dx0 = jax.tree.map(lambda t, x: t if _is_change(t) else jnp.zeros_like(x), tangents[1], x0)

@@ -110,7 +110,8 @@ def _tangent(
 def _cotangent(
     product: Any, right: PyTree, options: Options, wanted: Array, trial: Trial
 ) -> tuple[Limit, Verdict]:
-    scale, zeros = _unit(product, right), jax.tree.map(jnp.zeros_like, right)
+    scale = _unit(product, right)
+    zeros = jax.tree.map(jnp.zeros_like, right)
     limit = singular.limit_of(product, _times(right, 1 / scale), zeros, options, wanted)
     if staging.coupled_axes(product):
         # One member cannot try the map by itself.
@@ -121,10 +122,10 @@ def _cotangent(
     is_solved = limit.is_solved | (trees.largest(right) == 0)
     status = jnp.where(verdict.is_fixed, limit.ending.status, Status.NOT_ISOLATED.code)
     checked = Limit(
-        trees.nan_unless(is_solved & verdict.is_fixed, _times(limit.value, scale)),
-        trees.nan_unless(is_solved & verdict.is_linear, _times(limit.null_part, scale)),
-        is_solved,
-        limit.ending._replace(status=status),
+        value=trees.nan_unless(is_solved & verdict.is_fixed, _times(limit.value, scale)),
+        null_part=trees.nan_unless(is_solved & verdict.is_linear, _times(limit.null_part, scale)),
+        is_solved=is_solved,
+        ending=limit.ending._replace(status=status),
     )
     return checked, verdict
 
@@ -133,7 +134,8 @@ def _truncated(
     product: Any, right: PyTree, options: Options, wanted: Array
 ) -> tuple[PyTree, Ending]:
     """The image of the best point has had the benefit of one more product."""
-    scale, zeros = _unit(product, right), jax.tree.map(jnp.zeros_like, right)
+    scale = _unit(product, right)
+    zeros = jax.tree.map(jnp.zeros_like, right)
     solution = singular.iterate(product, _times(right, 1 / scale), zeros, options, wanted, True)
     ran = solution.status != Status.INVALID_ARGUMENT
     value = trees.nan_unless(ran | (trees.largest(right) == 0), _times(solution.aux, scale))
@@ -148,7 +150,8 @@ _TANGENT, _COTANGENT, _TRUNCATED = (
 def _unit(product: Any, right: PyTree) -> Array:
     """A GPU keeps denormal numbers, and a right-hand side of those has too few digits to solve."""
     tiny = max(trees.eps_and_tiny(leaf.dtype)[1] for leaf in trees.leaves(right))
-    scale, axes = jnp.clip(trees.binary_scale(right), tiny, 1), staging.coupled_axes(product)
+    scale = jnp.clip(trees.binary_scale(right), tiny, 1)
+    axes = staging.coupled_axes(product)
     # Members of a batch that are solved as one need the same.
     return jax.lax.pmax(scale, axes) if axes else scale
 

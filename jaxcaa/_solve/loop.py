@@ -33,17 +33,18 @@ def iterate(
 ) -> Solution:
     """Run until the monitor stops. `evaluate` gets the point, and the stepper's state."""
     criteria = options.criteria.for_each_dtype()
-    period, show = stepper.period, ProgressPrinter()
+    period = stepper.period
+    show = ProgressPrinter()
 
     def step(count: Array, run: _Run) -> _Run:
         x, state, monitor = run
-        found = stepper.measure(state, evaluate(x, state), monitor.scales, monitor.is_running)
-        x, state, report = stepper.step(state, count, found)
+        evaluation = stepper.measure(state, evaluate(x, state), monitor.scales, monitor.is_running)
+        x, state, report = stepper.step(state, count, evaluation)
         ends_cycle = stepper.ends_cycle(count)
         monitor, rescales = monitors.observe(
-            monitor, count + 1, ends_cycle, found, report, criteria
+            monitor, count + 1, ends_cycle, evaluation, report, criteria
         )
-        monitor = monitors.confirm(monitor, count + 1, found, x0, criteria)
+        monitor = monitors.confirm(monitor, count + 1, evaluation, x0, criteria)
         if monitor.scales is not None:
             state = stepper.forget(state, rescales, monitor.numbers.result.best.merit)
         if options.progress:
@@ -53,7 +54,8 @@ def iterate(
     monitor = monitors.start(x0, blank_aux, valid, period, criteria, not options.is_linear)
     x = x0
     if head_start is not None:
-        x, monitor = head_start.x, monitors.resumed(monitor, head_start.earlier, head_start.result)
+        x = head_start.x
+        monitor = monitors.resumed(monitor, head_start.earlier, head_start.result)
     first = _Run(x, stepper.start(x0), monitor)
     _, state, monitor = control.while_loop(lambda run: run.monitor.is_running, step, first)
     value, aux = monitor.best

@@ -76,7 +76,8 @@ class Map(NamedTuple):
         return fx if self.limits is None else self.limits.clip(fx), aux
 
     def solve(self, x0: PyTree, options: Options) -> Solution:
-        blank_aux, axes = staging.blank_aux(self.fn, x0), staging.coupled_axes(*self)
+        blank_aux = staging.blank_aux(self.fn, x0)
+        axes = staging.coupled_axes(*self)
         return solve_map(self, x0, options, blank_aux, np.True_, axes)
 
 
@@ -129,7 +130,8 @@ def by_method(
 
     def evaluate(x: PyTree, state: Any) -> Evaluation:
         if problem.objective is None:
-            objective, (fx, aux) = None, apply(x, state)
+            objective = None
+            (fx, aux) = apply(x, state)
         else:
             # The map may raise where the objective is not finite, so it gets the start instead.
             objective = problem.objective(x)
@@ -151,13 +153,19 @@ def _as_cheap_map(problem: Map, options: Options) -> CheapMap:
 
 def _stepper(problem: Map, x0: PyTree, options: Options) -> Stepper:
     """The method, inside a wrapper for each feature that is in use."""
-    degree, own = options.workload.degree, None
+    degree = options.workload.degree
+    own = None
     # With a degree, the damping goes into each of the evaluations.
     settings = options.method._undamped() if degree > 1 else options.method
     method = settings._stepper(x0, options.workload)
     if problem.residual is not None:
         is_tested = problem.stop is not None or not options.criteria.estimates_error
-        own = OwnResidual(problem.residual, x0, options.workload.may_sketch, is_tested)
+        own = OwnResidual(
+            function=problem.residual,
+            x0=x0,
+            may_sketch=options.workload.may_sketch,
+            is_tested=is_tested,
+        )
         method = own.steering(method)
     stepper = confined(method, problem.limits, problem.objective, not options.is_linear)
     if degree > 1:
@@ -180,7 +188,8 @@ def _solve_jointly(
 ) -> Solution:
     """Left alone, each member would mix with its own weights and stop at its own time, and so
     change the others' maps. Instead, every member steps all the points, and evaluates its own."""
-    (_, objective, stop, limits, carry, residual), axis = problem, axes[0]
+    (_, objective, stop, limits, carry, residual) = problem
+    axis = axes[0]
     if options.history is not None:
         raise ValueError(
             f"A history belongs to one member along the axis {axis!r}, but this map exchanges "
@@ -201,15 +210,18 @@ def _solve_jointly(
         return residual and gathered(residual(own(x), own(fx), aux))
 
     whole = Map(
-        for_all,
-        None if objective is None else lambda x: gathered(objective(own(x))).sum(),
-        None if stop is None else lambda x, fx, aux: gathered(stop(own(x), own(fx), aux)).all(),
-        None if limits is None else gathered(limits.whole(x0)),
-        carry,
-        residual and staging.trace(of_all, (), gathered(x0), gathered(x0), blank_aux),
+        fn=for_all,
+        objective=None if objective is None else lambda x: gathered(objective(own(x))).sum(),
+        stop=None
+        if stop is None
+        else lambda x, fx, aux: gathered(stop(own(x), own(fx), aux)).all(),
+        limits=None if limits is None else gathered(limits.whole(x0)),
+        carry=carry,
+        residual=residual and staging.trace(of_all, (), gathered(x0), gathered(x0), blank_aux),
     )
     # All must decide alike, so the first member's settings hold.
-    options, x0 = jax.tree.map(lambda leaf: gathered(leaf)[0], options), gathered(x0)
+    options = jax.tree.map(lambda leaf: gathered(leaf)[0], options)
+    x0 = gathered(x0)
     options = options.for_points_like(x0, options.workload)
     solution = solve_map(whole, x0, options, blank_aux, gathered(valid).all(), axes[1:])
     return dataclasses.replace(solution, value=own(solution.value))

@@ -22,7 +22,8 @@ class ProgressPrinter:
         self._last_line = -float("inf")
 
     def __call__(self, result: Result, first_norm: Array) -> None:
-        norm, running = result.best.norm, result.status == RUNNING.code
+        norm = result.best.norm
+        running = result.status == RUNNING.code
         values = result.num_evals, norm, norm * trees.reciprocal(first_norm), result.error, running
         if isinstance(norm, Array):
             jax.debug.callback(self._print, *map(max_in_batch, values))
@@ -32,7 +33,8 @@ class ProgressPrinter:
     def _print(
         self, num_evals: Array, norm: Array, relative: Array, error: Array, running: Any
     ) -> None:
-        now, count = time.monotonic(), int(np.asarray(num_evals))
+        now = time.monotonic()
+        count = int(np.asarray(num_evals))
         if count > 1 and np.asarray(running) and now < self._last_line + _SECONDS_BETWEEN_LINES:
             return
         self._last_line = now

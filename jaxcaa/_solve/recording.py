@@ -17,7 +17,8 @@ from jaxcaa._tracing import debug_flags
 def start(length: int, x0: PyTree) -> Trace | None:
     if not length:
         return None
-    library, dtype = trees.library(x0), trees.scalar_dtype(x0)
+    library = trees.library(x0)
+    dtype = trees.scalar_dtype(x0)
     return Trace(*(library.zeros(length, kind) for kind in (dtype, dtype, dtype, "int32")))
 
 
@@ -35,14 +36,14 @@ class _Recorded(Wrapper):
     def start(self, x0: PyTree) -> Any:
         return self.inner.start(x0), start(self.length + 1, x0)
 
-    def step(self, state: Any, count: Array, found: Evaluation) -> tuple[PyTree, Any, Any]:
-        x, inner, report = self.inner.step(state[0], count, found)
+    def step(self, state: Any, count: Array, evaluation: Evaluation) -> tuple[PyTree, Any, Any]:
+        x, inner, report = self.inner.step(state[0], count, evaluation)
 
         def written(row: Array, value: Any) -> Array:
-            value = xp.where(found.is_running, xp.like(row, value), 0)
+            value = xp.where(evaluation.is_running, xp.like(row, value), 0)
             return indexing.overwrite(row, xp.minimum(count, self.length), value)
 
-        values = found.norm, report.C, report.weight_norm, report.outcome
+        values = evaluation.norm, report.C, report.weight_norm, report.outcome
         return x, (inner, Trace._make(map(written, state[1], values))), report
 
     def results(self, state: Any, x: PyTree, aux: Any) -> dict[str, Any]:

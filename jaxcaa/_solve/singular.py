@@ -83,13 +83,15 @@ def limit_of(
     options: Options,
     wanted: Array,
 ) -> Limit:
-    zeros, axes = jax.tree.map(jnp.zeros_like, right), staging.coupled_axes(product)
+    zeros = jax.tree.map(jnp.zeros_like, right)
+    axes = staging.coupled_axes(product)
 
     def norm(tree: PyTree) -> Array:
         """Members of a batch that are solved as one must decide alike."""
         return jax.lax.pmax(trees.norm(tree), axes) if axes else trees.norm(tree)
 
-    size, criteria = jnp.maximum(norm(right), norm(start)), options.criteria
+    size = jnp.maximum(norm(right), norm(start))
+    criteria = options.criteria
     share = jnp.maximum(criteria.relative_tolerance(size), criteria.promise.error)
 
     def one_round(_: Array, carry: tuple[Array, Limit]) -> tuple[Array, Limit]:
@@ -100,7 +102,8 @@ def limit_of(
             (trees.add(right, trees.scale(last.null_part, -1.0)), start),
         )
         solution = iterate(product, b, first, options, wanted & (now != _ENDED))
-        solved, ending = is_solved(solution), Ending.of(solution)
+        solved = is_solved(solution)
+        ending = Ending.of(solution)
         spent = last.ending.num_evals + ending.num_evals
 
         # Where I - J is singular, u can grow until even a large residual is at its rounding level.
@@ -110,15 +113,17 @@ def limit_of(
             solved & ~is_rough & (now == _THE_REST), Status.DIVERGED.code, ending.status
         )
         of_value = Limit(
-            solution.value,
-            last.null_part,
-            jnp.where(now == _AS_GIVEN, solved, is_rough),
-            Ending(status, spent, ending.error_estimate),
+            value=solution.value,
+            null_part=last.null_part,
+            is_solved=jnp.where(now == _AS_GIVEN, solved, is_rough),
+            ending=Ending(status, spent, ending.error_estimate),
         )
         # Leaves in different units can make a sound first round look as if it had grown.
         was_sound = solved & last.is_solved & (norm(solution.value) <= share * size)
         counted = last.ending._replace(num_evals=jnp.where(solved, spent, last.ending.num_evals))
-        of_null_part = Limit(last.value, solution.value, was_sound, counted)
+        of_null_part = Limit(
+            value=last.value, null_part=solution.value, is_solved=was_sound, ending=counted
+        )
 
         ends = jnp.where(now == _NULL_PART, was_sound | ~solved, is_exact)
         ends |= ending.status == Status.INVALID_ARGUMENT.code
@@ -128,7 +133,12 @@ def limit_of(
         )
         return xp.select(now == _ENDED, carry, after)
 
-    nothing = Limit(zeros, zeros, np.False_, Ending(np.int32(0), np.int32(0), 0 * size))
+    nothing = Limit(
+        value=zeros,
+        null_part=zeros,
+        is_solved=np.False_,
+        ending=Ending(status=np.int32(0), num_evals=np.int32(0), error_estimate=0 * size),
+    )
     first = meshes.vary_like(control.as_arrays((_AS_GIVEN, nothing)), right)
     _, limit = control.while_loop(lambda carry: carry[0] != _ENDED, one_round, first)
     is_singular = limit.is_solved & (norm(limit.null_part) > share * size)

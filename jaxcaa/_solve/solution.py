@@ -93,9 +93,20 @@ def solution_of(
     def scalar(number: Any, dtype: Any = trees.scalar_dtype(value)) -> Any:
         return None if number is None else trees.library(value).asarray(number, dtype)[()]
 
-    status, num_evals = Status(scalar(result.status, "int32")), scalar(result.num_evals, "int32")
+    status = Status(scalar(result.status, "int32"))
+    num_evals = scalar(result.num_evals, "int32")
     norm, step_size, error = map(scalar, (result.best.norm, step_size, result.error))
-    return Solution(value, status, num_evals, norm, aux, trace, step_size, error, history)
+    return Solution(
+        value=value,
+        status=status,
+        num_evals=num_evals,
+        residual_norm=norm,
+        aux=aux,
+        trace=trace,
+        step_size=step_size,
+        error_estimate=error,
+        history=history,
+    )
 
 
 def _spread(values: Any, style: str) -> str:

@@ -25,7 +25,8 @@ _LARGEST_SECOND_GROUP = 32
 # About how many scalars a step of the method computes.
 _SCALARS = 100
 # The first phase is given room for so many copies of x, and so many numbers besides.
-_FIRST_PHASE_COPIES, _FIRST_PHASE_NUMBERS = 16, 512
+_FIRST_PHASE_COPIES = 16
+_FIRST_PHASE_NUMBERS = 512
 
 
 def solve(problem: Any, x0: PyTree, options: Options) -> Solution:

@@ -33,7 +33,9 @@ class Unknowns(NamedTuple):
     ) -> "Unknowns":
         """`step(x, carry, parameters)` returns `F(x)` and the next carry."""
         places = _feedback(step, solution.value, solution.aux, parameters) if has_carry else ()
-        return cls(places, solution.value, not options.workload.may_sketch)
+        return cls(
+            places=places, like=solution.value, may_be_sharded=not options.workload.may_sketch
+        )
 
     def join(self, x: PyTree, carry: Any) -> PyTree:
         return self._joined(x, _picked(carry, self.places))

@@ -28,7 +28,8 @@ ZERO = 1e-12
 NOISE_ULPS = 128
 # A leaf may be nothing but such errors if it is no more than so many times its residual, and that
 # no more than so many eps of a larger value.
-_NOISE_LEAF, _NOISE_LEAF_ULPS = 100, 16
+_NOISE_LEAF = 100
+_NOISE_LEAF_ULPS = 16
 # On a slow map, it may also be so many times the error that the gain makes of its residual.
 _NOISE_GAINS = 10
 
@@ -61,16 +62,16 @@ class Accuracy(NamedTuple):
     worst_signal: Array  # of the leaves that are no noise
 
 
-def measure(found: Evaluation, usable: Array, anchor: PyTree) -> Sizes:
-    point = trees.each(trees.finite_part, found.x)
+def measure(evaluation: Evaluation, usable: Array, anchor: PyTree) -> Sizes:
+    point = trees.each(trees.finite_part, evaluation.x)
     move = trees.subtract(point, trees.each(trees.finite_part, anchor))
-    peaks, norms = leafwise.magnitudes(point, move, found.residual, normed=2)
+    peaks, norms = leafwise.magnitudes(point, move, evaluation.residual, normed=2)
     return Sizes(peaks[0], peaks[1], xp.where(usable, peaks[2], 0.0), *norms)
 
 
 def start(zeros: Array) -> Gauge:
     """`zeros` has an entry for each leaf."""
-    return Gauge(xp.largest(zeros), zeros, zeros + np.inf)
+    return Gauge(gain=xp.largest(zeros), peaks=zeros, anchor_residuals=zeros + np.inf)
 
 
 def observe(
@@ -84,7 +85,8 @@ def observe(
 
     responses = residuals + gauge.anchor_residuals
     gain = xp.maximum(gauge.gain, gain_along(sizes.move, responses, units, criteria))
-    here, there = xp.largest(by_leaf), xp.largest(gauge.anchor_residuals / units)
+    here = xp.largest(by_leaf)
+    there = xp.largest(gauge.anchor_residuals / units)
     is_anchor = (_ANCHOR_FALL * here < there) | (here > _ANCHOR_RISE * there) | is_leaving
 
     is_noise = _may_be_noise(sizes, peaks, gain, criteria)
@@ -92,7 +94,15 @@ def observe(
     is_rounding = xp.largest(xp.where(is_noise, 0.0, residuals)) <= rounding
     signal = xp.largest(xp.where(is_noise, 0.0, by_leaf))
     after = Gauge(gain, peaks, xp.where(is_anchor, residuals, gauge.anchor_residuals))
-    return after, Accuracy(units, by_leaf, is_noise, is_rounding, is_anchor, here, signal)
+    return after, Accuracy(
+        units=units,
+        by_leaf=by_leaf,
+        is_noise=is_noise,
+        is_rounding=is_rounding,
+        is_anchor=is_anchor,
+        worst=here,
+        worst_signal=signal,
+    )
 
 
 def units_of(point: Array, residuals: Array, peaks: Array, criteria: Criteria) -> Array:
@@ -115,7 +125,8 @@ def gain_along(moves: Array, responses: Array, units: Array, criteria: Criteria)
 
 def _may_be_noise(sizes: Sizes, peaks: Array, gain: Array, criteria: Criteria) -> Array:
     """For each leaf, whether it may be zero but for the map's rounding errors."""
-    residuals, eps = sizes.residual, criteria.coarsest.eps
+    residuals = sizes.residual
+    eps = criteria.coarsest.eps
     # The map may round numbers of the size that x had earlier, unless that was a far start.
     level = max(_NOISE_LEAF_ULPS * eps, criteria.safe_residual) * xp.minimum(xp.largest(peaks), 1.0)
     is_own_noise = (residuals <= level) & (sizes.point <= _NOISE_LEAF * level)

@@ -33,11 +33,23 @@ class Earlier(NamedTuple):
     @classmethod
     def nothing(cls, x0: PyTree) -> "Earlier":
         zero = trees.zero(x0)
-        return cls(zero + np.inf, zero + np.inf, zero, leafwise.zeros(x0), zero)
+        return cls(
+            first_norm=zero + np.inf,
+            first_relative=zero + np.inf,
+            resolution=zero,
+            peaks=leafwise.zeros(x0),
+            gain=zero,
+        )
 
     @classmethod
     def of_start(cls, norm: Array, relative: Array, level: Array, peaks: Array) -> "Earlier":
-        return cls(norm, relative, xp.maximum(2 * level, norm / 2), peaks, xp.like(norm, 0))
+        return cls(
+            first_norm=norm,
+            first_relative=relative,
+            resolution=xp.maximum(2 * level, norm / 2),
+            peaks=peaks,
+            gain=xp.like(norm, 0),
+        )
 
     def added_to(self, seen: Evidence) -> Evidence:
         return seen._replace(
@@ -84,9 +96,15 @@ class Reading(NamedTuple):
     is_resolved: Array  # far enough out, x + 1 rounds to x, and a small residual says nothing
     point: error.Accuracy
 
-    def as_best(self, found: Evaluation, merit: Array) -> Best:
+    def as_best(self, evaluation: Evaluation, merit: Array) -> Best:
         point = self.point
-        return Best(found.norm, merit, point.worst, point.worst_signal, point.is_rounding)
+        return Best(
+            norm=evaluation.norm,
+            merit=merit,
+            relative=point.worst,
+            signal=point.worst_signal,
+            is_rounding=point.is_rounding,
+        )
 
 
 class Ending(NamedTuple):
@@ -99,44 +117,66 @@ class Ending(NamedTuple):
 
 
 def start(x0: PyTree, valid: Any) -> tuple[Evidence, Result]:
-    zero, count = trees.zero(x0), np.int32(0)
-    unknown, status = zero + np.inf, xp.where(valid, RUNNING.code, Status.INVALID_ARGUMENT.code)
+    zero = trees.zero(x0)
+    count = np.int32(0)
+    unknown = zero + np.inf
+    status = xp.where(valid, RUNNING.code, Status.INVALID_ARGUMENT.code)
     return (
         Evidence(
-            unknown, unknown, zero, error.start(leafwise.zeros(x0)), stalls.start(zero, count)
+            first_norm=unknown,
+            first_relative=unknown,
+            resolution=zero,
+            gauge=error.start(leafwise.zeros(x0)),
+            records=stalls.start(zero, count),
         ),
-        Result(status, count, unknown, Best(unknown, unknown, unknown, unknown, np.False_)),
+        Result(
+            status=status,
+            num_evals=count,
+            error=unknown,
+            best=Best(
+                norm=unknown, merit=unknown, relative=unknown, signal=unknown, is_rounding=np.False_
+            ),
+        ),
     )
 
 
 def observe(
     seen: Evidence,
     count: Array,
-    found: Evaluation,
+    evaluation: Evaluation,
     usable: Array,
     anchor: PyTree,
     is_leaving: Any,
     criteria: Criteria,
 ) -> tuple[Evidence, Reading]:
     """Take in the evaluation number `count`, at the cost of several passes over `x`."""
-    sizes = error.measure(found, usable, anchor)
+    sizes = error.measure(evaluation, usable, anchor)
     # Only finite numbers go into the arithmetic, or JAX's debugging tools would blame it.
-    norm, merit = xp.where(usable, found.norm, 0.0), xp.where(usable, found.scaled_norm, 0.0)
-    level, is_first = criteria.rounding_level(sizes.point_norm), seen.first_norm == np.inf
+    norm = xp.where(usable, evaluation.norm, 0.0)
+    merit = xp.where(usable, evaluation.scaled_norm, 0.0)
+    level = criteria.rounding_level(sizes.point_norm)
+    is_first = seen.first_norm == np.inf
     gauge, point = error.observe(seen.gauge, sizes, is_leaving, criteria)
-    moves = sizes.move_norm if found.scales is None else found.scales * sizes.move_norm
+    moves = sizes.move_norm if evaluation.scales is None else evaluation.scales * sizes.move_norm
     # Moves of a few ulps go on for ever along a direction that the map leaves free.
     drift = xp.where(point.worst_signal > criteria.floor, leafwise.joint_norm(moves), 0.0)
-    step = xp.where(usable, found.step_norm, 0.0)
+    step = xp.where(usable, evaluation.step_norm, 0.0)
     after = Evidence(
-        xp.where(is_first, norm, seen.first_norm),
-        xp.where(is_first, point.worst, seen.first_relative),
-        xp.maximum(xp.where(is_first, 2 * level, seen.resolution), step / 2),
-        gauge,
-        stalls.observe(seen.records, count, merit, drift, point.is_anchor),
+        first_norm=xp.where(is_first, norm, seen.first_norm),
+        first_relative=xp.where(is_first, point.worst, seen.first_relative),
+        resolution=xp.maximum(xp.where(is_first, 2 * level, seen.resolution), step / 2),
+        gauge=gauge,
+        records=stalls.observe(seen.records, count, merit, drift, point.is_anchor),
     )
     seen = xp.select(usable, after, seen)
-    return seen, Reading(usable, norm, merit, level, level <= seen.resolution, point)
+    return seen, Reading(
+        usable=usable,
+        norm=norm,
+        merit=merit,
+        level=level,
+        is_resolved=level <= seen.resolution,
+        point=point,
+    )
 
 
 def conclude(
@@ -163,4 +203,9 @@ def conclude(
         (count >= xp.like(count, criteria.max_evals), Status.MAX_EVALS),
         otherwise=RUNNING,
     )
-    return Result(status, count, xp.where(xp.isfinite(best.norm), estimate, np.inf), best)
+    return Result(
+        status=status,
+        num_evals=count,
+        error=xp.where(xp.isfinite(best.norm), estimate, np.inf),
+        best=best,
+    )

@@ -37,7 +37,8 @@ def revise(
     A leaf that looks like noise around zero would drown all others, so it only gets its factor as a
     last resort, when the solve is `idle`. It may yet turn out to be a small leaf that oscillates.
     """
-    tiny, shares = trees.eps_and_tiny(point.units.dtype)[1], scales.factors * point.units
+    tiny = trees.eps_and_tiny(point.units.dtype)[1]
+    shares = scales.factors * point.units
     counts = (idle | ~point.is_noise) & (point.units > trees.positive(0 * point.units))
     heaviest = xp.where(shares == shares.max(), point.by_leaf, 0.0).max()
     hidden = counts & (_IMBALANCE * shares < shares.max())

@@ -40,13 +40,21 @@ def start(x0: PyTree) -> Unsettled:
 
 
 def judge(
-    last: Unsettled, found: Evaluation, best: PyTree, x0: PyTree, criteria: Criteria
+    last: Unsettled, evaluation: Evaluation, best: PyTree, x0: PyTree, criteria: Criteria
 ) -> tuple[Unsettled, Array]:
     """The new state, and whether some entry is unsettled. The solve would return `best`."""
-    residual = trees.each(trees.finite_part, found.residual)
-    points = found.x, residual, last.x, last.residual, best, x0, leafwise.leaf_peaks(found.x)
+    residual = trees.each(trees.finite_part, evaluation.residual)
+    points = (
+        evaluation.x,
+        residual,
+        last.x,
+        last.residual,
+        best,
+        x0,
+        leafwise.leaf_peaks(evaluation.x),
+    )
     by_leaf = list(map(functools.partial(_judge_leaf, criteria), *map(trees.leaves, points)))
-    structure = jax.tree.structure(found.x)
+    structure = jax.tree.structure(evaluation.x)
     after = Unsettled(
         x=jax.tree.unflatten(structure, [leaf.x for leaf in by_leaf]),
         residual=jax.tree.unflatten(structure, [leaf.residual for leaf in by_leaf]),
@@ -65,7 +73,8 @@ def _judge_leaf(criteria: Criteria, *leaves: Array) -> Unsettled:
 
     has_moved = abs(trees.finite_part(trees.change(x, x_before))) > _LARGEST_ERROR * scale
     before = xp.where((before == 0) & has_moved, np.inf, before)
-    is_judged, is_new = is_small & (before != 0), xp.isinf(before)
+    is_judged = is_small & (before != 0)
+    is_new = xp.isinf(before)
 
     def relative(value: Array) -> Array:
         unit = xp.where(is_judged, scale, 1).astype(value.dtype)

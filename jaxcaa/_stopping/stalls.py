@@ -19,7 +19,8 @@ _ROUGH_EVALUATIONS = 7
 # above this is never taken for noise.
 _LARGEST_NOISE = 0.05
 # Noise keeps beating its records by a little. It takes these factors to set one.
-_LOWER, _FURTHER = 0.9, 1.2
+_LOWER = 0.9
+_FURTHER = 1.2
 # Noise moves the point by a few residuals. A drift moves it by more than this many.
 _BEYOND_NOISE = 5
 # A residual has fallen if it is this far below its peak.
@@ -38,7 +39,15 @@ class Records(NamedTuple):
 
 def start(zero: Array, count: Any) -> Records:
     unknown = zero + np.inf
-    return Records(unknown, zero, unknown, zero, count, np.int32(0), count)
+    return Records(
+        last=unknown,
+        highest=zero,
+        lowest=unknown,
+        farthest=zero,
+        newest=count,
+        rises=np.int32(0),
+        moved_at=count,
+    )
 
 
 def observe(records: Records, count: Array, norm: Array, drift: Array, anchored: Array) -> Records:
@@ -70,7 +79,8 @@ def is_idle(records: Records, count: Array) -> Array:
 
 def has_stalled(records: Records, count: Array, relative: Array, criteria: Criteria) -> Array:
     """`relative` is the residual."""
-    age, patience = count - records.newest, _PATIENCE + (count >> 2)
+    age = count - records.newest
+    patience = _PATIENCE + (count >> 2)
     # A wave can cross `x` for long with no record of any kind.
     wave = xp.minimum(xp.like(count, criteria.max_evals) >> 1, criteria.size)
     longer = 2 * patience + xp.where(_FALL * records.lowest > records.highest, wave, 0)

@@ -84,7 +84,8 @@ class Program:
         dropped = _DERIVATIVE_RULES if for_batching else _RULES
 
         def detach(equation: Any) -> Any:
-            name, settings = equation.primitive.name, equation.params
+            name = equation.primitive.name
+            settings = equation.params
             if name in _CALLBACKS:
                 return equation.replace(params={**settings, "callback": next(callbacks)})
             if name not in dropped:
@@ -95,7 +96,8 @@ class Program:
             return equation.replace(primitive=core.primitives.closed_call_p, params=call)
 
         copy = _copy(self.expanded, detach)
-        body, fixed = _constants_as_inputs(copy), (*getattr(copy, "consts", ()), *self.fixed)
+        body = _constants_as_inputs(copy)
+        fixed = (*getattr(copy, "consts", ()), *self.fixed)
         contents = Contents(
             has_open_loop=self.contents.has_open_loop,
             work=self.contents.work,
@@ -178,7 +180,8 @@ def private_copy(value: Any) -> Any:
 
 def _dependents(program: Any, inputs: Iterable[Any]) -> tuple[list[Any], list[bool]]:
     """The equations that depend on these inputs, and for each output whether it does."""
-    equations, derived = [], set(inputs)
+    equations = []
+    derived = set(inputs)
 
     def are_derived(atoms: list[Any]) -> list[bool]:
         return [isinstance(atom, core.Var) and atom in derived for atom in atoms]
@@ -215,7 +218,8 @@ def _separate(traced: Any, packs_scalars: bool) -> tuple[Program, Any]:
 
     def lift(value: Any, kind: Any) -> Any:
         """A new input."""
-        variable, is_known = core.Var(kind), not isinstance(value, jax.core.Tracer)
+        variable = core.Var(kind)
+        is_known = not isinstance(value, jax.core.Tracer)
         if is_known and kind.dtype != jax.dtypes.canonicalize_dtype(kind.dtype, True):
             fixed[variable] = _copy_array(value)
         elif not kind.shape and isinstance(value, int | float | complex | np.generic | np.ndarray):
@@ -230,7 +234,8 @@ def _separate(traced: Any, packs_scalars: bool) -> tuple[Program, Any]:
     body = _unwrapped(traced).replace(
         constvars=[], invars=[*fixed, *scalars, *arrays, *free], outvars=outputs, eqns=equations
     )
-    contents, types = Contents(), tuple(variable.aval.dtype.name for variable in scalars)
+    contents = Contents()
+    types = tuple(variable.aval.dtype.name for variable in scalars)
     expanded = _expanded(body)
     key = _describe_program(expanded, contents), types, tuple(map(_describe_array, fixed.values()))
     hash(key)
@@ -327,7 +332,8 @@ def _describe_program(program: Any, contents: Contents) -> Hashable:
 
     lines: list[Any] = [tuple(v.aval for v in places), tuple(map(_describe_array, constants))]
     for equation in program.eqns:
-        primitive, settings = equation.primitive, dict(equation.params)
+        primitive = equation.primitive
+        settings = dict(equation.params)
         contents.has_open_loop |= primitive.name == "while"
         contents.has_open_precision |= _has_open_precision(equation)
         if primitive.name in _CALLBACKS:
@@ -337,7 +343,8 @@ def _describe_program(program: Any, contents: Contents) -> Hashable:
             if primitive.name not in _DERIVATIVE_RULES:
                 contents.batching_rules.append(settings["rule"])
             settings = {"program": settings[_RULES[primitive.name]]}
-        so_far, contents.work = contents.work, 0
+        so_far = contents.work
+        contents.work = 0
         described = tuple([(key, _describe(item, contents)) for key, item in settings.items()])
         contents.work = so_far + work.of_operation(equation, inner_work=contents.work)
         contents.longest_reduction = max(contents.longest_reduction, work.reduced_by(equation))

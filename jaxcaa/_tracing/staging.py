@@ -31,7 +31,9 @@ class Traced:
 
     def __init__(self, program: Program, outputs: Any, numbers: Any) -> None:
         """`outputs` is the structure of the result."""
-        self.program, self.outputs, self.numbers = program, outputs, numbers
+        self.program = program
+        self.outputs = outputs
+        self.numbers = numbers
 
     def __call__(self, *arguments: Any) -> Any:
         results = self.program(self.numbers, jax.tree.leaves(arguments))

@@ -39,7 +39,8 @@ _OPAQUE = ("while", "ffi_call", "pallas_call")
 
 def of_operation(equation: Any, inner_work: float) -> float:
     """`inner_work` is that of the programs that it calls, once each."""
-    name, settings = equation.primitive.name, equation.params
+    name = equation.primitive.name
+    settings = equation.params
     inputs = [_entries(atom) for atom in equation.invars]
     outputs = [_entries(atom) for atom in equation.outvars]
     entries = max([0, *inputs, *outputs])

@@ -88,10 +88,12 @@ def violations(state: Pivoting, target: Array, C: Array) -> tuple[Array, Array]:
 
 def walk(state: Pivoting, target: Array, C: Array) -> Pivoting:
     """Move towards `target` until an entry reaches zero or `|c|_1` reaches `C`."""
-    c, signs = state.c, state.signs
+    c = state.c
+    signs = state.signs
     crosses, overruns = violations(state, target, C)
     reach = jnp.where(crosses, c / jnp.where(crosses, c - target, 1), 2)
-    norm, target_norm = jnp.sum(signs * c, 0), jnp.sum(signs * target, 0)
+    norm = jnp.sum(signs * c, 0)
+    target_norm = jnp.sum(signs * target, 0)
     reach_bound = jnp.where(overruns, (C - norm) / (target_norm - norm), 2)
     length = jnp.minimum(jnp.min(reach, 0), reach_bound)
     blocked = length < 2
@@ -110,12 +112,14 @@ def walk(state: Pivoting, target: Array, C: Array) -> Pivoting:
 
 def widen(state: Pivoting, columns: Array, face: FaceMinimum, C: Array) -> WiderFace:
     """Add the steepest way off the face."""
-    outside, slopes = state.signs == 0, slopes_of(face.images, face.residual)
+    outside = state.signs == 0
+    slopes = slopes_of(face.images, face.residual)
     bridge = (face.bridge & state.tight).astype(C.dtype)
     bridge_slope = jnp.sum(bridge * slopes, 0)
     as_positive = jnp.where(outside, -slopes, 0)
     as_negative = jnp.where(outside & (C > 1), slopes - bridge_slope, 0)
-    best_positive, best_negative = jnp.max(as_positive, 0), jnp.max(as_negative, 0)
+    best_positive = jnp.max(as_positive, 0)
+    best_negative = jnp.max(as_negative, 0)
 
     # Ranking by squared slope per squared length, the gain on offer, halves the worst pivot count.
     def gain(slope: Array, images: Array) -> Array:
@@ -139,4 +143,4 @@ def widen(state: Pivoting, columns: Array, face: FaceMinimum, C: Array) -> Wider
     curvature = squared_length(image_of(face.images, way))
     curvature = jnp.where(curvature > noise(columns, direction), curvature, jnp.inf)
     minimum = face.point - jnp.sum(way * slopes, 0) / curvature * direction
-    return WiderFace(signs, state.tight & ~releases, minimum, gap)
+    return WiderFace(signs=signs, tight=state.tight & ~releases, minimum=minimum, gap=gap)

@@ -21,7 +21,8 @@ def certified_gap(
     """
     norm = _length(image_of(columns, c))
     error = ulps * jnp.finfo(c.dtype).eps * jnp.sqrt(jnp.max(jnp.sum(columns**2, 1), 0))
-    weights, images = free.directions, free.images
+    weights = free.directions
+    images = free.images
     squared_lengths = jnp.sum(images**2, 1)
 
     # The optimum's residual is no longer than ours, which confines it even at C = inf. An exact

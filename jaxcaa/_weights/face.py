@@ -55,14 +55,16 @@ def minimize_on_face(columns: Array, c: Array, signs: Array, tight: Array) -> Fa
 
     Directions are taken in order, and one that repeats earlier ones is left where it is.
     """
-    m, index = len(c), row_index(c)
+    m = len(c)
+    index = row_index(c)
     anchor = first_largest(c)
     bridge = most_negative(c, signs)
     moves = (signs != 0) & ~anchor & ~(bridge & tight)
     on_bridge = ((signs < 0) & ~bridge)[:, None]
 
     # A row holds weights and then their image. The last row is the point.
-    low, high = bridge.astype(c.dtype), anchor.astype(c.dtype)
+    low = bridge.astype(c.dtype)
+    high = anchor.astype(c.dtype)
     weights = (index[:, None] == index).astype(c.dtype) - jnp.where(on_bridge, low, high)
     images = columns - jnp.where(on_bridge, image_of(columns, low), image_of(columns, high))
     point = jnp.concatenate([c, image_of(columns, c)])
@@ -82,7 +84,13 @@ def minimize_on_face(columns: Array, c: Array, signs: Array, tight: Array) -> Fa
         return tableau - (ratios / jnp.where(usable, pivot, jnp.inf))[:, None] * row
 
     end = jax.lax.fori_loop(0, m, eliminate, tableau)
-    return FaceMinimum(end[m, :m], end[m, m:], end[:m, :m], end[:m, m:], bridge)
+    return FaceMinimum(
+        point=end[m, :m],
+        residual=end[m, m:],
+        directions=end[:m, :m],
+        images=end[:m, m:],
+        bridge=bridge,
+    )
 
 
 def minimize_freely(columns: Array) -> FaceMinimum:

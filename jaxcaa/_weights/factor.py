@@ -19,7 +19,8 @@ def triangular_factor(stacks: list[Array]) -> Array:
     Returns the columns of `T`, stacked alike. It is as accurate as Householder's factor, and it
     needs neither LAPACK nor a ravelled copy of the leaves.
     """
-    index, limits = jnp.arange(len(stacks[0])), jnp.finfo(trees.scalar_dtype(stacks))
+    index = jnp.arange(len(stacks[0]))
+    limits = jnp.finfo(trees.scalar_dtype(stacks))
 
     def orthogonalise(rest: list[Array], j: Array) -> tuple[list[Array], Array]:
         products = products_with(rest, [entry(stack, j) for stack in rest])

@@ -90,7 +90,8 @@ def descend(
         face = minimize_on_face(columns, state.c, state.signs, state.tight)
         crosses, overruns = violations(state, face.point, C)
         arrives = ~jnp.any(crosses, 0) & ~overruns
-        squared_norm, wider = squared_length(face.residual), widen(state, columns, face, C)
+        squared_norm = squared_length(face.residual)
+        wider = widen(state, columns, face, C)
         is_done = ~(wider.gap > tolerance * jnp.sqrt(squared_norm))
         is_done |= squared_norm <= noise(columns, face.point)
         gain = squared_norm - squared_length(image_of(columns, wider.minimum))

@@ -37,15 +37,19 @@ class _Search(NamedTuple):
 
 def weights_from_gram(gram: Array, allowed: Array, C: Array) -> Mix:
     """Mix the `allowed` entries, on which `gram` must be positive definite."""
-    m, (positive_mass, negative_mass) = len(gram), feasible.masses(C)
+    m = len(gram)
+    (positive_mass, negative_mass) = feasible.masses(C)
     tableau = paste(jnp.asarray(np.eye(m + 2, 2 * (m + 2), m + 2, gram.dtype)), gram, 0)
     has_negatives = negative_mass > 0
 
     def pivot(state: _Search) -> _Search:
-        signs, free = state.signs, state.faces == 0
+        signs = state.signs
+        free = state.faces == 0
         sums = jnp.where(free, 1, positive_mass), jnp.where(free, 0, -negative_mass)
         slopes, solution = _solve_face(tableau, signs, sums)
-        target, low, high = solution[:m], -solution[m], -solution[m + 1]
+        target = solution[:m]
+        low = -solution[m]
+        high = -solution[m + 1]
 
         blocked = jnp.sum(jnp.maximum(-signs * target, 0)) > jnp.where(free, negative_mass, 0)
         value = low * sums[0] + high * sums[1]
@@ -68,7 +72,13 @@ def weights_from_gram(gram: Array, allowed: Array, C: Array) -> Mix:
 
     signs = allowed.astype(C.dtype)
     least = jnp.full_like(C, jnp.inf)
-    start = _Search(jnp.zeros_like(signs), signs, least, jnp.int32(0), jnp.asarray(False))
+    start = _Search(
+        c=jnp.zeros_like(signs),
+        signs=signs,
+        least=least,
+        faces=jnp.int32(0),
+        done=jnp.asarray(False),
+    )
     end = jax.lax.while_loop(lambda state: ~state.done, pivot, vary_like(start, gram))
     tight = end.faces > 1
     c = feasible.scale_to_boundary(end.c, C, only_if=tight)
@@ -82,7 +92,8 @@ def _solve_face(tableau: Array, signs: Array, sums: tuple[Array, Array]) -> tupl
     from the upper triangle of `K`. Rows off the face are never pivoted on. Returns `G c`, valid
     off the face, and `z`.
     """
-    m, size = len(signs), len(tableau)
+    m = len(signs)
+    size = len(tableau)
     border = (feasible.both_signs(signs) * signs[None] > 0).T.astype(signs.dtype)
 
     def reduce_row(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:

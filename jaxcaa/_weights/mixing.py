@@ -104,7 +104,11 @@ def _solve(
 
     valid = (C >= 1) & solver._in_range() & jnp.isfinite(scale)
     c, norm, gap = trees.nan_unless(valid, (found.c, scale * norm, scale * gap))
-    return MixingWeights(c, norm, gap, found.steps), (found.signs, found.tight, found.is_solved)
+    return MixingWeights(c=c, residual_norm=norm, gap=gap, steps=found.steps), (
+        found.signs,
+        found.tight,
+        found.is_solved,
+    )
 
 
 def _newest_first(stacks: list[Array]) -> list[Array]:
@@ -128,6 +132,7 @@ def _differentiate(primals: Any, tangents: Any) -> Any:
 
     _, (c, norm) = jax.jvp(on_face, primals[:2], tangents[:2])
     factor = trees.nan_unless(is_solved, jnp.ones_like(scale))
-    c, norm = factor * c, factor * norm
+    c = factor * c
+    norm = factor * norm
     zeros, face_zeros = jax.custom_derivatives.zero_from_primal(result)
     return result, (zeros._replace(c=c, residual_norm=norm), face_zeros)

@@ -49,7 +49,14 @@ class Solver:
         # Stop a little early, so that the certificate, with its allowance for rounding, holds too.
         tolerance = 0.9 * self._tolerance(columns, float(jnp.finfo(C.dtype).eps) ** (2 / 3))
         end, is_optimal = first_order.descend(steps, columns, free, C, tolerance, self.max_steps)
-        return Candidate(end.c, end.signs, end.tight, end.residual, end.steps, is_optimal)
+        return Candidate(
+            c=end.c,
+            signs=end.signs,
+            tight=end.tight,
+            dual=end.residual,
+            steps=end.steps,
+            is_solved=is_optimal,
+        )
 
 
 @settings
@@ -65,7 +72,14 @@ class ActiveSet(Solver):
     def _solve(self, columns: Array, C: Array, free: FaceMinimum) -> Candidate:
         tolerance = self._tolerance(columns, 0.0)
         end = solve_by_pivoting(columns, free, C, tolerance, self.max_steps)
-        return Candidate(end.c, end.signs, end.tight, end.residual, end.steps, end.patience == 0)
+        return Candidate(
+            c=end.c,
+            signs=end.signs,
+            tight=end.tight,
+            dual=end.residual,
+            steps=end.steps,
+            is_solved=end.patience == 0,
+        )
 
 
 @settings

@@ -59,7 +59,12 @@ def advise(
     if exact:
         excess = _best_exact_excess(*jax.lax.stop_gradient((rho, penalty, known.largest_excess)), k)
     rate = linear_rate(1 + excess, rho, k, M, exact) + penalty(1 + excess)
-    return Advice(1 + excess, rate, rho**k, rate < rho**k if exact else margin > 0)
+    return Advice(
+        C=1 + excess,
+        rate=rate,
+        plain_rate=rho**k,
+        accelerates=rate < rho**k if exact else margin > 0,
+    )
 
 
 @checked

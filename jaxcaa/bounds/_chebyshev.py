@@ -76,11 +76,13 @@ class Landmarks(NamedTuple):
 @checked
 def landmarks(rho: Real, k: int) -> Landmarks:
     """The paper's named constants for `rho` and `k`."""
-    plain, eps_tilde = rho**k, rho * math.tan(math.pi / (4 * k)) ** 2
+    plain = rho**k
+    eps_tilde = rho * math.tan(math.pi / (4 * k)) ** 2
     eps = jnp.stack([rho, eps_tilde, jnp.zeros_like(rho)])
     C_1, C_tilde, C_star = 1 + excess(rho, k, eps)
     rho_1, _, rho_star = jnp.exp(log_rate(rho, k, eps))
-    C_0, rho_0 = (2 + plain) / (2 - plain), plain / (2 - plain)
+    C_0 = (2 + plain) / (2 - plain)
+    rho_0 = plain / (2 - plain)
     return Landmarks(C_0, rho_0, C_1, rho_1, eps_tilde, C_tilde, C_star, rho_star)
 
 
@@ -108,7 +110,8 @@ def coefficients(rho: Array, k: int, eps: Real) -> Array:
 
 def _recur(one: Array, times_x: Callable[[Array], Array], rho: Array, k: int, eps: Real) -> Array:
     """Chebyshev's recurrence, with every degree scaled to `p(1) = 1` so that nothing overflows."""
-    centre, decay = (rho - eps) / 2, -2 * _angle(rho, eps)
+    centre = (rho - eps) / 2
+    decay = -2 * _angle(rho, eps)
 
     def advance(p: Array) -> Array:
         return (times_x(p) - centre * p) / (1 - centre)

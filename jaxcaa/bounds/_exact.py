@@ -59,9 +59,9 @@ def optimal_polynomial(C: Real, rho: Real, k: int) -> OptimalPolynomial:
     certified = _certify(*jax.lax.stop_gradient((C, rho)), k)
     poison = _without_derivative(C, rho)
     return OptimalPolynomial(
-        certified.coefficients + poison[..., None],
-        certified.lower + poison,
-        certified.upper + poison,
+        coefficients=certified.coefficients + poison[..., None],
+        lower=certified.lower + poison,
+        upper=certified.upper + poison,
     )
 
 
@@ -107,17 +107,24 @@ def _certify(C: Array, rho: Array, k: int) -> OptimalPolynomial:
     mass = -jnp.sum(jnp.minimum(c, 0), 0)
     c *= jnp.where(mass > (C - 1) / 2, (C - 1) / 2 / mass, 1)
     c = c.at[k].add(1 - jnp.sum(c, 0))
-    return OptimalPolynomial(jnp.moveaxis(c, 0, -1), _lower(optimum, C, rho, k), _upper(c, rho, k))
+    return OptimalPolynomial(
+        coefficients=jnp.moveaxis(c, 0, -1),
+        lower=_lower(optimum, C, rho, k),
+        upper=_upper(c, rho, k),
+    )
 
 
 def _lower(optimum: _exchange.Optimum, C: Array, rho: Array, k: int) -> Array:
     """`max |p|` is at least a signed average of `p`, which is linear in the coefficients."""
     weights = optimum.signs * jnp.maximum(optimum.multipliers, 0)
     weights /= jnp.sum(jnp.abs(weights), 0)
-    x, ulps = rho * (1 + optimum.points) / 2, (k + 2) * jnp.finfo(C.dtype).eps
+    x = rho * (1 + optimum.points) / 2
+    ulps = (k + 2) * jnp.finfo(C.dtype).eps
     terms = jnp.stack([weights * x**i for i in range(k + 1)])
-    moments, error = jnp.sum(terms, 1), ulps * jnp.sum(jnp.abs(terms), 1)
-    least, most = jnp.min(moments - error, 0), jnp.max(moments + error, 0)
+    moments = jnp.sum(terms, 1)
+    error = ulps * jnp.sum(jnp.abs(terms), 1)
+    least = jnp.min(moments - error, 0)
+    most = jnp.max(moments + error, 0)
     unconstrained = log_rate(rho, k, 0.0)
     unconstrained = jnp.exp(unconstrained) * (1 - ulps * (1 - unconstrained))
     return jnp.fmax(least - (C - 1) / 2 * (most - least), unconstrained)
@@ -131,7 +138,8 @@ def _upper(c: Array, rho: Array, k: int) -> Array:
     terms = jnp.stack([c[i] * rho**i for i in range(k + 1)], -1)
     series = jnp.sum(terms[..., None, :] * to_series.astype(c.dtype), -1)
 
-    cells, degrees = _CERTIFICATE_CELLS_PER_DEGREE * k, np.arange(k + 1)
+    cells = _CERTIFICATE_CELLS_PER_DEGREE * k
+    degrees = np.arange(k + 1)
     half = math.pi / cells / 2
     angles = np.outer(degrees, np.linspace(0, np.pi, cells + 1))
     tables = (

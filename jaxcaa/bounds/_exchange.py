@@ -45,7 +45,8 @@ class Basis(NamedTuple):
 
     def combination(self, row: Array) -> Array:
         """The weights that make `row` from the rows."""
-        rows, inverse = self.rows.swapaxes(0, 1), self.inverse.swapaxes(0, 1)
+        rows = self.rows.swapaxes(0, 1)
+        inverse = self.inverse.swapaxes(0, 1)
         first = _times(inverse, row)
         return first + _times(inverse, row - _times(rows, first))
 
@@ -88,17 +89,20 @@ def solve(C: Array, rho: Array, k: int) -> Optimum:
 
 
 def _optimal_basis(C: Array, rho: Array, k: int) -> Basis:
-    to_monomials, allowance = monomial_map(rho, k), (C - 1) / 2
+    to_monomials = monomial_map(rho, k)
+    allowance = (C - 1) / 2
     eps = jnp.finfo(C.dtype).eps
 
     def exchange(basis: Basis) -> Basis:
         solution = basis.solution()
-        q, t = solution[:-1], solution[-1]
+        q = solution[:-1]
+        t = solution[-1]
         point, value = _highest_point(q)
         overshoot = jnp.abs(value) - t - 4 * (k + 1) * eps * jnp.abs(value)
 
         terms = to_monomials * q
-        coefficients, rounding = jnp.sum(terms, 1), 2 * eps * jnp.sum(jnp.abs(terms), 1)
+        coefficients = jnp.sum(terms, 1)
+        rounding = 2 * eps * jnp.sum(jnp.abs(terms), 1)
         negative = coefficients < -rounding
         mass = -jnp.sum(jnp.where(negative, coefficients + rounding, 0), 0)
         take_set = (mass > allowance) & ((mass - allowance) * jnp.abs(value) > overshoot * mass)
@@ -139,7 +143,8 @@ def _chebyshev_basis(rho: Array, k: int) -> Basis:
     for _ in range(k - 1):
         scaled.append(2 * (2 - rho) * scaled[-1] - rho**2 * scaled[-2])
     at_one = jnp.stack([rho ** (k - j) * value for j, value in enumerate(scaled)])
-    points, signs = np.cos(np.pi * np.arange(k + 1) / k), (-1.0) ** np.arange(k + 1)
+    points = np.cos(np.pi * np.arange(k + 1) / k)
+    signs = (-1.0) ** np.arange(k + 1)
     values = signs[:, None] * chebyshev.chebvander(points, k)
     fixed = np.block([[np.zeros(k + 1), 1], [values, -np.ones((k + 1, 1))]])
     # `fixed` has `t = 1` for its first row. One rank-one update puts `p(1) = 1` there.
@@ -167,7 +172,8 @@ def _highest_point(q: Array) -> tuple[Array, Array]:
     """Where `|q|` is largest, and `q` there, by Newton's method in cells narrower than any peak."""
     k = len(q) - 1
     edges = -np.cos(np.linspace(0, np.pi, _CELLS_PER_DEGREE * k + 1))
-    low, high = _constant(edges[:-1], q[0]), _constant(edges[1:], q[0])
+    low = _constant(edges[:-1], q[0])
+    high = _constant(edges[1:], q[0])
     derivative = np.pad(chebyshev.chebder(np.eye(k + 1)), ((0, 1), (0, 0)))
     slope = _times(_constant(derivative, q[0]), q)
     bend = _times(_constant(derivative, q[0]), slope)
@@ -175,7 +181,8 @@ def _highest_point(q: Array) -> tuple[Array, Array]:
     side = jnp.sign(evaluate(q, middle))
 
     def climb(_: int, u: Array) -> Array:
-        rise, curvature = side * evaluate(slope[:k], u), side * evaluate(bend[: max(k - 1, 1)], u)
+        rise = side * evaluate(slope[:k], u)
+        curvature = side * evaluate(bend[: max(k - 1, 1)], u)
         return jnp.clip(u + rise / jnp.maximum(-curvature, jnp.finfo(u.dtype).tiny), low, high)
 
     u = jax.lax.fori_loop(0, _NEWTON_STEPS, climb, jnp.broadcast_to(middle, side.shape))

@@ -51,7 +51,8 @@ def knots(rho: Array, k: int, M: int | None, gap: Real = None) -> Knots:
     require_size("M", M or 0, 0, MOST_TERMS)
     halvings = np.append(0.5 ** np.arange(k if M is None else M), 0).astype(rho.dtype)
     eps = jnp.expand_dims(halvings, range(1, rho.ndim + 1)) * rho
-    plain, logs = rho**k, log_rate(rho, k, eps, gap)
+    plain = rho**k
+    logs = log_rate(rho, k, eps, gap)
     log_plain = k * (jnp.log(rho) if gap is None else jnp.log1p(-gap))
     zero = jnp.zeros_like(rho)
     first = Knots(
@@ -59,7 +60,9 @@ def knots(rho: Array, k: int, M: int | None, gap: Real = None) -> Knots:
         rate=jnp.stack([plain, plain / (2 - plain)]),
         gain=jnp.stack([zero, -plain * jnp.expm1(log_plain) / (2 - plain)]),
     )
-    rest = Knots(excess(rho, k, eps), jnp.exp(logs), -plain * jnp.expm1(logs - log_plain))
+    rest = Knots(
+        excess=excess(rho, k, eps), rate=jnp.exp(logs), gain=-plain * jnp.expm1(logs - log_plain)
+    )
     # A norm beyond the dtype's range is of no use, so the knot at C = 1 takes its place.
     is_in_range = rest.excess < jnp.inf
     rest = Knots(*(jnp.where(is_in_range, a, b[0]) for a, b in zip(rest, first, strict=True)))

@@ -22,10 +22,12 @@ _PATIENCE = 10.0
 # An escape from a repelling point is meant to raise the residual.
 _ESCAPE_GROWTH = 4.0
 # The objective's rounding error, in eps, and the weight of its last value in the average.
-_OBJECTIVE_ULPS, _NEWEST_SHARE = 8, 0.2
+_OBJECTIVE_ULPS = 8
+_NEWEST_SHARE = 0.2
 # C starts here and never shrinks below. It grows and shrinks by the factor.
-SMALLEST_C, _C_FACTOR = 10.0, 8.0
-# The share of the promised drop in the residual that earns a larger C.
+SMALLEST_C = 10.0
+_C_FACTOR = 8.0
+# The share of the predicted drop in the residual that earns a larger C.
 _GOOD_SHARE = 0.6
 
 
@@ -34,22 +36,24 @@ class Envelope(NamedTuple):
     slowest_rate: Array
     plain_steps: Array
 
-    def excludes(self, norm: Array, base_norm: Array, promised: Array, eps: float) -> Array:
+    def excludes(
+        self, norm: Array, base_norm: Array, predicted_reduction: Array, eps: float
+    ) -> Array:
         steps = xp.maximum(self.plain_steps, 1.0)
         decay = xp.power(xp.maximum(self.slowest_rate, eps**2), steps)
         limit = xp.maximum(self.first_norm * xp.minimum(decay, _PATIENCE / steps), base_norm)
-        limit = xp.where(promised > 1, _ESCAPE_GROWTH * base_norm, limit)
+        limit = xp.where(predicted_reduction > 1, _ESCAPE_GROWTH * base_norm, limit)
         # A stride that takes an entry away from its limit promises no bound on the residual.
-        return (norm > limit) & (promised < np.inf)
+        return (norm > limit) & (predicted_reduction < np.inf)
 
     def after(self, norm: Array, base_norm: Array, is_plain: Array) -> "Envelope":
         """`norm` is finite, and `is_plain` says that a plain step was kept."""
         is_first = base_norm == np.inf
         rate = xp.where(is_plain, xp.minimum(norm * trees.reciprocal(base_norm), 1.0), 0.0)
         return Envelope(
-            xp.where(is_first, norm, self.first_norm),
-            xp.where(is_first, 0.0, xp.maximum(self.slowest_rate, rate)),
-            xp.where(is_first, 0.0, self.plain_steps + xp.like(norm, is_plain)),
+            first_norm=xp.where(is_first, norm, self.first_norm),
+            slowest_rate=xp.where(is_first, 0.0, xp.maximum(self.slowest_rate, rate)),
+            plain_steps=xp.where(is_first, 0.0, self.plain_steps + xp.like(norm, is_plain)),
         )
 
 
@@ -79,11 +83,16 @@ class Average(NamedTuple):
 
 
 def next_bound(
-    C: Array, kept: Array, achieved: Array, promised: Array, weight_norm: Array, tight: Array
+    C: Array,
+    kept: Array,
+    achieved: Array,
+    predicted_reduction: Array,
+    weight_norm: Array,
+    tight: Array,
 ) -> Array:
     """`C` after a point whose residual was the share `achieved` of the last."""
-    good = 1 - achieved > _GOOD_SHARE * (1 - xp.sqrt(abs(promised)))
+    good = 1 - achieved > _GOOD_SHARE * (1 - xp.sqrt(abs(predicted_reduction)))
     # A stride promises only that the residual stays as it is.
-    good |= (promised == 1) & (achieved < 1.01)
+    good |= (predicted_reduction == 1) & (achieved < 1.01)
     shrunk = xp.maximum(xp.minimum(C, weight_norm) / _C_FACTOR, SMALLEST_C)
     return xp.where(kept, xp.where(tight & good, C * _C_FACTOR, C), shrunk)

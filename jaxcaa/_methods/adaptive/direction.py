@@ -20,18 +20,18 @@ class Direction(NamedTuple):
 
     @classmethod
     def of(
-        cls, offset: PyTree, image: PyTree, found: Evaluation, last_residual: PyTree
+        cls, offset: PyTree, image: PyTree, evaluation: Evaluation, last_residual: PyTree
     ) -> "Direction":
         """`last_residual` is that of the point before, with its leaves scaled; None if unknown."""
 
         def in_units(scaled: PyTree) -> PyTree:
             return trees.each(trees.finite_part, trees.scale(scaled, per_residual))
 
-        per_residual = trees.reciprocal(found.scaled_norm)
-        move = trees.add(offset, trees.subtract(image, found.x))
+        per_residual = trees.reciprocal(evaluation.scaled_norm)
+        move = trees.add(offset, trees.subtract(image, evaluation.x))
         offset, move, residual = (
-            in_units(leafwise.scaled(vector, found.scales))
-            for vector in (offset, move, found.residual)
+            in_units(leafwise.scaled(vector, evaluation.scales))
+            for vector in (offset, move, evaluation.residual)
         )
         pairs = [(offset, residual), (move, move)]
         if last_residual is not None:

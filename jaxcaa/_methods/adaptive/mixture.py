@@ -18,7 +18,8 @@ _RIDGE_ULPS = 8
 # On a curved map, old pairs are less true. So it also grows with the fourth power of their age,
 # and by this many roots of eps when that is `old_age`. With much less, rounding would choose the
 # weights when the window is longer than x.
-_RIDGE_WHEN_OLD, OLD_AGE = 2, 10
+_RIDGE_WHEN_OLD = 2
+OLD_AGE = 10
 
 _pivoted = batching.one_by_one(weights_from_gram)
 
@@ -27,11 +28,11 @@ class Mixture(NamedTuple):
     c: Array
     weight_norm: Array
     base_weight: Array
-    promised: Array  # the mixed residual over that of the base point, squared
+    predicted_reduction: Array  # the mixed residual over that of the base point, squared
     tight: Array  # whether the bound on the weights binds
     # The same, if there were no bound.
     free_base_weight: Array
-    free_promised: Array
+    free_reduction: Array
 
 
 def best_mixture(
@@ -64,14 +65,14 @@ def best_mixture(
         steps, inverse_sizes = _usable(gram, norm, eps)
         sizes = 1 / xp.where(allowed := steps != EMPTY, inverse_sizes, 1)
         whole = _matrix(gram.products, steps, ridge) * sizes[:, None] * sizes[None]
-        c, promised, _ = control.in_jax(_pivoted, whole, allowed, C)
+        c, predicted_reduction, _ = control.in_jax(_pivoted, whole, allowed, C)
         pivoted = found._replace(
             c=c,
             weight_norm=abs(c).sum(),
             base_weight=(c * at_base).sum(),
-            promised=promised,
+            predicted_reduction=predicted_reduction,
         )
-        return xp.select(at_cap & (promised < found.promised), pivoted, found)
+        return xp.select(at_cap & (predicted_reduction < found.predicted_reduction), pivoted, found)
 
     at_cap = found.tight & (C >= xp.like(C, max_C))
     return control.when(at_cap, by_pivots, lambda: found)
@@ -82,7 +83,7 @@ def _part_of_the_way(
 ) -> Mixture:
     """A batch may lie along trailing axes."""
     steps, inverse_sizes = _usable(gram, norm, eps)
-    steps, inverse_sizes = control.stored_once((steps, inverse_sizes))
+    steps, inverse_sizes = control.cpu_fusion_barrier((steps, inverse_sizes))
     matrix = _matrix(gram.products, steps, ridge)
     free = linalg.solve_positive(matrix, inverse_sizes) * inverse_sizes
     total, total_size, free_base = passes.column_sums(free, abs(free), free * at_base)
@@ -96,10 +97,10 @@ def _part_of_the_way(
         c=(1 - share) * at_base + share * least * xp.where(helps, free, 0),
         weight_norm=abs(base_weight) + share * least * (total_size - abs(free_base)),
         base_weight=base_weight,
-        promised=1 - share * (2 - share) * (1 - least),
+        predicted_reduction=1 - share * (2 - share) * (1 - least),
         tight=tight,
         free_base_weight=free_base * least,
-        free_promised=least,
+        free_reduction=least,
     )
 
 
@@ -112,6 +113,7 @@ def _usable(gram: Gram, norm: Array, eps: float) -> tuple[Array, Array]:
 
 def _matrix(products: Array, steps: Array, ridge: Array) -> Array:
     """Of two residuals, the newer one's row holds their product."""
-    row, column = steps[:, None], steps[None]
+    row = steps[:, None]
+    column = steps[None]
     matrix = xp.where(row >= column, products, products.swapaxes(0, 1))
     return linalg.restricted(matrix, steps != EMPTY, 1 + ridge)

@@ -22,19 +22,23 @@ from jaxcaa._methods.evaluation import Evaluation
 # After this many rejections in a row, plain steps resume.
 MOST_REJECTIONS = 5
 # The weight of the last step in the mean, and the multiple of that mean which is taken.
-_NEWEST_SHARE, _MULTIPLE = 0.15, 2.0
+_NEWEST_SHARE = 0.15
+_MULTIPLE = 2.0
 # No measurement counts for more than this factor, as its step may have left the linear range.
 _LARGEST_FACTOR = 100.0
 # With sketches, the damping is lowered or raised only by more than these factors.
-_LOWERED, _RAISED = 4.0, 30.0
+_LOWERED = 4.0
+_RAISED = 30.0
 # Within so many evaluations, an overshoot to a point worse than the start goes back to the start.
 _EARLY = 30
 # A residual that exceeds the least by the size of the first is taken to differ from the linear
 # model by this share. The share grows with that excess, up to so many times.
-_CURVATURE, _FARTHEST = 0.5, 10.0
+_CURVATURE = 0.5
+_FARTHEST = 10.0
 # After so many evaluations the damping has settled, and a point that raises the residual by this
 # factor is a surprise.
-_SETTLED, _JUMP = 16, 4
+_SETTLED = 16
+_JUMP = 4
 # A mode that overshoots shows in earlier steps before it raises the residual by this factor in one.
 _LEAP = 10
 
@@ -59,12 +63,12 @@ def after_move(overshoots: Array, damping: Array, length: Array) -> Array:
     return xp.where(is_damped, followed, 1.0)
 
 
-def damped(found: Evaluation, damping: Array) -> PyTree:
+def damped(evaluation: Evaluation, damping: Array) -> PyTree:
     """`x + damping * (F(x) - x)`."""
     if not xp.possibly(damping != 1):
-        return found.fx
-    step = trees.each(trees.finite_part, trees.subtract(found.fx, found.x))
-    return trees.add(found.fx, trees.scale(step, damping - 1))
+        return evaluation.fx
+    step = trees.each(trees.finite_part, trees.subtract(evaluation.fx, evaluation.x))
+    return trees.add(evaluation.fx, trees.scale(step, damping - 1))
 
 
 def needs_new_window(damping: Array, window_damping: Array) -> Array:

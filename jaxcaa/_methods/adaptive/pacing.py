@@ -11,7 +11,8 @@ from jaxcaa._arrays import xp
 _CYCLE = 8
 # A history may be right here and yet lead across a kink. After so many of its mixes have come to
 # nothing, it waits until the residual has fallen by the factor.
-_MOST_MISSES, _WAIT = 2, 10
+_MOST_MISSES = 2
+_WAIT = 10
 
 
 class Pacing(NamedTuple):

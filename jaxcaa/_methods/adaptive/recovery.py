@@ -19,10 +19,13 @@ from jaxcaa._arrays import xp
 # The number of setbacks after which it iterates plainly.
 _AS_PLAIN = 2
 # Up to this count of evaluations, it then tries again so many times, each with shorter steps.
-_SOON, _MOST_RETRIES, _SHORTER = 100, 3, 8.0
+_SOON = 100
+_MOST_RETRIES = 3
+_SHORTER = 8.0
 # If the residual has not fallen by this factor at that count, plain steps from the start get as
 # many evaluations. Then mixing gets twice as many, and so on.
-_PROGRESS, _FIRST_TURN = 10, 128
+_PROGRESS = 10
+_FIRST_TURN = 128
 
 
 class Setbacks(NamedTuple):
@@ -67,7 +70,8 @@ class Turns(NamedTuple):
         self, count: Array, overshoots: Array, base_norm: Array, first_norm: Array
     ) -> tuple["Turns", Array]:
         """The new state, and whether a turn begins now."""
-        is_due, has_overshot = count == self.next_at, self.has_overshot | overshoots
+        is_due = count == self.next_at
+        has_overshot = self.has_overshot | overshoots
         begins = is_due & has_overshot & (_PROGRESS * base_norm > first_norm)
         next_at = xp.where(is_due, 4 * self.next_at, self.next_at)
         return Turns(has_overshot, next_at, xp.where(begins, 2 * self.next_at, self.until)), begins

@@ -27,10 +27,12 @@ from jaxcaa._methods.guidance import Region
 _ESCAPE_SHARE = 0.5
 # After so many escapes, a mix shows a repelling point only if it would leave less than this share
 # of the squared residual.
-_TRUSTED_ESCAPES, _CONVINCING = 6, 0.03
+_TRUSTED_ESCAPES = 6
+_CONVINCING = 0.03
 # A hidden mode makes up at least the first share of the mix's way in the growing entries, and the
 # second of its whole way. Less may be rounding.
-_UNANIMOUS, _LEAST_HIDDEN = 0.99, 1e-4
+_UNANIMOUS = 0.99
+_LEAST_HIDDEN = 1e-4
 # So many escapes leave any repelling point. A residual that still rises does so in passing waves,
 # as on a map that is far from normal, and each extrapolation during one would feed the next.
 _MOST_ESCAPES = 100
@@ -45,7 +47,8 @@ _WORTH_TAKING = 0.5
 # Escapes also amplify the rounding errors of a conserved sum, for as long as the window holds
 # points that differ in it. So the window is emptied after every so many, and sooner if the residual
 # is so small that the weights fit those errors. Only limits keep a solve going that far.
-_ESCAPES_TO_A_WINDOW, _ESCAPES_NEAR_ROUNDING = 8, 2
+_ESCAPES_TO_A_WINDOW = 8
+_ESCAPES_NEAR_ROUNDING = 2
 # A relative residual is that small below this power of eps.
 _NEAR_ROUNDING_POWER = 2 / 3
 
@@ -56,20 +59,25 @@ class Choice(NamedTuple):
     forwards: Array  # whether to take it if it points forwards
     backwards: Array  # the share of the way to it to take if it points backwards
     backwards_norm: Array  # of the weights in that case
-    horizon_if_skipped: Any  # the window then forgets the evaluations before this count
+    forget_before_if_skipped: Any  # the window then forgets the evaluations before this count
 
 
 def is_hidden(mix: Mixture, direction: Direction) -> Array:
     """Whether a mix leads to a repelling point, though it may point forwards."""
     least = xp.maximum(_UNANIMOUS * direction.growing_size, _LEAST_HIDDEN * abs(direction.along))
-    return (mix.free_promised < _CONVINCING) & (-direction.growing_along > least)
+    return (mix.free_reduction < _CONVINCING) & (-direction.growing_along > least)
 
 
 def allowing(mix: Mixture, wanted: Array, overshoots: Array) -> Choice:
     """For a user who accepts any fixed point."""
-    is_allowed = (mix.free_promised < _WORTH_TAKING) | overshoots
+    is_allowed = (mix.free_reduction < _WORTH_TAKING) | overshoots
     forwards = wanted & ((mix.free_base_weight > 0) | is_allowed)
-    return Choice(forwards, xp.like(mix.promised, wanted & is_allowed), mix.weight_norm, 0)
+    return Choice(
+        forwards=forwards,
+        backwards=xp.like(mix.predicted_reduction, wanted & is_allowed),
+        backwards_norm=mix.weight_norm,
+        forget_before_if_skipped=0,
+    )
 
 
 def avoiding(
@@ -84,7 +92,7 @@ def avoiding(
 ) -> Choice:
     is_leaving = np.False_ if region is None else region.leaving_rate > 0
     has_limits = np.False_ if region is None else region.has_limits
-    repels = (mix.free_promised < _CONVINCING) | (escapes < _TRUSTED_ESCAPES)
+    repels = (mix.free_reduction < _CONVINCING) | (escapes < _TRUSTED_ESCAPES)
     repels |= is_leaving
     repels &= ~(step.was_plain & (step.growth < _FAST))
     climbs = (step.growth > 1) & ~overshoots
@@ -93,10 +101,10 @@ def avoiding(
     norm += _ESCAPE_SHARE * (mix.weight_norm - abs(mix.base_weight))
     kept = xp.where(has_limits, np.int32(_KEPT_WITH_LIMITS), np.int32(_KEPT_AFTER_SKIP))
     return Choice(
-        wanted & ((mix.free_base_weight > 0) | overshoots),
-        xp.where(wanted & climbs & repels & (norm <= C), -_ESCAPE_SHARE, xp.like(C, 0)),
-        norm,
-        xp.where(repels, count + 1 - kept, 0),
+        forwards=wanted & ((mix.free_base_weight > 0) | overshoots),
+        backwards=xp.where(wanted & climbs & repels & (norm <= C), -_ESCAPE_SHARE, xp.like(C, 0)),
+        backwards_norm=norm,
+        forget_before_if_skipped=xp.where(repels, count + 1 - kept, 0),
     )
 
 

@@ -21,7 +21,8 @@ from jaxcaa._settings import keyword, settings, static
 from jaxcaa._weights.mixing import MAX_RESIDUALS
 
 # The window of an expensive map has up to this many points, if their images fit in so many bytes.
-_LONGEST, _WINDOW_BYTES = 40, 2**27
+_LONGEST = 40
+_WINDOW_BYTES = 2**27
 # Ask and tell cannot suit the window to a budget, and its saved states have this length.
 _ASK_AND_TELL_MEMORY = 10
 _HIGHEST_DEGREE = 1024
@@ -114,7 +115,7 @@ class Adaptive(BuiltInMethod):
         return storing.pack(x0)
 
     def _saved(self, count: Array, state: Any) -> AdaptiveState:
-        return AdaptiveState(_versions.new(), count, storing.store(state))
+        return AdaptiveState(version=_versions.new(), step=count, inner=storing.store(state))
 
     def _restored(self, saved: AdaptiveState) -> tuple[Array, Any, PyTree]:
         _versions.require_current(saved, AdaptiveState)
@@ -122,7 +123,8 @@ class Adaptive(BuiltInMethod):
         return saved.step, state, stacks.read(state.window.images, 0)
 
     def _in_range(self) -> Array:
-        damping, min_C = jnp.asarray(self.damping), jnp.asarray(self.min_C, float)
+        damping = jnp.asarray(self.damping)
+        min_C = jnp.asarray(self.min_C, float)
         max_C = jnp.asarray(np.inf if self.max_C is None else self.max_C, float)
         return (damping > 0) & (damping <= 1) & (min_C >= 1) & (max_C >= min_C)
 

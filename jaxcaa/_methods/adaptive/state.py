@@ -12,7 +12,8 @@ from jaxcaa._methods.adaptive.recovery import Setbacks, Turns
 from jaxcaa._methods.adaptive.window import Gram, Window
 from jaxcaa._methods.stepper import CODES, Outcome
 
-_PLAIN, _ACCEPTED = CODES[Outcome.PLAIN], CODES[Outcome.ACCEPTED]
+_PLAIN = CODES[Outcome.PLAIN]
+_ACCEPTED = CODES[Outcome.ACCEPTED]
 
 
 class Proposal(NamedTuple):
@@ -20,7 +21,7 @@ class Proposal(NamedTuple):
 
     outcome: Any  # if it is kept
     weight_norm: Array
-    promised: Array  # its mixed residual over the base's, squared; above 1 for an escape
+    predicted_reduction: Array  # its mixed residual over the base's, squared; above 1 for an escape
     tight: Any  # whether the bound on its weights was active
     overshoots: Any  # plain steps do harm, so every step is a mix
     damping: Array  # beyond the user's own
@@ -31,11 +32,23 @@ class Proposal(NamedTuple):
     @classmethod
     def plain(cls, overshoots: Any, damping: Array, window_damping: Array | None) -> "Proposal":
         one = xp.like(damping, 1)
-        return cls(_PLAIN, one, one, np.False_, overshoots, damping, window_damping)
+        return cls(
+            outcome=_PLAIN,
+            weight_norm=one,
+            predicted_reduction=one,
+            tight=np.False_,
+            overshoots=overshoots,
+            damping=damping,
+            window_damping=window_damping,
+        )
 
     def as_crossing(self) -> "Proposal":
         """It is judged as an escape is, since the residual may be larger on the other side."""
-        return self._replace(outcome=_ACCEPTED, promised=2 * self.promised, is_crossing=np.True_)
+        return self._replace(
+            outcome=_ACCEPTED,
+            predicted_reduction=2 * self.predicted_reduction,
+            is_crossing=np.True_,
+        )
 
     @property
     def is_mix(self) -> Array:

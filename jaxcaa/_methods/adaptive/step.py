@@ -60,8 +60,11 @@ class AdaptiveStepper(Stepper):
         sketch_size: int | None,
         unknowns: Any,
     ) -> None:
-        self.method, self.memory, self.unknowns = method, memory, unknowns
-        self.period, self.sketch_size = period, sketch_size
+        self.method = method
+        self.memory = memory
+        self.unknowns = unknowns
+        self.period = period
+        self.sketch_size = sketch_size
 
     @property
     def damps_images(self) -> bool:
@@ -69,15 +72,16 @@ class AdaptiveStepper(Stepper):
         return self.sketch_size is not None
 
     def start(self, x0: PyTree) -> State:
-        zero, none = trees.zero(x0), np.int32(0)
+        zero = trees.zero(x0)
+        none = np.int32(0)
         return State(
-            window.empty_window(x0, self.memory, self.sketch_size),
-            window.empty_gram(x0, self.memory),
-            Proposal.plain(np.False_, zero + 1, zero + 1 if self.damps_images else None),
+            window=window.empty_window(x0, self.memory, self.sketch_size),
+            gram=window.empty_gram(x0, self.memory),
+            proposal=Proposal.plain(np.False_, zero + 1, zero + 1 if self.damps_images else None),
             base_norm=zero + np.inf,
             rejections=none,
             C=self._within_range(zero + acceptance.SMALLEST_C),
-            envelope=Envelope(zero, zero, zero),
+            envelope=Envelope(first_norm=zero, slowest_rate=zero, plain_steps=zero),
             average=Average(zero + np.inf, zero),
             setbacks=Setbacks(),
             turns=Turns(),
@@ -89,21 +93,21 @@ class AdaptiveStepper(Stepper):
         self,
         state: State,
         count: Array,
-        found: Evaluation,
+        evaluation: Evaluation,
         prediction: Prediction | None = None,
         region: Region | None = None,
     ) -> tuple[PyTree, State, Report]:
-        judged, position, is_due, report = self._judge(state, count, found, prediction, region)
+        judged, position, is_due, report = self._judge(state, count, evaluation, prediction, region)
 
         def mix(position: _Position, plain: Proposal) -> tuple[PyTree, window.Gram, Proposal]:
-            return self._propose(judged, plain, count, found, position, prediction, region)
+            return self._propose(judged, plain, count, evaluation, position, prediction, region)
 
         def plain_step(position: _Position, plain: Proposal) -> Any:
             return stacks.read(judged.window.images, position.slot), judged.gram, plain
 
         x, gram, proposal = control.when(is_due, mix, plain_step, position, judged.proposal)
         if xp.possibly(position.crosses):
-            x = control.replace_if(position.crosses, found.fx, x)
+            x = control.replace_if(position.crosses, evaluation.fx, x)
             proposal = xp.select(position.crosses, judged.proposal.as_crossing(), proposal)
         return x, State(judged.window, gram, proposal, *judged[3:]), report
 
@@ -111,16 +115,20 @@ class AdaptiveStepper(Stepper):
         self,
         state: State,
         count: Array,
-        found: Evaluation,
+        evaluation: Evaluation,
         prediction: Prediction | None,
         region: Region | None,
     ) -> tuple[State, _Position, Array, Report]:
         """The state with this evaluation in it, and whether a mix is due."""
-        last, norm, base_norm = state.proposal, found.scaled_norm, state.base_norm
-        is_mix, first_norm = last.is_mix, state.envelope.first_norm
-        outcome = control.stored_once(self._outcome(state, found, is_mix, region))
+        last = state.proposal
+        norm = evaluation.scaled_norm
+        base_norm = state.base_norm
+        is_mix = last.is_mix
+        first_norm = state.envelope.first_norm
+        outcome = control.cpu_fusion_barrier(self._outcome(state, evaluation, is_mix, region))
         kept = is_kept(outcome)
-        was_plain, rejected = kept & ~is_mix, is_mix & ~kept
+        was_plain = kept & ~is_mix
+        rejected = is_mix & ~kept
         rejections = xp.where(rejected, state.rejections + 1, 0)
 
         # Whether to start over from x0.
@@ -132,7 +140,7 @@ class AdaptiveStepper(Stepper):
         damping = xp.where(begins, 1.0, damping)
         # Beyond a jump of the map, nothing that was learned before it holds.
         has_crossed = kept & last.is_crossing
-        restarts = starts_over | (kept & found.jumped) | has_crossed
+        restarts = starts_over | (kept & evaluation.jumped) | has_crossed
         damping = xp.where(has_crossed, 1.0, damping)
 
         # Whether every step is a mix. The base must stay in the window for all the rejections.
@@ -147,42 +155,49 @@ class AdaptiveStepper(Stepper):
         # What the window holds. Without plain steps, it can only learn from rejected points.
         usable = kept | ((overshoots | is_guided) & (outcome != Outcome.REJECTED_NONFINITE.value))
         usable &= ~last.is_crossing
-        escaped, eps = kept & (last.promised > 1), trees.finest_eps(found.x)
+        escaped = kept & (last.predicted_reduction > 1)
+        eps = trees.finest_eps(evaluation.x)
         escapes, forgets = repelling.counted(state.escapes, escaped, region, eps)
         # After a stride away from a limit, the earlier points would draw the next mix back to it.
-        forgets |= kept & (last.promised == np.inf)
-        horizon = xp.where(restarts, count + 1, xp.where(forgets, count, 0))
+        forgets |= kept & (last.predicted_reduction == np.inf)
+        forget_before = xp.where(restarts, count + 1, xp.where(forgets, count, 0))
         if region is not None:
             is_stale = region.has_limits & rejected & ~last.overshoots & ~restarts
-            horizon = xp.where(is_stale, count - _KEPT_NEAR_LIMITS, horizon)
-        in_images, window_damping = xp.like(norm, self.method.damping), last.window_damping
+            forget_before = xp.where(is_stale, count - _KEPT_NEAR_LIMITS, forget_before)
+        in_images = xp.like(norm, self.method.damping)
+        window_damping = last.window_damping
         if window_damping is not None:
             in_images *= window_damping
             window_damping = xp.where(restarts, damping, window_damping)
-        slot, image = window.slot_of(count, self.memory), overshoot.damped(found, in_images)
+        slot = window.slot_of(count, self.memory)
+        image = overshoot.damped(evaluation, in_images)
 
         C = state.C
         if xp.possibly(~was_plain):
             achieved = norm * trees.reciprocal(base_norm)
             C = acceptance.next_bound(
-                C, kept, achieved, last.promised, last.weight_norm, last.tight
+                C, kept, achieved, last.predicted_reduction, last.weight_norm, last.tight
             )
             C = self._within_range(C)
             if region is not None:
                 C = xp.where(region.may_be_exact, state.C, C)
         judged = State(
-            window.write(state.window, slot, image, found.sketch, norm),
-            window.enter(state.gram, count, slot, norm, usable, horizon),
-            Proposal.plain(overshoots, damping, window_damping),
-            xp.where(restarts, np.inf, xp.where(kept, norm, base_norm)),
-            rejections,
-            C,
-            state.envelope.after(xp.where(found.is_finite, norm, 0.0), base_norm, was_plain),
-            state.average.after(found.objective, kept, ~is_mix & (base_norm != np.inf)),
-            setbacks,
-            turns,
-            paced,
-            escapes,
+            window=window.write(state.window, slot, image, evaluation.sketch, norm),
+            gram=window.enter(state.gram, count, slot, norm, usable, forget_before),
+            proposal=Proposal.plain(overshoots, damping, window_damping),
+            base_norm=xp.where(restarts, np.inf, xp.where(kept, norm, base_norm)),
+            rejections=rejections,
+            C=C,
+            envelope=state.envelope.after(
+                xp.where(evaluation.is_finite, norm, 0.0), base_norm, was_plain
+            ),
+            average=state.average.after(
+                evaluation.objective, kept, ~is_mix & (base_norm != np.inf)
+            ),
+            setbacks=setbacks,
+            turns=turns,
+            pacing=paced,
+            escapes=escapes,
         )
 
         # Whether to try the far side of what may be a jump.
@@ -196,18 +211,25 @@ class AdaptiveStepper(Stepper):
         is_turn = self.ends_cycle(count) | is_eager
         is_turn |= was_plain & (norm > _SHARP_RISE * base_norm)
         position = _Position(
-            xp.where(starts_over, self.memory, window.slot_of(count, self.memory, rejections)),
-            xp.where(starts_over, -1, count - rejections),
-            count - 1 - xp.where(is_mix, 0, state.rejections),
-            is_turn & may_mix & (was_plain | is_eager),
-            was_plain,
-            kept,
-            is_predicted,
-            crosses,
+            slot=xp.where(starts_over, self.memory, window.slot_of(count, self.memory, rejections)),
+            base=xp.where(starts_over, -1, count - rejections),
+            origin=count - 1 - xp.where(is_mix, 0, state.rejections),
+            may_mix=is_turn & may_mix & (was_plain | is_eager),
+            was_plain=was_plain,
+            is_at_base=kept,
+            is_predicted=is_predicted,
+            crosses=crosses,
         )
         # A turn of plain steps retraces the way from x0, which sets no records and is no stall.
         is_smooth = last.is_smooth | (count < turns.until)
-        report = Report(outcome, failed, state.C, last.weight_norm, is_mix, is_smooth)
+        report = Report(
+            outcome=outcome,
+            failed=failed,
+            C=state.C,
+            weight_norm=last.weight_norm,
+            extrapolated=is_mix,
+            is_smooth=is_smooth,
+        )
         # A damped plain step is formed as a mix is.
         return judged, position, is_turn | (damping < 1), report
 
@@ -226,7 +248,9 @@ class AdaptiveStepper(Stepper):
         """
         if prediction is None and not self.mixes_always:
             return state.pacing, np.False_, np.False_, np.False_
-        last, kept, skipped = state.proposal, is_kept(outcome), outcome == Outcome.SKIPPED.value
+        last = state.proposal
+        kept = is_kept(outcome)
+        skipped = outcome == Outcome.SKIPPED.value
         may_skip = pacing.may_skip_plain_step(count, norm, state.envelope.first_norm)
         if prediction is None:
             # A skip may mean that a repelling point is near, which only plain steps show clearly.
@@ -236,26 +260,31 @@ class AdaptiveStepper(Stepper):
         # The history describes the map as the user damps it, and no other.
         applies = prediction.is_given & (norm < state.pacing.resumes_below)
         applies &= last.window_damping is None or last.window_damping == 1
-        missed, gained = applies & (~kept | skipped), last.is_mix & (norm < state.base_norm)
+        missed = applies & (~kept | skipped)
+        gained = last.is_mix & (norm < state.base_norm)
         paced, pauses = state.pacing.after(missed, gained, norm, most_misses)
         is_followed = applies & ~pauses
         return paced, applies, is_followed, is_followed & may_skip
 
     def _outcome(
-        self, state: State, found: Evaluation, is_mix: Array, region: Region | None
+        self, state: State, evaluation: Evaluation, is_mix: Array, region: Region | None
     ) -> Array:
-        last, base_norm = state.proposal, state.base_norm
-        if found.objective is None and not xp.possibly(is_mix | ~found.is_finite):
+        last = state.proposal
+        base_norm = state.base_norm
+        if evaluation.objective is None and not xp.possibly(is_mix | ~evaluation.is_finite):
             return last.outcome
-        our_fault, eps = state.setbacks.may_be_our_fault(is_mix), trees.finest_eps(found.x)
+        our_fault = state.setbacks.may_be_our_fault(is_mix)
+        eps = trees.finest_eps(evaluation.x)
         # An entry that becomes infinite while the residual grows has overflowed.
         overflows = (base_norm > 2 * state.envelope.first_norm) & (base_norm < np.inf)
-        is_outside = ~found.is_finite & (our_fault | overflows | ~found.jumped)
-        if found.objective is not None:
+        is_outside = ~evaluation.is_finite & (our_fault | overflows | ~evaluation.jumped)
+        if evaluation.objective is not None:
             # A start outside the objective's domain is the user's business: plain steps may enter.
-            is_outside |= ~xp.isfinite(found.objective) & our_fault
-        is_large = state.envelope.excludes(found.scaled_norm, base_norm, last.promised, eps)
-        is_higher = state.average.excludes(found.objective, trees.coarsest_eps(found.x))
+            is_outside |= ~xp.isfinite(evaluation.objective) & our_fault
+        is_large = state.envelope.excludes(
+            evaluation.scaled_norm, base_norm, last.predicted_reduction, eps
+        )
+        is_higher = state.average.excludes(evaluation.objective, trees.coarsest_eps(evaluation.x))
         is_irreversible = np.False_ if region is None else region.is_irreversible
         return first_outcome(
             (is_outside, Outcome.REJECTED_NONFINITE),
@@ -270,34 +299,38 @@ class AdaptiveStepper(Stepper):
         state: State,
         plain: Proposal,
         count: Array,
-        found: Evaluation,
+        evaluation: Evaluation,
         position: _Position,
         prediction: Prediction | None,
         region: Region | None,
     ) -> tuple[PyTree, window.Gram, Proposal]:
         """The next point: the mix, or the step `plain` in its place."""
-        method, C, eps = self.method, state.C, trees.finest_eps(found.x)
+        method = self.method
+        C = state.C
+        eps = trees.finest_eps(evaluation.x)
         is_sketched = plain.window_damping is not None
 
         # The weights. The last `period` evaluations are not yet in the Gram matrix.
         rows = window.last_rows(state.window, count, self.period)
         gram = window.with_rows(state.gram, count, rows)
         step, may_mix, norm = window.last_step(
-            gram, rows[-1], count, found, state.base_norm, is_sketched, *position[1:5]
+            gram, rows[-1], count, evaluation, state.base_norm, is_sketched, *position[1:5]
         )
         # A window that is longer than x solves a linear map exactly, which a ridge would spoil.
         is_curved = plain.overshoots if self.memory <= self.unknowns else np.False_
         ridge = overshoot.curvature_ridge(gram, is_curved, state.envelope.first_norm)
         old_age = min(self.unknowns + 1, OLD_AGE)
         mix = best_mixture(gram, count, step.at_base, norm, C, eps, method.max_C, ridge, old_age)
-        wanted = may_mix & (mix.promised < 1)
+        wanted = may_mix & (mix.predicted_reduction < 1)
 
         # The safeguards.
         overshoots, damping = overshoot.after_step(step, plain.overshoots, plain.damping)
         mix, is_stride = strides.in_place_of(mix, step, count, C, method.max_C, eps, region)
-        wanted, is_predicted = wanted | is_stride, position.is_predicted & may_mix
+        wanted = wanted | is_stride
+        is_predicted = position.is_predicted & may_mix
         if prediction is not None:
-            wanted, damping = wanted | is_predicted, xp.where(is_predicted, 1.0, damping)
+            wanted = wanted | is_predicted
+            damping = xp.where(is_predicted, 1.0, damping)
         if method.allow_repelling:
             choice = repelling.allowing(mix, wanted, overshoots)
         else:
@@ -306,7 +339,8 @@ class AdaptiveStepper(Stepper):
             )
 
         # The mix, as an offset from the plain step.
-        users_damping, images = xp.like(C, method.damping), state.window.images
+        users_damping = xp.like(C, method.damping)
+        images = state.window.images
 
         def damped(vector: PyTree, combine: Callable[[Array, Array], Array]) -> PyTree:
             """Add the damping that stored images lack. `combine` is how `vector` came from them."""
@@ -314,7 +348,9 @@ class AdaptiveStepper(Stepper):
                 return vector
             factors = users_damping * (damping - 1) * gram.scales
             moves = trees.each(lambda stack: combine(factors, stack), state.window.residuals)
-            unscaled = leafwise.scaled(moves, None if found.scales is None else 1 / found.scales)
+            unscaled = leafwise.scaled(
+                moves, None if evaluation.scales is None else 1 / evaluation.scales
+            )
             return trees.extrapolated(vector, unscaled)
 
         def as_mixed(factors: Array, stack: Array) -> Array:
@@ -335,13 +371,14 @@ class AdaptiveStepper(Stepper):
         last_residual = None
         if self.sketch_size is None and not method.allow_repelling:
             last_residual = window.residual_before(state.window, gram, count, step)
-        direction = self._direction(offset, image, found, last_residual)
+        direction = self._direction(offset, image, evaluation, last_residual)
         step_length = users_damping * (plain.window_damping if is_sketched else damping)
         backwards = position.is_at_base & (direction.along <= -step_length)
         backwards |= step.was_plain & ~overshoots & repelling.is_hidden(mix, direction)
         share = xp.where(backwards, choice.backwards, xp.like(C, choice.forwards))
-        share = control.stored_once(share)
-        x, taken = trees.extrapolated(image, trees.scale(offset, share)), share != 0
+        share = control.cpu_fusion_barrier(share)
+        x = trees.extrapolated(image, trees.scale(offset, share))
+        taken = share != 0
         if region is not None:
 
             def window_images() -> PyTree:
@@ -351,62 +388,70 @@ class AdaptiveStepper(Stepper):
                 return damped(without_start, lambda f, stack: stacks.along(f, stack) * stack)
 
             mixing = Mixing(
-                gram,
-                window_images,
-                image,
-                step.at_base,
-                share,
-                count,
-                C,
-                is_predicted,
-                self.sketch_size is not None,
+                gram=gram,
+                images=window_images,
+                image=image,
+                at_base=step.at_base,
+                share=share,
+                step=count,
+                C=C,
+                is_predicted=is_predicted,
+                is_long=self.sketch_size is not None,
             )
             x = region.confine(mixing, x)
 
         followed = overshoot.after_move(overshoots, damping, direction.length / users_damping)
         proposal = Proposal(
-            first_outcome((taken, Outcome.ACCEPTED), (wanted, Outcome.SKIPPED)),
-            xp.where(taken, xp.where(backwards, choice.backwards_norm, mix.weight_norm), 1.0),
-            xp.where(share < 0, (1 - share) ** 2, xp.where(taken, mix.promised, 1.0)),
-            taken & mix.tight,
-            overshoots,
-            xp.where(share > 0, followed, damping),
-            plain.window_damping,
-            step.was_plain & (step.change < _SMOOTH * damping),
+            outcome=first_outcome((taken, Outcome.ACCEPTED), (wanted, Outcome.SKIPPED)),
+            weight_norm=xp.where(
+                taken, xp.where(backwards, choice.backwards_norm, mix.weight_norm), 1.0
+            ),
+            predicted_reduction=xp.where(
+                share < 0, (1 - share) ** 2, xp.where(taken, mix.predicted_reduction, 1.0)
+            ),
+            tight=taken & mix.tight,
+            overshoots=overshoots,
+            damping=xp.where(share > 0, followed, damping),
+            window_damping=plain.window_damping,
+            is_smooth=step.was_plain & (step.change < _SMOOTH * damping),
         )
-        horizon = xp.where(wanted & ~taken, choice.horizon_if_skipped, 0)
+        forget_before = xp.where(wanted & ~taken, choice.forget_before_if_skipped, 0)
         if plain.window_damping is not None:
             # The stored images hold the old damping, so a very different one needs a new window.
             renews = position.is_at_base & overshoot.needs_new_window(damping, plain.window_damping)
             if xp.possibly(renews):
-                fresh = self._first_of_new_window(state, count, found, step, overshoots, damping)
+                fresh = self._first_of_new_window(
+                    state, count, evaluation, step, overshoots, damping
+                )
                 x = xp.select(renews, fresh, x)
             proposal = xp.select(renews, Proposal.plain(overshoots, damping, damping), proposal)
-            horizon = xp.where(renews, count + 1, horizon)
-        return x, window.forget(gram, horizon), proposal
+            forget_before = xp.where(renews, count + 1, forget_before)
+        return x, window.forget(gram, forget_before), proposal
 
     def _first_of_new_window(
         self,
         state: State,
         count: Array,
-        found: Evaluation,
+        evaluation: Evaluation,
         step: window.LastStep,
         overshoots: Array,
         damping: Array,
     ) -> PyTree:
         """A plain step with the new `damping`, or `x0` if an early overshoot has only done harm."""
-        norm, first_norm = found.scaled_norm, state.envelope.first_norm
+        norm = evaluation.scaled_norm
+        first_norm = state.envelope.first_norm
         is_worse = overshoots & overshoot.is_worse_than_start(step, count, norm, first_norm)
-        shorter = overshoot.damped(found, xp.like(damping, self.method.damping) * damping)
+        shorter = overshoot.damped(evaluation, xp.like(damping, self.method.damping) * damping)
         return xp.select(is_worse, stacks.read(state.window.images, self.memory), shorter)
 
     def _direction(
-        self, offset: PyTree, image: PyTree, found: Evaluation, last_residual: PyTree
+        self, offset: PyTree, image: PyTree, evaluation: Evaluation, last_residual: PyTree
     ) -> Direction:
-        return Direction.of(offset, image, found, last_residual)
+        return Direction.of(offset, image, evaluation, last_residual)
 
     def _within_range(self, C: Array) -> Array:
-        C, cap = xp.maximum(C, xp.like(C, self.method.min_C)), self.method.max_C
+        C = xp.maximum(C, xp.like(C, self.method.min_C))
+        cap = self.method.max_C
         return C if cap is None else xp.minimum(C, xp.like(C, cap))
 
     def is_guarded(self, state: State) -> Any:
@@ -417,7 +462,11 @@ class AdaptiveStepper(Stepper):
         return state._replace(
             gram=state.gram._replace(steps=xp.where(condition, window.EMPTY, state.gram.steps)),
             base_norm=xp.where(condition, norm, state.base_norm),
-            envelope=xp.select(condition, Envelope(norm, zero, zero), state.envelope),
+            envelope=xp.select(
+                condition,
+                Envelope(first_norm=norm, slowest_rate=zero, plain_steps=zero),
+                state.envelope,
+            ),
             # A mix that was blind to a small leaf may have caused them.
             setbacks=xp.select(condition, Setbacks(), state.setbacks),
         )

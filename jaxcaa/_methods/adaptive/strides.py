@@ -16,7 +16,8 @@ from jaxcaa._methods.guidance import Region
 
 # The residual counts as constant if a step changes it by less than this, squared, and the best
 # mix would leave more than that, squared.
-_LEAST_CHANGE, _MOST_LEFT = 1e-6, 0.999
+_LEAST_CHANGE = 1e-6
+_MOST_LEFT = 0.999
 # A stride multiplies by this an entry that is leaving its limit.
 _LEAVING_FACTOR = 10
 # No mix makes use of that growth at a relative residual below this power of eps.
@@ -34,12 +35,13 @@ def in_place_of(
 ) -> tuple[Mixture, Array]:
     """A stride if one is due, or else `mix`; and whether it is a stride."""
     is_due = step.was_plain & (step.change**2 < max(_LEAST_CHANGE, 16 * eps))
-    is_due &= (mix.promised > _MOST_LEFT) & (C > 1)
+    is_due &= (mix.predicted_reduction > _MOST_LEFT) & (C > 1)
     if region is None and not xp.possibly(is_due):
         return mix, is_due
     # Never more steps than so far, so that a map with no fixed point drifts away only slowly.
-    length, one = xp.minimum((C - 1) / 2, xp.like(C, count)), xp.like(C, 1)
-    promised = one
+    length = xp.minimum((C - 1) / 2, xp.like(C, count))
+    one = xp.like(C, 1)
+    predicted_reduction = one
     if region is not None:
         # No mix can see the growth of an entry whose steps are so near the rounding level.
         is_unseen = step.was_plain & (region.leaving_rate > 0) & ~is_due
@@ -47,15 +49,16 @@ def in_place_of(
         # The stride multiplies the rounding error of a conserved sum too, which limits it.
         far = xp.minimum(_LEAVING_FACTOR * trees.reciprocal(region.leaving_rate), 0.01 * eps**-0.5)
         far = far if max_C is None else xp.minimum(far, (xp.like(C, max_C) - 1) / 2)
-        is_due, length = is_due | is_unseen, xp.where(is_unseen, far, length)
-        promised = xp.where(is_unseen, np.inf, one)
+        is_due = is_due | is_unseen
+        length = xp.where(is_unseen, far, length)
+        predicted_reduction = xp.where(is_unseen, np.inf, one)
     stride = Mixture(
         c=(1 + length) * step.at_base - length * step.at_origin,
         weight_norm=1 + 2 * length,
         base_weight=1 + length,
-        promised=promised,
+        predicted_reduction=predicted_reduction,
         tight=2 * length + 2 > C,
         free_base_weight=1 + length,
-        free_promised=one,
+        free_reduction=one,
     )
     return xp.select(is_due, stride, mix), is_due

@@ -27,15 +27,21 @@ class Gram(NamedTuple):
 
 
 def empty_window(x0: PyTree, memory: int, sketch_size: int | None = None) -> Window:
-    library, dtype = trees.library(x0), trees.scalar_dtype(x0)
+    library = trees.library(x0)
+    dtype = trees.scalar_dtype(x0)
     short = x0 if sketch_size is None else library.zeros(sketch_size, dtype)
     return Window(stacks.filled(x0, memory + 1), stacks.zeros(short, memory))
 
 
 def empty_gram(x0: PyTree, memory: int) -> Gram:
-    library, dtype = trees.library(x0), trees.scalar_dtype(x0)
+    library = trees.library(x0)
+    dtype = trees.scalar_dtype(x0)
     steps = library.full(memory, EMPTY, np.int32)
-    return Gram(library.zeros(memory, dtype), library.zeros((memory, memory), dtype), steps)
+    return Gram(
+        scales=library.zeros(memory, dtype),
+        products=library.zeros((memory, memory), dtype),
+        steps=steps,
+    )
 
 
 def slot_of(step: Array, memory: int, age: Any = 0) -> Array:
@@ -63,12 +69,17 @@ def last_rows(window: Window, step: Array, count: int) -> list[Array]:
 
 
 def enter(
-    gram: Gram, step: Array, slot: Array, scale: Array, usable: Array, horizon: Any = np.int32(0)
+    gram: Gram,
+    step: Array,
+    slot: Array,
+    scale: Array,
+    usable: Array,
+    forget_before: Any = np.int32(0),
 ) -> Gram:
-    """Also forget all steps before `horizon`."""
+    """Also forget all steps before `forget_before`."""
     scales = replaced(gram.scales, slot, xp.where(usable & xp.isfinite(scale), scale, 0.0))
     steps = replaced(gram.steps, slot, xp.where(usable, step, EMPTY))
-    return forget(Gram(scales, gram.products, steps), horizon)
+    return forget(Gram(scales, gram.products, steps), forget_before)
 
 
 def with_rows(gram: Gram, step: Array, rows: list[Array]) -> Gram:
@@ -78,11 +89,11 @@ def with_rows(gram: Gram, step: Array, rows: list[Array]) -> Gram:
     return Gram(gram.scales, products, gram.steps)
 
 
-def forget(gram: Gram, horizon: Array) -> Gram:
-    """Without the steps before `horizon`."""
-    if not xp.possibly(horizon > 0):
+def forget(gram: Gram, forget_before: Array) -> Gram:
+    """Without the steps before `forget_before`."""
+    if not xp.possibly(forget_before > 0):
         return gram
-    return Gram(gram.scales, gram.products, xp.where(gram.steps < horizon, EMPTY, gram.steps))
+    return Gram(gram.scales, gram.products, xp.where(gram.steps < forget_before, EMPTY, gram.steps))
 
 
 class LastStep(NamedTuple):
@@ -100,7 +111,7 @@ def last_step(
     gram: Gram,
     products: Array,
     count: Array,
-    found: Evaluation,
+    evaluation: Evaluation,
     base_norm: Array,
     is_sketched: bool,
     base: Array,
@@ -124,13 +135,22 @@ def last_step(
         lengths = xp.sqrt(xp.where(held, gram.products.diagonal(), 0))
         picks = at_base, at_origin, xp.like(norm, gram.steps == count)
         of_base, of_origin, of_last = passes.sums(*(at * lengths for at in picks))
-        norm, cosine = norm * of_base, cosine * trees.reciprocal(of_origin * of_last)
+        norm = norm * of_base
+        cosine = cosine * trees.reciprocal(of_origin * of_last)
 
-    is_pair = (origin_norm > 0) & found.is_finite
-    growth = xp.where(is_pair, found.scaled_norm, 0.0) * trees.reciprocal(origin_norm)
-    cosine, was_plain = xp.where(is_pair, cosine, 0.0), was_plain & may_mix & is_pair
+    is_pair = (origin_norm > 0) & evaluation.is_finite
+    growth = xp.where(is_pair, evaluation.scaled_norm, 0.0) * trees.reciprocal(origin_norm)
+    cosine = xp.where(is_pair, cosine, 0.0)
+    was_plain = was_plain & may_mix & is_pair
     change = xp.sqrt(abs((growth - 1) ** 2 + 2 * growth * (1 - cosine)))
-    step = LastStep(at_base, at_origin, was_plain, xp.where(was_plain, growth, 0.0), cosine, change)
+    step = LastStep(
+        at_base=at_base,
+        at_origin=at_origin,
+        was_plain=was_plain,
+        growth=xp.where(was_plain, growth, 0.0),
+        cosine=cosine,
+        change=change,
+    )
     return step, may_mix, norm
 
 
