@@ -14,7 +14,7 @@ from jaxcaa._checks import missing_extra, require_instance, require_scalar
 from jaxcaa._limits.limits import Limits
 from jaxcaa._methods import custom
 from jaxcaa._methods.adaptive import Adaptive
-from jaxcaa._methods.evaluation import Evaluation
+from jaxcaa._methods.evaluation import RawEvaluation
 from jaxcaa._methods.method import Method
 from jaxcaa._methods.stepper import is_kept
 
@@ -47,7 +47,7 @@ class _State(NamedTuple):
     failed: Array
 
 
-def _advance(method: Any, state: Any, evaluation: Evaluation) -> tuple[PyTree, Any, Any, Array]:
+def _advance(method: Any, state: Any, evaluation: RawEvaluation) -> tuple[PyTree, Any, Any, Array]:
     """The next point and state, whether this point was kept, and whether the method has failed."""
     if custom.is_custom(method):
         y_next, state = method.update(state, evaluation.x, evaluation.fx)
@@ -110,7 +110,7 @@ class _Stepping:
         stretch = jnp.where(state.begun, state.stretch, jnp.fmax(trees.reciprocal(here.error), 1))
         step = trees.scale(residual, stretch)
         # Taken from `fx - x`, the residual would be lost where it is below the rounding of x.
-        evaluation = Evaluation(x, trees.add(x, step), exact_residual=step)
+        evaluation = RawEvaluation(x, trees.add(x, step), exact_residual=step)
         y_next, method_state, kept, failed = _advance(self.method, state.method, evaluation)
         limits = Limits.of(options.get("lower"), options.get("upper"), x)
         y_next = y_next if limits is None else limits.clip(y_next)

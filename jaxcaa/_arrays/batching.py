@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxcaa._arrays.groups import map_over_groups, rough_order
 from jaxcaa._arrays.meshes import may_reshape, vary_like
+from jaxcaa._arrays.xp import Flag
 
 State = TypeVar("State")
 
@@ -35,7 +36,7 @@ def _max_over_members(size: int, _batched: Any, value: Array) -> tuple[Array, bo
     return max_in_batch(jnp.max(value) if size else jnp.zeros((), value.dtype)), False
 
 
-def any_member(condition: Any) -> Any:
+def any_member(condition: Flag) -> Any:
     """`condition`; under `vmap`, whether it holds for any member."""
     return max_in_batch(condition) if isinstance(condition, Array) else condition
 

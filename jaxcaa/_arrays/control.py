@@ -19,6 +19,7 @@ from jaxcaa._arrays import xp
 from jaxcaa._arrays.batching import max_in_batch
 from jaxcaa._arrays.meshes import on_the_host, vary_like
 from jaxcaa._arrays.passes import is_long
+from jaxcaa._arrays.xp import Flag
 
 T = TypeVar("T")
 
@@ -56,7 +57,7 @@ def repeat(times: Any, step: Callable[[T], T], state: T) -> T:
     return lax.fori_loop(0, max_in_batch(times), lambda _, s: vary_like(step(s), state), first)
 
 
-def when(needed: Any, work: Callable[..., T], otherwise: Callable[..., T], *inputs: Any) -> T:
+def when(needed: Flag, work: Callable[..., T], otherwise: Callable[..., T], *inputs: Any) -> T:
     """`work(*inputs) if needed else otherwise(*inputs)`. `work` must be right in either case.
 
     Under `vmap`, all members work if one needs to.
@@ -71,12 +72,12 @@ def when(needed: Any, work: Callable[..., T], otherwise: Callable[..., T], *inpu
     return _receive(lax.cond(max_in_batch(needed), *branches, _send(inputs)))
 
 
-def update_if(condition: Any, update: Callable[[T], T], state: T) -> T:
+def update_if(condition: Flag, update: Callable[[T], T], state: T) -> T:
     """`update(state) if condition else state`, for each member of a batch."""
     return when(condition, lambda s: xp.select(condition, update(s), s), lambda s: s, state)
 
 
-def rarely_update(condition: Any, update: Callable[[T], T], state: T) -> T:
+def rarely_update(condition: Flag, update: Callable[[T], T], state: T) -> T:
     """`update_if`, for work that few steps need. Profiles and counts know it by its scope."""
     if type(condition) is np.bool_:
         return update(state) if condition else state
@@ -89,7 +90,7 @@ def rarely_update(condition: Any, update: Callable[[T], T], state: T) -> T:
         return when(condition, work, lambda state: state, state)
 
 
-def spare_unless(needed: Array, work: Callable[[], T], otherwise: Callable[[], T]) -> T:
+def spare_unless(needed: Flag, work: Callable[[], T], otherwise: Callable[[], T]) -> T:
     """`when`, for work that costs a GPU less than a branch does."""
     if type(needed) is np.bool_:
         return work() if needed else otherwise()
@@ -98,7 +99,7 @@ def spare_unless(needed: Array, work: Callable[[], T], otherwise: Callable[[], T
     return lax.cond(max_in_batch(needed) | always, *sides)
 
 
-def replace_if(condition: Any, new: T, old: T) -> T:
+def replace_if(condition: Flag, new: T, old: T) -> T:
     """`new if condition else old`. On a CPU, a branch saves passes over a long vector."""
     if xp.is_numpy(condition):
         return new if condition else old

@@ -17,6 +17,8 @@ T = TypeVar("T")
 # Scalars of the loop. NumPy's are those of a solve with `jit=False`, and constants in any other.
 Flag = jax.Array | np.bool_
 Count = jax.Array | np.int32
+# As the first value of a flag that a loop or a branch may set.
+NO: Flag = np.False_
 
 _SCALARS: dict[type, Any] = {bool: np.bool_, int: np.int32, float: np.float64}
 _SCALARS |= {kind: kind for kind in _SCALARS.values()}
@@ -51,7 +53,7 @@ def _call(name: str, *arguments: Any) -> Any:
     return getattr(np, name)(*arguments)
 
 
-def possibly(condition: Any) -> bool:
+def possibly(condition: Flag) -> bool:
     """False only if `condition` is known to be. It lets the NumPy loop skip the rare cases."""
     return condition is not _FALSE
 
@@ -79,7 +81,7 @@ def _chosen(value: Any, other: Any) -> Any:
     return value if type(value) is kind else _converted(kind, value)
 
 
-def select(condition: Any, first: T, second: T) -> T:
+def select(condition: Flag, first: T, second: T) -> T:
     """`where`, for one condition and two pytrees."""
     if condition is _TRUE or condition is _FALSE or type(condition) is _ARRAY:
         return first if condition else second

@@ -9,7 +9,7 @@ from jaxcaa._arrays import trees, xp
 from jaxcaa._arrays.trees import PyTree
 from jaxcaa._limits.limits import Limits
 from jaxcaa._methods.adaptive import overshoot
-from jaxcaa._methods.evaluation import Evaluation
+from jaxcaa._methods.evaluation import RawEvaluation
 
 
 class CheapMap(NamedTuple):
@@ -19,13 +19,15 @@ class CheapMap(NamedTuple):
     damping: Any  # the user's, or None
     is_linear: bool  # so neither the start nor a sign means anything
 
-    def evaluate(self, x: PyTree) -> Evaluation:
+    def evaluate(self, x: PyTree) -> RawEvaluation:
         fx, aux = self.image(x)
-        return Evaluation(x, fx, aux, passed=None if self.stop is None else self.stop(x, fx, aux))
+        return RawEvaluation(
+            x, fx, aux, passed=None if self.stop is None else self.stop(x, fx, aux)
+        )
 
     def plain_step(self, x: PyTree, fx: PyTree | None = None) -> PyTree:
         """From `x`. It evaluates the map unless `fx` is given."""
         fx = self.image(x)[0] if fx is None else fx
         if self.damping is None:
             return fx
-        return overshoot.damped(Evaluation(x, fx), xp.like(trees.zero(x), self.damping))
+        return overshoot.damped(RawEvaluation(x, fx), xp.like(trees.zero(x), self.damping))

@@ -13,17 +13,20 @@ from jax import Array
 
 from jaxcaa._arrays import control, leafwise, trees, xp
 from jaxcaa._arrays.trees import PyTree
+from jaxcaa._arrays.xp import Count, Flag
 from jaxcaa._cheap_maps import stuck_entries
 from jaxcaa._cheap_maps.cheap_map import CheapMap
 from jaxcaa._cheap_maps.pace import Pace, Secant
 from jaxcaa._limits import leaving
 from jaxcaa._limits.limits import Limits, kept_from_underflow, negligible_beside, unlimited
 from jaxcaa._limits.signs import Signs
-from jaxcaa._methods.evaluation import Evaluation
+from jaxcaa._methods.evaluation import RawEvaluation
 from jaxcaa._stopping import error, small_entries
 from jaxcaa._stopping.criteria import Criteria
-from jaxcaa._stopping.evidence import Best, Earlier, HeadStart, Result
+from jaxcaa._stopping.evidence import Earlier, HeadStart
+from jaxcaa._stopping.result import Best, Result
 from jaxcaa._stopping.status import RUNNING, Status, first_status
+from jaxcaa._stopping.stopping_test import Candidate, StoppingTest
 
 # So many first steps have at most this many evaluations.
 _SHORT_STEPS = 6
@@ -39,7 +42,7 @@ class _Point(NamedTuple):
 class _Sizes(NamedTuple):
     norm: Array  # of the residual
     relative: Array  # the residual of the worst leaf
-    level: Array  # the norm of the point's rounding errors
+    rounding_level: Array  # the norm of the point's rounding errors
     peaks: Array  # each leaf's largest entry
 
 
@@ -52,13 +55,13 @@ class _Run(NamedTuple):
     best_sizes: _Sizes
     is_stuck: PyTree  # for each entry of the best point; see `stuck_entries.py`
     earlier: Earlier
-    num_evals: Any
-    has_passed: Any
-    is_running: Any
+    num_evals: Count
+    has_passed: Flag
+    is_running: Flag
 
 
 def run(
-    problem: CheapMap, x0: PyTree, blank_aux: Any, valid: Any, degree: int, criteria: Criteria
+    problem: CheapMap, x0: PyTree, blank_aux: Any, valid: Flag, degree: int, test: StoppingTest
 ) -> HeadStart:
     zero = trees.zero(x0)
     first = _Run(
@@ -68,7 +71,10 @@ def run(
         signs=Signs.of_start(x0, has_meaning=not problem.is_linear),
         best=_Point(x=x0, fx=x0, aux=blank_aux),
         best_sizes=_Sizes(
-            norm=zero + np.inf, relative=zero + np.inf, level=zero, peaks=leafwise.zeros(x0)
+            norm=zero + np.inf,
+            relative=zero + np.inf,
+            rounding_level=zero,
+            peaks=leafwise.zeros(x0),
         ),
         is_stuck=stuck_entries.start(x0),
         earlier=Earlier.nothing(x0),
@@ -76,18 +82,18 @@ def run(
         has_passed=np.False_,
         is_running=valid,
     )
-    step = functools.partial(_step, problem, degree, criteria)
+    step = functools.partial(_step, problem, degree, test)
     last = control.while_loop(lambda run: run.is_running, step, first)
-    return _conclude(problem, last, x0, valid, criteria)
+    return _conclude(problem, last, x0, valid, test)
 
 
-def _step(problem: CheapMap, degree: int, criteria: Criteria, count: Array, run: _Run) -> _Run:
+def _step(problem: CheapMap, degree: int, test: StoppingTest, count: Array, run: _Run) -> _Run:
     """Several evaluations, of which the last is checked."""
     length = _length(count, degree)
     previous, x = _unchecked_steps(problem, run, length - 1)
     evaluation = problem.evaluate(x)
     num_evals = xp.where(run.is_running, run.num_evals + length, run.num_evals)
-    checked, secant = _check(problem, run, count, evaluation, criteria)
+    checked, secant = _check(problem, run, count, evaluation, test)
 
     pace, decision = run.pace.after(count, secant, length, num_evals)
     old_image = problem.plain_step(run.best.x, run.best.fx)
@@ -95,7 +101,7 @@ def _step(problem: CheapMap, degree: int, criteria: Criteria, count: Array, run:
     origin = xp.select(pace.s > 0, previous, old_image)
     guard = run._replace(signs=checked.signs)
     # The method needs most of the budget if this phase turns out to be of no use.
-    is_spent = num_evals + degree > xp.like(num_evals, criteria.max_evals) // 4
+    is_spent = num_evals + degree > xp.like(num_evals, test.criteria.max_evals) // 4
     return checked._replace(
         previous=x,
         x=_beyond(problem, guard, image, origin, pace.s**2 + decision.jump),
@@ -119,15 +125,16 @@ def _unchecked_steps(problem: CheapMap, run: _Run, number: Array) -> tuple[PyTre
 
 
 def _check(
-    problem: CheapMap, run: _Run, count: Array, evaluation: Evaluation, criteria: Criteria
+    problem: CheapMap, run: _Run, count: Array, evaluation: RawEvaluation, test: StoppingTest
 ) -> tuple[_Run, Secant]:
     """Whether the point is the best so far, and whether it is the answer."""
+    criteria = test.criteria
     sizes, secant, gain = _measure(evaluation, run, criteria)
     is_usable = run.is_running & xp.isfinite(sizes.norm)
     earlier = xp.select((count == 0) & is_usable, Earlier.of_start(*sizes), run.earlier)
     gain = xp.where((count > 0) & is_usable, gain, 0.0)
     earlier = earlier._replace(gain=xp.maximum(earlier.gain, gain))
-    passes = is_usable & _passes(evaluation, sizes, earlier, criteria)
+    passes = is_usable & test.passes(_candidate(evaluation, sizes, earlier))
     is_best = passes | run.is_running & ((count == 0) | (sizes.norm < run.best_sizes.norm))
     best_sizes = xp.select(is_best, sizes, run.best_sizes)
 
@@ -180,7 +187,9 @@ def _limits(problem: CheapMap, run: _Run) -> Limits:
     return run.signs.limits(problem.limits or unlimited(run.x))
 
 
-def _measure(evaluation: Evaluation, run: _Run, criteria: Criteria) -> tuple[_Sizes, Secant, Array]:
+def _measure(
+    evaluation: RawEvaluation, run: _Run, criteria: Criteria
+) -> tuple[_Sizes, Secant, Array]:
     """Also the secant from the best point, and the gain along it."""
     point = trees.each(trees.finite_part, evaluation.x)
     best = run.best
@@ -194,7 +203,7 @@ def _measure(evaluation: Evaluation, run: _Run, criteria: Criteria) -> tuple[_Si
         # An entry that has overflowed between two checks has no residual to show it.
         norm=xp.where(xp.largest(moves) == np.inf, np.inf, leafwise.joint_norm(norms[0])),
         relative=xp.largest(residuals / units),
-        level=criteria.rounding_level(norms[2]),
+        rounding_level=criteria.rounding_level(norms[2]),
         peaks=peaks,
     )
     secant = Secant(old=run.best_sizes.norm, new=sizes.norm, change=leafwise.joint_norm(norms[1]))
@@ -203,24 +212,29 @@ def _measure(evaluation: Evaluation, run: _Run, criteria: Criteria) -> tuple[_Si
     return sizes, secant, error.gain_along(moves, responses, units, criteria)
 
 
-def _passes(evaluation: Evaluation, sizes: _Sizes, earlier: Earlier, criteria: Criteria) -> Array:
-    if evaluation.passed is not None:
-        return evaluation.passed
-    # Far enough out, x + 1 rounds to x, and a small residual says nothing.
-    is_resolved = sizes.level <= earlier.resolution
-    if criteria.estimates_error:
-        return is_resolved & error.is_accurate(earlier.gain, sizes.relative, criteria)
-    return is_resolved & (sizes.norm <= criteria.tolerance(earlier.first_norm, sizes.level))
+def _candidate(evaluation: RawEvaluation, sizes: _Sizes, earlier: Earlier) -> Candidate:
+    return Candidate(
+        # Far enough out, x + 1 rounds to x, and a small residual says nothing.
+        is_eligible=sizes.rounding_level <= earlier.resolution,
+        norm=sizes.norm,
+        scaled_norm=sizes.norm,
+        relative=sizes.relative,
+        rounding_level=sizes.rounding_level,
+        first_norm=earlier.first_norm,
+        gain=earlier.gain,
+        passed=evaluation.passed,
+    )
 
 
 def _conclude(
-    problem: CheapMap, run: _Run, x0: PyTree, valid: Any, criteria: Criteria
+    problem: CheapMap, run: _Run, x0: PyTree, valid: Flag, test: StoppingTest
 ) -> HeadStart:
-    (x, fx, aux) = run.best
+    criteria = test.criteria
+    x, fx, aux = run.best
     sizes = run.best_sizes
     converged = run.has_passed
-    if criteria.estimates_error and not problem.is_linear and problem.stop is None:
-        converged &= ~_has_doubtful_entry(Evaluation(x, fx), x0, _limits(problem, run), criteria)
+    if test.estimates_error and not problem.is_linear:
+        converged &= ~_has_doubtful_entry(RawEvaluation(x, fx), x0, _limits(problem, run), criteria)
     num_evals = run.num_evals
     earlier = run.earlier
     if not problem.is_linear:
@@ -238,7 +252,7 @@ def _conclude(
         (~valid, Status.INVALID_ARGUMENT),
         (converged, Status.CONVERGED),
         (xp.isnan(sizes.norm), Status.NONFINITE),
-        (num_evals >= xp.like(num_evals, criteria.max_evals), Status.MAX_EVALS),
+        (criteria.is_spent(num_evals), Status.MAX_EVALS),
         otherwise=RUNNING,
     )
     result = Result(
@@ -247,7 +261,7 @@ def _conclude(
         error=xp.where(xp.isfinite(sizes.norm), estimate, np.inf),
         best=Best(
             norm=sizes.norm,
-            merit=sizes.norm,
+            scaled_norm=sizes.norm,
             relative=sizes.relative,
             signal=sizes.relative,
             is_rounding=np.False_,
@@ -257,14 +271,14 @@ def _conclude(
 
 
 def _has_doubtful_entry(
-    evaluation: Evaluation, x0: PyTree, limits: Limits, criteria: Criteria
+    evaluation: RawEvaluation, x0: PyTree, limits: Limits, criteria: Criteria
 ) -> Array:
     """Whether some entry is too small for the norms to vouch for it."""
     no_growth = trees.each(xp.zeros_like, evaluation.x)
-    growth = leaving.growth_rates(limits, evaluation.x, evaluation.fx, no_growth, is_first=True)
+    growth = leaving.growth_rates(limits, evaluation.x, evaluation.fx, no_growth, is_first=np.True_)
     is_doubtful = leaving.fastest(limits, growth) > 0
     if criteria.size > leafwise.count(x0):
-        is_doubtful |= small_entries.judge(
-            small_entries.start(x0), evaluation, evaluation.x, x0, criteria
-        )[1]
+        unjudged = small_entries.start(x0)
+        _, is_unsettled = small_entries.judge(unjudged, evaluation, evaluation.x, x0, criteria)
+        is_doubtful |= is_unsettled
     return is_doubtful

@@ -5,12 +5,13 @@ newest. That removes a slow mode that stands alone, as in value iteration. If th
 modes and they are real, it changes to momentum. If that fails, it returns to jumps for good.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
 from jaxcaa._arrays import trees, xp
+from jaxcaa._arrays.xp import Count, Flag
 from jaxcaa._cheap_maps import heavy_ball
 
 # Momentum is tried if a jump would leave more than this share of the residual, and if that has
@@ -48,17 +49,17 @@ class Secant(NamedTuple):
 
 class Decision(NamedTuple):
     jump: Array  # in lengths of the secant; 0 while there is momentum
-    goes_back: Any  # to the best point
-    gives_up: Any
+    goes_back: Flag  # to the best point
+    gives_up: Flag
 
 
 class Pace(NamedTuple):
     s: Array  # the root of the momentum
-    may_use_momentum: Any
-    has_extrapolated: Any  # since the last check
+    may_use_momentum: Flag
+    has_extrapolated: Flag  # since the last check
     last_norm: Array  # of the residual
     milestone: Array  # the least residual, when that had last fallen by `_FALL`
-    milestone_at: Any  # the count of evaluations then
+    milestone_at: Count  # the count of evaluations then
 
     @classmethod
     def start(cls, zero: Array) -> "Pace":

@@ -11,10 +11,11 @@ from jax import Array
 
 from jaxcaa._arrays import control, trees, xp
 from jaxcaa._arrays.trees import PyTree
+from jaxcaa._arrays.xp import Count, Flag
 from jaxcaa._cheap_maps.cheap_map import CheapMap
 from jaxcaa._limits.limits import kept_from_underflow, negligible
-from jaxcaa._methods.evaluation import Evaluation
-from jaxcaa._methods.stepper import CODES, Outcome, Report, Stepper, Wrapper, is_kept
+from jaxcaa._methods.evaluation import Evaluation, RawEvaluation
+from jaxcaa._methods.stepper import CODES, Outcome, Report, Stepper, Wrapped, Wrapper, is_kept
 
 # The residual is level if `k` steps change its norm by less than this share.
 _LEVEL = 1e-4
@@ -31,15 +32,21 @@ class WithPowers(Wrapper):
         self.degree = degree
         self.max_evals = max_evals
 
-    def start(self, x0: PyTree) -> Any:
-        return self.inner.start(x0), self._is_affordable(np.int32(0))
+    def start(self, x0: PyTree) -> Wrapped[Flag]:
+        return Wrapped(self.inner.start(x0), self._is_affordable(np.int32(0)))
 
     def measure(
-        self, state: Any, evaluation: Evaluation, scales: Any, is_running: Any
+        self,
+        state: Wrapped[Flag],
+        evaluation: RawEvaluation,
+        scales: Array | None,
+        is_running: Flag,
     ) -> Evaluation:
         return evaluation.measured(None, scales, is_running)
 
-    def step(self, state: Any, count: Array, evaluation: Evaluation) -> tuple[PyTree, Any, Report]:
+    def step(
+        self, state: Wrapped[Flag], count: Array, evaluation: Evaluation
+    ) -> tuple[PyTree, Wrapped[Flag], Report]:
         inner, has_degree = state
         repeats = has_degree & evaluation.is_running & evaluation.is_finite
         plain_step = self.problem.plain_step(evaluation.x, evaluation.fx)
@@ -52,7 +59,7 @@ class WithPowers(Wrapper):
         if not self.problem.is_linear:
             image = kept_from_underflow(image, evaluation.x, negligible(evaluation.x))
         image = xp.select(repeats, image, plain_step)
-        power = Evaluation(evaluation.x, image, objective=evaluation.objective)
+        power = RawEvaluation(evaluation.x, image, objective=evaluation.objective)
         power = self.inner.measure(inner, power, evaluation.scales, evaluation.is_running)
         x, inner, report = self.inner.step(inner, count, power)
 
@@ -74,12 +81,14 @@ class WithPowers(Wrapper):
         )
         if xp.possibly(falls):
             inner = self.inner.forget(inner, falls, xp.like(evaluation.norm, np.inf))
-        return xp.select(falls, plain_step, x), (inner, has_degree & ~falls), report
+        return xp.select(falls, plain_step, x), Wrapped(inner, has_degree & ~falls), report
 
-    def forget(self, state: Any, condition: Array, norm: Array) -> Any:
+    def forget(self, state: Wrapped[Flag], condition: Flag, norm: Array) -> Wrapped[Flag]:
         inner, has_degree = state
-        return self.inner.forget(inner, condition, xp.where(has_degree, np.inf, norm)), has_degree
+        return Wrapped(
+            self.inner.forget(inner, condition, xp.where(has_degree, np.inf, norm)), has_degree
+        )
 
-    def _is_affordable(self, count: Any) -> Array:
+    def _is_affordable(self, count: Count) -> Array:
         """Degree 1 needs the fewest evaluations, so each phase leaves it most of the budget."""
         return count < xp.asarray(self.max_evals, np.int32) // (4 * self.degree)

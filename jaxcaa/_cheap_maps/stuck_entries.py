@@ -4,7 +4,6 @@ An entry is *stuck* if a long move has ended its residual. Either that move solv
 now lies in a range of fixed points. One evaluation a little way back tells which.
 """
 
-import numpy as np
 from jax import Array
 
 from jaxcaa._arrays import control, leafwise, trees, xp
@@ -13,7 +12,7 @@ from jaxcaa._arrays.xp import Flag
 from jaxcaa._cheap_maps.cheap_map import CheapMap
 from jaxcaa._limits import one_way
 from jaxcaa._limits.limits import Limits
-from jaxcaa._methods.evaluation import Evaluation
+from jaxcaa._methods.evaluation import RawEvaluation
 from jaxcaa._stopping.criteria import Criteria
 
 
@@ -27,7 +26,7 @@ def harmless_distance(peaks: Array, criteria: Criteria) -> Array:
 
 
 def after_move(
-    was_stuck: PyTree, evaluation: Evaluation, origin: PyTree, limits: Limits, harmless: Array
+    was_stuck: PyTree, evaluation: RawEvaluation, origin: PyTree, limits: Limits, harmless: Array
 ) -> PyTree:
     """For each entry, whether it is stuck after the move from `origin`."""
 
@@ -60,4 +59,4 @@ def probe(
         return trees.any_entry(trees.each(stays, is_stuck, point, problem.image(point)[0]))
 
     is_due = trees.any_entry(is_stuck)
-    return is_due, control.rarely_update(is_due, has_overrun, np.False_)
+    return is_due, control.rarely_update(is_due, has_overrun, xp.NO)

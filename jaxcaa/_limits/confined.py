@@ -6,13 +6,14 @@ That is inside the user's limits, inside the domain of the objective, and within
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
 from jaxcaa._arrays import control, leafwise, trees, xp
 from jaxcaa._arrays.trees import PyTree
+from jaxcaa._arrays.xp import Flag
 from jaxcaa._limits import confining, leaving
 from jaxcaa._limits.limits import Limits, at_zero, unlimited
 from jaxcaa._limits.one_way import OneWay
@@ -20,16 +21,18 @@ from jaxcaa._limits.signs import Signs
 from jaxcaa._methods.adaptive.step import AdaptiveStepper
 from jaxcaa._methods.evaluation import Evaluation
 from jaxcaa._methods.guidance import Mixing, Prediction, Region
-from jaxcaa._methods.stepper import Report, Stepper, Wrapper, is_kept
+from jaxcaa._methods.stepper import Report, Stepper, Wrapped, Wrapper, is_kept
 
 # A mix outside the objective's domain is halved up to so many times.
 _MOST_HALVINGS = 4
+
+_Objective = Callable[[PyTree], Array]
 
 
 def confined(
     inner: Stepper,
     limits: Limits | None,
-    objective: Callable[[PyTree], Array] | None = None,
+    objective: _Objective | None = None,
     follows_signs: bool = False,
 ) -> Stepper:
     """Only `Adaptive` follows signs, or asks the objective about a point before the map does."""
@@ -47,16 +50,18 @@ class _BroughtBack(Wrapper):
         super().__init__(inner)
         self.limits = limits
 
-    def start(self, x0: PyTree) -> Any:
-        return self.inner.start(x0), trees.each(xp.zeros_like, x0)
+    def start(self, x0: PyTree) -> Wrapped[PyTree]:
+        return Wrapped(self.inner.start(x0), trees.each(xp.zeros_like, x0))
 
-    def step(self, state: Any, count: Array, evaluation: Evaluation) -> tuple[PyTree, Any, Report]:
+    def step(
+        self, state: Wrapped[PyTree], count: Array, evaluation: Evaluation
+    ) -> tuple[PyTree, Wrapped[PyTree], Report]:
         limits = self.limits
-        growth = leaving.growth_rates(limits, evaluation.x, evaluation.fx, state[1], count == 0)
+        growth = leaving.growth_rates(limits, evaluation.x, evaluation.fx, state.own, count == 0)
         is_leaving = leaving.fastest(limits, growth) > 0
-        x, inner, report = self.inner.step(state[0], count, evaluation)
+        x, inner, report = self.inner.step(state.inner, count, evaluation)
         x = limits.clip(limits.bring_back(x, evaluation.fx))
-        return x, (inner, growth), report._replace(is_leaving=is_leaving)
+        return x, Wrapped(inner, growth), report._replace(is_leaving=is_leaving)
 
 
 class _Watch(NamedTuple):
@@ -71,21 +76,25 @@ class _Watch(NamedTuple):
 class _State(NamedTuple):
     watch: _Watch
     one_way: OneWay
-    was_left: Any  # the objective's domain
+    was_left: Flag  # the objective's domain
 
 
 class _Confined(Wrapper):
     """Most solves soon show both signs, and from then on skip all work here."""
 
     def __init__(
-        self, inner: Stepper, limits: Limits | None, objective: Any, follows_signs: bool
+        self,
+        inner: Stepper,
+        limits: Limits | None,
+        objective: _Objective | None,
+        follows_signs: bool,
     ) -> None:
         super().__init__(inner)
         self.limits = limits
         self.objective = objective
         self.follows_signs = follows_signs
 
-    def start(self, x0: PyTree) -> Any:
+    def start(self, x0: PyTree) -> Wrapped[_State]:
         zero = trees.zero(x0)
         watch = _Watch(
             signs=Signs.of_start(x0, has_meaning=self.follows_signs),
@@ -93,61 +102,75 @@ class _Confined(Wrapper):
             fastest=zero,
             relative_residual=zero,
         )
-        return self.inner.start(x0), _State(
-            watch=watch, one_way=OneWay.of_start(x0, self.follows_signs), was_left=np.False_
+        return Wrapped(
+            self.inner.start(x0),
+            _State(
+                watch=watch, one_way=OneWay.of_start(x0, self.follows_signs), was_left=np.False_
+            ),
         )
 
     def step(
-        self, state: Any, count: Array, evaluation: Evaluation, **guidance: Prediction
-    ) -> tuple[PyTree, Any, Report]:
-        inner, own = state
-        was_left = own.was_left
-        if self.objective is not None:
-            was_left |= (count > 0) & ~(evaluation.is_finite & xp.isfinite(evaluation.objective))
-        is_needed = self._has_limits(own.watch.signs) | was_left
-        look = functools.partial(self._look, count, evaluation, was_left)
-        watch = control.update_if(is_needed & evaluation.is_running, look, own.watch)
-        has_limits = self._has_limits(watch.signs)
-        is_start_or_mix = (count == 0) | inner.proposal.is_mix
-        ways, is_irreversible = own.one_way.after(
-            is_start_or_mix & evaluation.is_running, evaluation
-        )
-
-        def confine(mixing: Mixing, point: PyTree) -> PyTree:
-            limits = self._limits(watch.signs, evaluation.x)
-            prediction = guidance.get("prediction")
-            inside = functools.partial(confining.inside, mixing, evaluation, prediction)
-
-            def adjust(point: PyTree) -> PyTree:
-                cautious = _part_of_the_way(mixing.image, point, ways.share(point))
-                point = xp.select(ways.is_cautious, cautious, point)
-                # New weights are a quarter of the code to compile, which most solves never run.
-                within = inside(limits, point, chooses_weights=self.limits is not None)
-                point = xp.select(has_limits, within, point)
-                edges = self._edges(watch.signs, was_left, evaluation.x)
-                return leaving.helped(edges, watch.growth, evaluation.x, mixing.image, point)
-
-            comes_near = functools.partial(confining.comes_near, limits, mixing.image, point)
-            is_near = has_limits & control.spare_unless(has_limits, comes_near, lambda: np.False_)
-            is_due = (is_near | ways.is_cautious | (watch.fastest > 0)) & evaluation.is_running
-            point = control.update_if(is_due, adjust, point)
-            return _in_domain(self.objective, was_left, mixing.image, inside, point)
-
+        self, state: Wrapped[_State], count: Array, evaluation: Evaluation, **guidance: Prediction
+    ) -> tuple[PyTree, Wrapped[_State], Report]:
+        inner, last = state
+        own, has_overrun = self._observe(last, count, evaluation, is_mix=inner.proposal.is_mix)
         region = Region(
-            confine=confine,
-            has_limits=has_limits,
-            is_irreversible=is_irreversible,
-            may_be_exact=is_irreversible & ways.is_first_overrun,
-            leaving_rate=watch.fastest,
-            relative_residual=watch.relative_residual,
+            confine=functools.partial(self._confine, own, evaluation, guidance.get("prediction")),
+            has_limits=self._has_limits(own.watch.signs),
+            is_irreversible=has_overrun,
+            may_be_exact=has_overrun & own.one_way.is_first_overrun,
+            leaving_rate=own.watch.fastest,
+            relative_residual=own.watch.relative_residual,
         )
         x, inner, report = self.inner.step(inner, count, evaluation, region=region, **guidance)
         x = x if self.limits is None else self.limits.clip(x)
-        ways = ways.before_mix(is_kept(report.outcome) & inner.proposal.is_mix, evaluation.fx)
-        own = _State(watch, ways, was_left)
-        return x, (inner, own), report._replace(is_leaving=watch.fastest > 0)
+        mixes_next = is_kept(report.outcome) & inner.proposal.is_mix
+        own = own._replace(one_way=own.one_way.before_mix(mixes_next, evaluation.fx))
+        return x, Wrapped(inner, own), report._replace(is_leaving=own.watch.fastest > 0)
 
-    def _look(self, count: Array, evaluation: Evaluation, was_left: Any, last: _Watch) -> _Watch:
+    def _observe(
+        self, last: _State, count: Array, evaluation: Evaluation, is_mix: Flag
+    ) -> tuple[_State, Flag]:
+        """Also whether the evaluation has taken a one-way entry too far."""
+        was_left = last.was_left
+        if self.objective is not None:
+            was_left |= (count > 0) & ~(evaluation.is_finite & evaluation.is_in_domain)
+        is_needed = (self._has_limits(last.watch.signs) | was_left) & evaluation.is_running
+        look = functools.partial(self._look, count, evaluation, was_left)
+        watch = control.update_if(is_needed, look, last.watch)
+        is_start_or_mix = ((count == 0) | is_mix) & evaluation.is_running
+        one_way, has_overrun = last.one_way.after(is_start_or_mix, evaluation)
+        return _State(watch, one_way, was_left), has_overrun
+
+    def _confine(
+        self,
+        own: _State,
+        evaluation: Evaluation,
+        prediction: Prediction | None,
+        mixing: Mixing,
+        mix: PyTree,
+    ) -> PyTree:
+        watch, one_way, was_left = own
+        has_limits = self._has_limits(watch.signs)
+        limits = self._limits(watch.signs, evaluation.x)
+        inside = functools.partial(confining.inside, mixing, evaluation, prediction)
+
+        def adjust(point: PyTree) -> PyTree:
+            cautious = _part_of_the_way(mixing.image, point, one_way.share(point))
+            point = xp.select(one_way.is_cautious, cautious, point)
+            # New weights are a quarter of the code to compile, which most solves never run.
+            within = inside(limits, point, chooses_weights=self.limits is not None)
+            point = xp.select(has_limits, within, point)
+            edges = self._edges(watch.signs, was_left, evaluation.x)
+            return leaving.helped(edges, watch.growth, evaluation.x, mixing.image, point)
+
+        comes_near = functools.partial(confining.comes_near, limits, mixing.image, mix)
+        is_near = has_limits & control.spare_unless(has_limits, comes_near, lambda: xp.NO)
+        is_due = (is_near | one_way.is_cautious | (watch.fastest > 0)) & evaluation.is_running
+        mix = control.update_if(is_due, adjust, mix)
+        return _in_domain(self.objective, was_left, mixing.image, inside, mix)
+
+    def _look(self, count: Array, evaluation: Evaluation, was_left: Flag, last: _Watch) -> _Watch:
         signs = last.signs.after(count, evaluation)
         edges = self._edges(signs, was_left, evaluation.x)
         growth = leaving.growth_rates(edges, evaluation.x, evaluation.fx, last.growth, count == 0)
@@ -158,13 +181,13 @@ class _Confined(Wrapper):
             relative_residual=_relative_residual(evaluation),
         )
 
-    def _has_limits(self, signs: Signs) -> Any:
+    def _has_limits(self, signs: Signs) -> Flag:
         return signs.has_limits | (self.limits is not None)
 
     def _limits(self, signs: Signs, x: PyTree) -> Limits:
         return signs.limits(self.limits or unlimited(x))
 
-    def _edges(self, signs: Signs, was_left: Any, x: PyTree) -> Limits:
+    def _edges(self, signs: Signs, was_left: Flag, x: PyTree) -> Limits:
         """Most domains end where some entry is zero, so a mix that left one is brought there."""
         limits = self._limits(signs, x)
         if self.objective is None or self.limits is not None:
@@ -172,7 +195,7 @@ class _Confined(Wrapper):
         return xp.select(was_left, at_zero(x), limits.whole(x))
 
 
-def _part_of_the_way(image: PyTree, point: PyTree, share: Any) -> PyTree:
+def _part_of_the_way(image: PyTree, point: PyTree, share: Array | float) -> PyTree:
     return trees.add(image, trees.scale(trees.change(point, image), share))
 
 
@@ -184,7 +207,11 @@ def _relative_residual(evaluation: Evaluation) -> Array:
 
 
 def _in_domain(
-    objective: Any, was_left: Any, image: PyTree, inside: Callable[..., PyTree], mix: PyTree
+    objective: _Objective | None,
+    was_left: Flag,
+    image: PyTree,
+    inside: Callable[..., PyTree],
+    mix: PyTree,
 ) -> PyTree:
     """Shorten a mix that the objective rules out. `image` is the plain step that it replaces."""
     if objective is None:

@@ -7,12 +7,13 @@ one common factor.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jax import Array
 
 from jaxcaa._arrays import control, passes, stacks, trees, xp
 from jaxcaa._arrays.trees import PyTree
+from jaxcaa._arrays.xp import Flag
 from jaxcaa._limits.limits import Limits, negligible
 from jaxcaa._methods.adaptive.mixture import best_mixture
 from jaxcaa._methods.adaptive.window import EMPTY, Gram
@@ -33,7 +34,7 @@ _MOST_ROUNDS = 3
 class _Round(NamedTuple):
     point: PyTree
     factors: PyTree  # for each penalised entry, one over the move that it may make; else 0
-    goes_on: Any
+    goes_on: Flag
 
 
 def comes_near(limits: Limits, image: PyTree, point: PyTree) -> Array:

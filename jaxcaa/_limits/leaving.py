@@ -4,12 +4,11 @@ A multiplicative update has spurious fixed points on its limits. Beside one, an 
 and grow by a steady factor at each step, so that the residual is tiny and the answer far away.
 """
 
-from typing import Any
-
 from jax import Array
 
 from jaxcaa._arrays import leafwise, trees, xp
 from jaxcaa._arrays.trees import PyTree
+from jaxcaa._arrays.xp import Flag
 from jaxcaa._limits.limits import Limits, negligible
 
 # An entry is near a limit within this share of its leaf's largest entry.
@@ -22,7 +21,7 @@ _SLOWEST_ULPS = 200
 _STEADY = 0.1
 
 
-def growth_rates(limits: Limits, x: PyTree, fx: PyTree, last: PyTree, is_first: Any) -> PyTree:
+def growth_rates(limits: Limits, x: PyTree, fx: PyTree, last: PyTree, is_first: Flag) -> PyTree:
     """Of the distance from a near limit, in the step from `x` to `fx`; 0 unless that grows.
 
     A rate is negated unless it is steady: much as it was in `last`, the result of the evaluation

@@ -69,7 +69,7 @@ class OneWay(NamedTuple):
             return _look(before[0], evaluation, self.plain_step)
 
         is_due = is_due & self.directions.has_one_way_entry
-        directions, has_overrun = control.update_if(is_due, look, (self.directions, np.False_))
+        directions, has_overrun = control.update_if(is_due, look, (self.directions, xp.NO))
         return OneWay(directions, self.plain_step), has_overrun
 
     def share(self, x: PyTree) -> Array:

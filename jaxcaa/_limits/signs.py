@@ -5,6 +5,7 @@ other fixed points there and beyond. So zero is a limit of that leaf, until the 
 or takes an entry right to it, as a projection does.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from jax import Array
@@ -55,7 +56,7 @@ class Signs(NamedTuple):
     def limits(self, given: Limits) -> Limits:
         """`given`, and zero for each leaf that has kept its sign."""
 
-        def with_zero(side: PyTree, applies: Array, is_beyond: Any) -> PyTree:
+        def with_zero(side: PyTree, applies: Array, is_beyond: Callable[[Array], Array]) -> PyTree:
             def limit(own: Array, applies: Array) -> Array:
                 return own if own.dtype.kind == "c" else xp.where(applies & is_beyond(own), 0, own)
 

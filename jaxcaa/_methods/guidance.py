@@ -1,11 +1,12 @@
 """What a history, or limits on `x`, tell a method that can make use of it."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jax import Array
 
 from jaxcaa._arrays.trees import PyTree
+from jaxcaa._arrays.xp import Flag
 from jaxcaa._methods.adaptive.window import Gram
 
 
@@ -29,7 +30,7 @@ class Mixing(NamedTuple):
     share: Array  # of the way from there to the mix that is taken
     step: Array  # the count of earlier evaluations
     C: Array
-    is_predicted: Any  # it includes a history's move
+    is_predicted: Flag  # it includes a history's move
     is_long: bool  # and known not to be sharded
 
 
@@ -37,8 +38,8 @@ class Region(NamedTuple):
     """Where the next point may lie."""
 
     confine: Callable[[Mixing, PyTree], PyTree]
-    has_limits: Any
-    is_irreversible: Any  # the present point, if it is a mix, must be rejected
-    may_be_exact: Any  # though it may be right, so that the bound on the weights can stay
+    has_limits: Flag
+    is_irreversible: Flag  # the present point, if it is a mix, must be rejected
+    may_be_exact: Flag  # though it may be right, so that the bound on the weights can stay
     leaving_rate: Array  # the fastest steady growth of an entry near its limit, or 0
     relative_residual: Array

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxcaa import _inputs
 from jaxcaa._arrays import control, meshes, packing, trees
 from jaxcaa._arrays.trees import PyTree
-from jaxcaa._methods.evaluation import Evaluation
+from jaxcaa._methods.evaluation import RawEvaluation
 from jaxcaa._methods.stepper import Report, Stepper
 
 
@@ -103,10 +103,10 @@ class BuiltInMethod(Method):
         """The same method, without what its settings are known to switch off."""
         return self
 
-    def _advance(self, saved: Any, evaluation: Evaluation) -> tuple[PyTree, Any, Report]:
+    def _advance(self, saved: Any, evaluation: RawEvaluation) -> tuple[PyTree, Any, Report]:
         count, state, like = self._restored(saved)
         exact = evaluation.exact_residual
-        packed = Evaluation(
+        packed = RawEvaluation(
             x=packing.pack_like(evaluation.x, like),
             fx=packing.pack_like(evaluation.fx, like),
             objective=evaluation.objective,
@@ -128,7 +128,7 @@ def _ask_and_tell(
         x = _inputs.conform(x, packing.unpack(template), "x")
     if objective is not None:
         objective = _inputs.as_real_scalar(objective, trees.scalar_dtype(x), "objective")
-    evaluation = Evaluation(x, _inputs.conform(fx, x, "fx"), objective=objective)
+    evaluation = RawEvaluation(x, _inputs.conform(fx, x, "fx"), objective=objective)
     x_next, state, report = method._advance(state, evaluation)
     return trees.nan_unless(method._in_range() & ~report.failed, x_next), state
 

@@ -25,7 +25,7 @@ STILL_STEEP = 0.9
 
 class Pairs(NamedTuple):
     moves: PyTree
-    turns: PyTree
+    changes: PyTree
 
 
 class Triangle(NamedTuple):
@@ -72,10 +72,10 @@ def times_inverse_hessian(
     combine = passes.combine
     gamma = triangle.gamma
     a = combine(stacks.products(pairs.moves, gradient), triangle.inverse.T)
-    q = jax.tree.map(lambda g, stack: g - combine(a, stack), gradient, pairs.turns)
+    q = jax.tree.map(lambda g, stack: g - combine(a, stack), gradient, pairs.changes)
     if first_guess is not None:
         q = first_guess(q)
         gamma = xp.like(gamma, 1)
-    right = triangle.diagonal * a - gamma * stacks.products(pairs.turns, q)
+    right = triangle.diagonal * a - gamma * stacks.products(pairs.changes, q)
     b = combine(right, triangle.inverse)
     return jax.tree.map(lambda q, stack: trees.times(q, gamma) + combine(b, stack), q, pairs.moves)

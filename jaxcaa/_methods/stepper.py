@@ -1,14 +1,17 @@
 """What the loop asks of a method, and what a method reports of each evaluation."""
 
 import enum
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 from jax import Array
 
 from jaxcaa._arrays import xp
 from jaxcaa._arrays.trees import PyTree
-from jaxcaa._methods.evaluation import Evaluation
+from jaxcaa._arrays.xp import Count, Flag
+from jaxcaa._methods.evaluation import Evaluation, RawEvaluation
+
+Own = TypeVar("Own")
 
 
 class Outcome(enum.IntEnum):
@@ -35,7 +38,7 @@ class Outcome(enum.IntEnum):
 CODES = {outcome: np.int32(outcome) for outcome in Outcome}
 
 
-def first_outcome(*cases: tuple[Array, Outcome], otherwise: Any = CODES[Outcome.PLAIN]) -> Any:
+def first_outcome(*cases: tuple[Flag, Outcome], otherwise: Any = CODES[Outcome.PLAIN]) -> Any:
     """The outcome of the first case that holds."""
     outcome = otherwise
     for holds, name in reversed(cases):
@@ -44,26 +47,31 @@ def first_outcome(*cases: tuple[Array, Outcome], otherwise: Any = CODES[Outcome.
     return outcome
 
 
-def is_kept(outcome: Array) -> Array:
+def is_kept(outcome: Count) -> Flag:
     return outcome < CODES[Outcome.REJECTED_RESIDUAL]
 
 
+def ends_cycle(count: Array, period: int) -> Array:
+    """Whether an extrapolation follows this evaluation. The others need little attention."""
+    return (count + 1) & (period - 1) == 0
+
+
 class Report(NamedTuple):
-    outcome: Array
-    failed: Array  # the method has nowhere finite to go
+    outcome: Count
+    failed: Flag  # the method has nowhere finite to go
     C: Any = 1.0
     weight_norm: Any = 1.0
-    extrapolated: Any = np.False_
+    extrapolated: Flag = np.False_
     # The plain step before this one left the residual much as it was, so that is no noise.
-    is_smooth: Any = np.False_
+    is_smooth: Flag = np.False_
     # The point is moving away from a fixed point on a limit, however small its residual.
-    is_leaving: Any = np.False_
+    is_leaving: Flag = np.False_
     # The largest error in each leaf, if the method knows something of it.
     errors: Array | None = None
     # The residual stays the same as far out as the dtype can tell.
-    has_drifted: Any = np.False_
+    has_drifted: Flag = np.False_
     # Calls of the map in this step, the one that it was given included.
-    num_evals: Any = np.int32(1)
+    num_evals: Count = np.int32(1)
 
 
 class Stepper:
@@ -79,7 +87,7 @@ class Stepper:
         raise NotImplementedError
 
     def measure(
-        self, state: Any, evaluation: Evaluation, scales: Any, is_running: Any
+        self, state: Any, evaluation: RawEvaluation, scales: Array | None, is_running: Flag
     ) -> Evaluation:
         """`evaluation`, with the sizes that `step` and the monitor go by."""
         return evaluation.measured(self.sketch_size, scales, is_running)
@@ -88,20 +96,16 @@ class Stepper:
         """The next point, the new state and a `Report`, after `count` earlier evaluations."""
         raise NotImplementedError
 
-    def ends_cycle(self, count: Array) -> Array:
-        """Whether an extrapolation follows this evaluation. The others need little attention."""
-        return (count + 1) & (self.period - 1) == 0
-
     def is_guarded(self, state: Any) -> Any:
         """Whether the next point will be rejected if its objective is not finite."""
         return np.False_
 
-    def forget(self, state: Any, condition: Array, norm: Array) -> Any:
+    def forget(self, state: Any, condition: Flag, norm: Array) -> Any:
         """If `condition`, earlier residuals do not compare with those to come, as when the leaves
         get new scales. `norm` is the last one in the new measure, or inf if there is none."""
         return state
 
-    def restart(self, state: Any, condition: Array, x: PyTree) -> Any:
+    def restart(self, state: Any, condition: Flag, x: PyTree) -> Any:
         """If `condition`, the map has changed, and the count starts again from 0 at `x`."""
         return xp.select(condition, self.start(x), state)
 
@@ -110,8 +114,15 @@ class Stepper:
         return {}
 
 
+class Wrapped(NamedTuple, Generic[Own]):
+    """The state of a `Wrapper`."""
+
+    inner: Any
+    own: Own
+
+
 class Wrapper(Stepper):
-    """A feature around another stepper. Its state is a pair: the other's, and its own."""
+    """A feature around another stepper."""
 
     def __init__(self, inner: Stepper) -> None:
         self.inner: Any = inner
@@ -119,18 +130,18 @@ class Wrapper(Stepper):
         self.sketch_size = inner.sketch_size
 
     def measure(
-        self, state: Any, evaluation: Evaluation, scales: Any, is_running: Any
+        self, state: Wrapped[Any], evaluation: RawEvaluation, scales: Array | None, is_running: Flag
     ) -> Evaluation:
-        return self.inner.measure(state[0], evaluation, scales, is_running)
+        return self.inner.measure(state.inner, evaluation, scales, is_running)
 
-    def is_guarded(self, state: Any) -> Any:
-        return self.inner.is_guarded(state[0])
+    def is_guarded(self, state: Wrapped[Any]) -> Any:
+        return self.inner.is_guarded(state.inner)
 
-    def forget(self, state: Any, condition: Array, norm: Array) -> Any:
-        return self.inner.forget(state[0], condition, norm), state[1]
+    def forget(self, state: Wrapped[Any], condition: Flag, norm: Array) -> Wrapped[Any]:
+        return Wrapped(self.inner.forget(state.inner, condition, norm), state.own)
 
-    def restart(self, state: Any, condition: Array, x: PyTree) -> Any:
-        return self.inner.restart(state[0], condition, x), state[1]
+    def restart(self, state: Wrapped[Any], condition: Flag, x: PyTree) -> Wrapped[Any]:
+        return Wrapped(self.inner.restart(state.inner, condition, x), state.own)
 
-    def results(self, state: Any, x: PyTree, aux: Any) -> dict[str, Any]:
-        return self.inner.results(state[0], x, aux)
+    def results(self, state: Wrapped[Any], x: PyTree, aux: Any) -> dict[str, Any]:
+        return self.inner.results(state.inner, x, aux)

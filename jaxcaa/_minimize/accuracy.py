@@ -31,13 +31,15 @@ class Verdict(NamedTuple):
     close_enough: Array  # should nothing more be gained, as rounding may cause
 
 
-class Doubt(NamedTuple):
+class GradientError(NamedTuple):
     """What the trials along Newton's step say about the gradient's own error."""
 
     factor: Array  # by which the true slope along the step may exceed the gradient's
     unexplained: Array  # of the last trial: the change of f beyond its slopes', over the whole step
 
-    def after(self, first_slope: Array, last_slope: Array, change: Array, share: Array) -> "Doubt":
+    def after(
+        self, first_slope: Array, last_slope: Array, change: Array, share: Array
+    ) -> "GradientError":
         """A trial went this `share` of the step. The slopes are for that move, at its two ends."""
         first_slope, last_slope, change = map(trees.finite_part, (first_slope, last_slope, change))
         unexplained = (change - (first_slope + last_slope) / 2) * trees.reciprocal(share)
@@ -47,7 +49,9 @@ class Doubt(NamedTuple):
         factor = xp.maximum(abs(last_slope - first_slope), missed) * trees.reciprocal(
             abs(first_slope)
         )
-        return Doubt(xp.maximum(self.factor, xp.where(first_slope < 0, factor, 0.0)), unexplained)
+        return GradientError(
+            xp.maximum(self.factor, xp.where(first_slope < 0, factor, 0.0)), unexplained
+        )
 
 
 def units_of(x: PyTree, x0: PyTree) -> Units:

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxcaa._arrays import trees, xp
 from jaxcaa._arrays.trees import PyTree
+from jaxcaa._arrays.xp import Flag
 from jaxcaa._methods.evaluation import Evaluation
 
 Prox = Callable[[PyTree, Array], PyTree] | None
@@ -29,14 +30,14 @@ class Descent(NamedTuple):
 
 class DescentReport(NamedTuple):
     outcome: Array
-    failed: Array
-    eligible: Any  # the point may be the result
-    is_lowest: Array | None  # its objective is the least so far; None if that is unknown
-    fell: Array | None  # and by more than rounding
+    failed: Flag
+    eligible: Flag  # the point may be the result
+    is_lowest: Flag | None  # its objective is the least so far; None if that is unknown
+    fell: Flag | None  # and by more than rounding
     # As in `Report`.
     C: Any = 1.0
     weight_norm: Any = 1.0
-    is_smooth: Any = np.False_
+    is_smooth: Flag = np.False_
     errors: Array | None = None
 
 
@@ -49,7 +50,7 @@ class Secant(NamedTuple):
     """From the last point kept to a new one."""
 
     length: Array
-    turn: Array  # the norm of the gradient's change
+    change: Array  # the norm of the gradient's change
     cosine: Array  # between the move and that change
     slope: Array  # of f along the unit move, at its start
 
@@ -82,22 +83,22 @@ def unit(vector: PyTree) -> tuple[PyTree, Array]:
 
 def secant_from(last: Sample, evaluation: Evaluation) -> Secant:
     heading, length = unit(trees.subtract(evaluation.x, last.x))
-    change, turn = unit(trees.subtract(evaluation.aux.gradient, last.gradient))
+    direction, change = unit(trees.subtract(evaluation.aux.gradient, last.gradient))
     return Secant(
         length=length,
-        turn=turn,
-        cosine=trees.inner(heading, change),
+        change=change,
+        cosine=trees.inner(heading, direction),
         slope=trees.inner(last.gradient, heading),
     )
 
 
 def is_finite(evaluation: Evaluation, secant: Secant) -> Array:
     """The gradient counts too: `prox` can make a finite residual of an infinite one."""
-    return evaluation.is_finite & xp.isfinite(evaluation.aux.value) & xp.isfinite(secant.turn)
+    return evaluation.is_finite & xp.isfinite(evaluation.aux.value) & xp.isfinite(secant.change)
 
 
 def inverse_curvature(secant: Secant) -> Array:
     """The shorter step of Barzilai and Borwein; huge where the curvature is not positive."""
-    curved = (secant.cosine > 0) & (secant.turn > 0)
-    ratio = xp.where(curved, secant.length * secant.cosine, 0) * trees.reciprocal(secant.turn)
+    curved = (secant.cosine > 0) & (secant.change > 0)
+    ratio = xp.where(curved, secant.length * secant.cosine, 0) * trees.reciprocal(secant.change)
     return bounded(xp.where(curved, ratio, np.inf))

@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxcaa._arrays import control, trees, xp
 from jaxcaa._arrays.trees import PyTree
+from jaxcaa._arrays.xp import Count
 from jaxcaa._limits.limits import Limits, unlimited
 
 
@@ -33,7 +34,7 @@ class Stencil(NamedTuple):
     weight: Array  # turns the difference into the product
     limits: Limits
 
-    def side(self, number: Array) -> tuple[PyTree, Array]:
+    def side(self, number: Count) -> tuple[PyTree, Array]:
         """Point 0 or 1, and the sign of the function's value there in the difference."""
         sign = xp.like(self.weight, 1 - 2 * number)
         point = trees.add(self.centre, trees.scale(self.move, sign))

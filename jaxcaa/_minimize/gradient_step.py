@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxcaa._arrays import control, trees, xp
 from jaxcaa._arrays.trees import PyTree
 from jaxcaa._limits.limits import Limits
-from jaxcaa._methods.evaluation import Evaluation
+from jaxcaa._methods.evaluation import Evaluation, RawEvaluation
 from jaxcaa._minimize.descent import Descent, Sample, descend, guessed_step
 
 # The rounding error of `prox`, in eps.
@@ -59,7 +59,8 @@ class GradientStep(NamedTuple):
         return zero if self.given_step is None else xp.like(zero, self.given_step)
 
     def at(self, x: PyTree) -> Point:
-        return Point(x, *self.first_order(x))
+        value, gradient, aux = self.first_order(x)
+        return Point(x, value, gradient, aux)
 
     def confine(self, x: PyTree, step_size: Array) -> PyTree:
         x = x if self.prox is None else self.prox(x, step_size)
@@ -90,9 +91,9 @@ class GradientStep(NamedTuple):
         move = trees.scale(point.gradient, -step_size)
         return move if self.limits is None else self.limits.clip_move(point.x, move)
 
-    def evaluation(self, point: Point, step_size: Array) -> Evaluation:
+    def evaluation(self, point: Point, step_size: Array) -> RawEvaluation:
         step_size = xp.where(step_size > 0, step_size, guessed_step(point.x, point.gradient))
-        return Evaluation(
+        return RawEvaluation(
             x=point.x,
             fx=descend(point.x, point.gradient, step_size, self.confine),
             aux=Descent(point.value, point.gradient, step_size),

@@ -5,7 +5,7 @@ Hessian's rows. Conjugate gradients follow, in variables in which the entries, a
 have like sizes. The caller forms each product: it asks for `next_vector`, and tells `with_product`.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
@@ -13,6 +13,7 @@ from jax import Array
 from jaxcaa._arrays import control, stacks, trees, xp
 from jaxcaa._arrays.sketch import noise_like
 from jaxcaa._arrays.trees import PyTree
+from jaxcaa._arrays.xp import Count, Flag
 from jaxcaa._minimize.descent import unit
 from jaxcaa._minimize.local_model import LocalModel
 
@@ -26,9 +27,9 @@ _NOISE = 1e-3
 class Search(NamedTuple):
     """Its vectors are in the scaled variables."""
 
-    products: Any
-    is_complete: Any
-    is_known: Any  # the last product was finite, and some curvature was found
+    products: Count
+    is_complete: Flag
+    is_known: Flag  # the last product was finite, and some curvature was found
     rows: PyTree  # the size of each row of the Hessian, with the entries in their own units
     scales: PyTree
     residual: PyTree
@@ -56,10 +57,20 @@ def most_products(x: PyTree) -> int:
 
 def start(x: PyTree) -> Search:
     zeros = trees.wide_zeros(x)
-    no = np.False_
-    rows = trees.each(abs, zeros)
-    ones = trees.each(xp.ones_like, zeros)
-    return Search(np.int32(0), no, no, rows, ones, zeros, zeros, trees.zero(x), *[zeros] * 4)
+    return Search(
+        products=np.int32(0),
+        is_complete=np.False_,
+        is_known=np.False_,
+        rows=trees.each(abs, zeros),
+        scales=trees.each(xp.ones_like, zeros),
+        residual=zeros,
+        direction=zeros,
+        largest=trees.zero(x),
+        step=zeros,
+        along_flat=zeros,
+        along_level=zeros,
+        downhill=zeros,
+    )
 
 
 def next_vector(search: Search, sizes: PyTree) -> PyTree:
@@ -70,7 +81,7 @@ def next_vector(search: Search, sizes: PyTree) -> PyTree:
 
 
 def with_product(
-    search: Search, basis: PyTree, image: PyTree, is_due: Any, local: LocalModel, sizes: PyTree
+    search: Search, basis: PyTree, image: PyTree, is_due: Flag, local: LocalModel, sizes: PyTree
 ) -> tuple[Search, PyTree]:
     """`image` is the Hessian times `next_vector`, and `basis` a stack for the residuals."""
     is_probe = search.products < PROBES

@@ -1,7 +1,7 @@
 """Hand a solve from the gradient method to Newton's, and if need be back.
 
 With few unknowns Newton's step is exact, and soon pays for itself where gradient steps crawl. So
-those get a limited first turn. If Newton's method then fails, as it may where `f` is not smooth,
+those get a limited first round. If Newton's method then fails, as it may where `f` is not smooth,
 they get the rest of the budget.
 """
 
@@ -16,15 +16,15 @@ from jaxcaa._arrays.trees import PyTree
 from jaxcaa._limits.limits import admitted
 from jaxcaa._minimize import newton_step
 from jaxcaa._minimize.gradient_step import GradientStep, Point
-from jaxcaa._minimize.loop import minimized
+from jaxcaa._minimize.loop import Loop
 from jaxcaa._solve import recording
 from jaxcaa._solve.options import Options
 from jaxcaa._solve.solution import Solution
 from jaxcaa._stopping.status import Status
 from jaxcaa._tracing import staging
 
-# The first turn costs as much as this many of Newton's steps.
-_FIRST_TURN = 60
+# The first round costs as much as this many of Newton's steps.
+_FIRST_ROUND = 60
 
 
 def in_rounds(problem: GradientStep, x0: PyTree, options: Options) -> Solution:
@@ -36,29 +36,30 @@ def in_rounds(problem: GradientStep, x0: PyTree, options: Options) -> Solution:
     aux = staging.blank_aux(problem.first_order, x0)
     start = Point(x=x0, value=trees.zero(x0), gradient=trees.each(xp.zeros_like, x0), aux=aux)
     if not criteria.estimates_error or products < trees.unknowns(x0):
-        return minimized(problem, start, x0, valid, options, criteria)[0]
+        solution, _ = Loop(problem, x0, options, descent=criteria).run(start, valid)
+        return solution
 
     def one_round(count: Array, carry: tuple[Solution, Any]) -> tuple[Solution, Any]:
         before, wanted = carry
         left = xp.like(before.num_evals, criteria.max_evals) - before.num_evals
-        turn = xp.minimum(left, _FIRST_TURN * (products + newton_step.PROBES + 2))
+        first_share = xp.minimum(left, _FIRST_ROUND * (products + newton_step.PROBES + 2))
         rest = dataclasses.replace(criteria, max_evals=left)
-        found, is_cut_short = minimized(
+        share = xp.where(count == 0, first_share, left)
+        loop = Loop(
             problem,
-            start._replace(x=before.value),
             x0,
-            valid & wanted,
-            dataclasses.replace(options, criteria=rest, history=before.history),
-            dataclasses.replace(criteria, max_evals=xp.where(count == 0, turn, left)),
+            options=dataclasses.replace(options, criteria=rest, history=before.history),
+            descent=dataclasses.replace(criteria, max_evals=share),
             # A fresh start knows less of the map, and must not seem the more accurate for it.
             least_error=xp.where(count == 0, 0.0, before.error_estimate),
         )
-        again = is_cut_short & ~found.converged & (found.num_evals < left)
-        trace = recording.joined(before.trace, before.num_evals, found.trace)
-        found = dataclasses.replace(
-            found, num_evals=before.num_evals + found.num_evals, trace=trace
+        solution, is_cut_short = loop.run(start._replace(x=before.value), valid & wanted)
+        again = is_cut_short & ~solution.converged & (solution.num_evals < left)
+        trace = recording.joined(before.trace, before.num_evals, solution.trace)
+        solution = dataclasses.replace(
+            solution, num_evals=before.num_evals + solution.num_evals, trace=trace
         )
-        return xp.select(wanted, found, before), again
+        return xp.select(wanted, solution, before), again
 
     unknown = start.value + np.inf
     trace = recording.start(options.trace_length, x0)

@@ -33,6 +33,7 @@ class Call:
         self.extra_args = extra_args
         self.inner_state = state.inner_state
         self.state = storing.load(state._replace(inner_state=None))
+        self.types = jax.eval_shape(packing.unpack, self.state.tracker.period.held)
         by_gradient = not programs.uses_arguments(jax.make_jaxpr(inner_update)(params))
         has_gradients = by_gradient and not self.state.tracker.snapshots.are_sketched
         self.mode = step.Mode(
@@ -75,8 +76,7 @@ class Call:
 
     def _packed(self, tree: PyTree, name: str) -> PyTree:
         like = self.state.tracker.period.held
-        types = jax.eval_shape(packing.unpack, like)
-        return packing.pack_like(_inputs.conform(tree, types, name), like)
+        return packing.pack_like(_inputs.conform(tree, self.types, name), like)
 
     def _packed_step(self, updates: PyTree) -> step.InnerStep:
         return step.InnerStep(

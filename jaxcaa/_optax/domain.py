@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxcaa._arrays import leafwise, trees
 from jaxcaa._arrays.trees import PyTree
+from jaxcaa._arrays.xp import Flag
 from jaxcaa._optax.ring import Snapshots
 
 # A jump leaves at least this share of the way to an edge.
@@ -21,7 +22,7 @@ _LEFT = 0.1
 _NOTABLE = 0.01
 
 
-def short_of_edges(point: PyTree, start: PyTree, plain: PyTree, is_mix: Array) -> PyTree:
+def short_of_edges(point: PyTree, start: PyTree, plain: PyTree, is_mix: Flag) -> PyTree:
     """`point`, but a leaf that lies within an edge stays there, unless the `plain` step leaves.
 
     Mixes have plain steps between them, which can take any entry across zero. So a mix takes none.

@@ -3,13 +3,14 @@
 A jump goes from the newest snapshot. A *slope* is the gradient times the whole of that move.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcaa._arrays import trees
+from jaxcaa._arrays.xp import Flag
 from jaxcaa._methods.adaptive.acceptance import objective_limit
 from jaxcaa._optax.ring import Period
 
@@ -24,12 +25,12 @@ _SHORTER_STEEPENS = 0.75
 class Jump(NamedTuple):
     """The last one that was proposed."""
 
-    is_made: Any
-    is_mix: Any
+    is_made: Flag
+    is_mix: Flag
     slope: Array  # before it
     length: Array
     weight_norm: Array
-    is_tight: Any  # the bound on the weights was active
+    is_tight: Flag  # the bound on the weights was active
     allowed_steepening: Array
 
     @classmethod
@@ -52,7 +53,7 @@ class Landing(NamedTuple):
     squared_grad_norm: Array
     alignment: Array  # of the gradient with the update
     loss: Array | None
-    may_be_outside: Any  # the loss's domain
+    may_be_outside: Flag  # the loss's domain
 
 
 def holds_up(jump: Jump, landing: Landing, before: Period, eps: float) -> Array:

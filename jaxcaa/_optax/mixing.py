@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxcaa._arrays import indexing, stacks, trees
 from jaxcaa._arrays.trees import PyTree
+from jaxcaa._arrays.xp import Flag
 from jaxcaa._methods.adaptive import window
 from jaxcaa._methods.adaptive.mixture import best_mixture
 from jaxcaa._optax.judging import Jump
@@ -65,7 +66,7 @@ def best_mix(snapshots: Snapshots, C: Array, step_size: Array) -> Mix:
     )
 
 
-def next_bound(C: Array, jump: Jump, has_failed: Array, has_held: Array) -> Array:
+def next_bound(C: Array, jump: Jump, has_failed: Array, has_held: Flag) -> Array:
     used = jnp.fmin(C, jump.weight_norm)
     shrunk = jnp.minimum(C, jnp.maximum(_SMALLEST_C, used / _C_FACTOR))
     grown = jnp.where(jump.is_mix & has_held & jump.is_tight, 2 * C, C)

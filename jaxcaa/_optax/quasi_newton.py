@@ -5,7 +5,7 @@ symmetric, so `s_i . y_j = s_j . y_i`. That fails under noise, and in a game. Wh
 step is a jump inside a trust radius, and a jump that fails is followed by a shorter one.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxcaa._arrays import indexing, stacks, trees, xp
 from jaxcaa._arrays.trees import PyTree
+from jaxcaa._arrays.xp import Count, Flag
 from jaxcaa._methods import secant_pairs
 from jaxcaa._methods.secant_pairs import MOVE_GROWTH, STILL_STEEP, Pairs, Triangle
 from jaxcaa._optax.ring import Snapshots
@@ -32,7 +33,7 @@ _SHORT_PHASE = 20
 
 class LastPair(NamedTuple):
     length: Array  # of the move
-    turn: Array  # the length of the gradient's change
+    change: Array  # the length of the gradient's change
     curvature: Array  # s . y
     last_slope: Array  # s . g, at its end
     asymmetry: Array  # beside the pair before it
@@ -54,7 +55,7 @@ def last_pair(snapshots: Snapshots, orientation: Array) -> LastPair:
     asymmetry = jnp.where(ss == 0, jnp.where(yy == 0, 0, xp.like(yy, np.inf)), asymmetry)
     return LastPair(
         length=jnp.sqrt(ss),
-        turn=jnp.sqrt(yy),
+        change=jnp.sqrt(yy),
         curvature=sy,
         last_slope=sg,
         asymmetry=jnp.fmin(asymmetry, _MOST_ASYMMETRY),
@@ -62,12 +63,12 @@ def last_pair(snapshots: Snapshots, orientation: Array) -> LastPair:
 
 
 class Phase(NamedTuple):
-    is_active: Any
+    is_active: Flag
     triangle: Triangle
     asymmetry: Array  # the recent mean
-    failures: Any  # in a row
-    changed_at: Any  # the number of snapshots when it last began or ended
-    wait: Any  # snapshots, from its end to the next beginning
+    failures: Count  # in a row
+    changed_at: Count  # the number of snapshots when it last began or ended
+    wait: Count  # snapshots, from its end to the next beginning
 
     @classmethod
     def start(cls, memory: int, zero: Array) -> "Phase":
@@ -86,7 +87,7 @@ class Phase(NamedTuple):
         return self._replace(failures=failures)
 
     @property
-    def has_tries_left(self) -> Array:
+    def has_tries_left(self) -> Flag:
         return self.is_active & (self.failures < _TRIES)
 
     def after_snapshot(self, snapshots: Snapshots, pair: LastPair, is_new: Array) -> "Phase":
@@ -115,8 +116,8 @@ def next_move(
     """From the newest snapshot. `last_length` counts if the last move came to nothing."""
     scales = orientation * snapshots.gram.scales
     gradients = trees.each(lambda stack: stacks.along(scales, stack) * stack, snapshots.residuals)
-    pairs = Pairs(moves=_differences(snapshots.points), turns=_differences(gradients))
-    products = stacks.products(pairs.moves, stacks.read(pairs.turns, snapshots.slot()))
+    pairs = Pairs(moves=_differences(snapshots.points), changes=_differences(gradients))
+    products = stacks.products(pairs.moves, stacks.read(pairs.changes, snapshots.slot()))
     triangle = _with_pair(phase.triangle, products, pair)
 
     gradient = stacks.read(gradients, snapshots.slot())
@@ -149,11 +150,11 @@ def _with_pair(triangle: Triangle, products: Array, pair: LastPair) -> Triangle:
     """A pair that does not curve upwards takes its slot too, but is not used."""
     eps, tiny = trees.eps_and_tiny(products.dtype)
     curvature = indexing.entry(products, triangle.slot)
-    is_usable = curvature > jnp.maximum(eps**0.5 * pair.length * pair.turn, tiny**0.5)
+    is_usable = curvature > jnp.maximum(eps**0.5 * pair.length * pair.change, tiny**0.5)
     entered = secant_pairs.with_pair(triangle, products, xp.like(curvature, 1), is_usable)
     updated = xp.select(is_usable, entered, secant_pairs.without_oldest(triangle))
     # The geometric mean of Barzilai and Borwein's two steps. With no line search to lengthen a
     # move, the usual shorter one takes a tenth more gradients. The first pair gives it in any case.
-    scale = pair.length * trees.reciprocal(jnp.where(pair.turn > 0, pair.turn, 1))
+    scale = pair.length * trees.reciprocal(jnp.where(pair.change > 0, pair.change, 1))
     is_renewed = is_usable | (triangle.gamma == 0)
     return updated._replace(gamma=jnp.where(is_renewed, scale, triangle.gamma))

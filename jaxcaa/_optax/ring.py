@@ -5,7 +5,7 @@ alone. But weight decay or a projection moves the optimiser's goal away from a z
 the residual is then the update. Over an epoch, most of the noise of mini-batches cancels in it.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jax import Array
 from jaxcaa._arrays import indexing, stacks, trees, xp
 from jaxcaa._arrays.sketch import saved_sketch
 from jaxcaa._arrays.trees import PyTree
+from jaxcaa._arrays.xp import Count, Flag
 from jaxcaa._methods.adaptive import window
 
 _PRIMES = 127, 251, 509, 1021, 2039
@@ -35,7 +36,7 @@ class Period(NamedTuple):
     held: PyTree
     squared_grad_norm: Array  # the mean
     highest_loss: Array
-    is_usable: Any
+    is_usable: Flag
 
     @classmethod
     def empty(cls, params: PyTree) -> "Period":
@@ -80,7 +81,7 @@ class Snapshots(NamedTuple):
     points: PyTree
     residuals: PyTree  # each over its scale in `gram`
     gram: window.Gram
-    number: Any  # taken so far
+    number: Count  # taken so far
 
     @classmethod
     def empty(cls, params: PyTree, memory: int, sketch: bool) -> "Snapshots":
@@ -133,6 +134,6 @@ class Snapshots(NamedTuple):
             number=jnp.where(is_usable, self.number + 1, self.number),
         )
 
-    def without_mixing(self, condition: Array) -> "Snapshots":
+    def without_mixing(self, condition: Flag) -> "Snapshots":
         """If `condition`, no mix may use the snapshots so far."""
         return self._replace(gram=window.forget(self.gram, jnp.where(condition, self.number, 0)))

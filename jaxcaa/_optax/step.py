@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxcaa._arrays import control, stacks, trees, xp
 from jaxcaa._arrays.trees import PyTree
+from jaxcaa._arrays.xp import Flag
 from jaxcaa._methods.secant_pairs import MOVE_GROWTH
 from jaxcaa._optax import domain, judging, mixing, quasi_newton
 from jaxcaa._optax.judging import Jump, Landing
@@ -50,7 +51,7 @@ class _Position(NamedTuple):
     undoes: Array
     plain: PyTree  # the inner optimiser's next point, from before the jump if that is undone
     residual: PyTree  # the period's mean
-    has_snapshot: Array  # a new one
+    has_snapshot: Flag  # a new one
 
 
 @functools.partial(jax.jit, static_argnames="mode")
@@ -76,10 +77,13 @@ def sample(
     C = jnp.minimum(state.C, jnp.asarray(max_C, state.C.dtype))
 
     tracker, position = _record(state.tracker, step, landing, undoes, state.step, every, mode)
+    quasi_newton_move = None
     if mode.uses_pairs:
-        tracker, by_pairs = _by_pairs(tracker, step, position, every)
+        tracker, quasi_newton_move = _by_pairs(tracker, step, position, every)
     tracker, mix = _by_mixing(tracker, step, position, C)
-    move = xp.select(tracker.phase.is_active, by_pairs, mix.move) if mode.uses_pairs else mix.move
+    move = mix.move
+    if quasi_newton_move is not None:
+        move = xp.select(tracker.phase.is_active, quasi_newton_move, move)
     point, jump = _aim(tracker, step, position, move, mix, mode)
 
     state = state._replace(
@@ -142,12 +146,12 @@ def _land(tracker: Tracker, step: InnerStep, mode: Mode) -> Landing:
         return domain.crosses_a_pole(ring, step.params, before, after, jump.slope)
 
     # Where there is a loss, that shows the domain.
-    may_be_outside: Any = np.False_
+    may_be_outside: Flag = np.False_
     if step.loss is None and not mode.checks_loss:
         may_be_outside = judging.has_steepened(jump, orientation * along_move)
         if mode.uses_pairs:
             is_due = jump.is_made & ~jump.is_mix
-            may_be_outside |= is_due & control.when(is_due, crosses_a_pole, lambda: np.False_)
+            may_be_outside |= is_due & control.when(is_due, crosses_a_pole, lambda: xp.NO)
     return Landing(
         slope=orientation * along_move,
         squared_grad_norm=squared_norm,
@@ -157,7 +161,7 @@ def _land(tracker: Tracker, step: InnerStep, mode: Mode) -> Landing:
     )
 
 
-def _count(state: AccelerateState, has_failed: Array, has_held: Any) -> AccelerateState:
+def _count(state: AccelerateState, has_failed: Array, has_held: Flag) -> AccelerateState:
     tracker = state.tracker
     return state._replace(
         C=mixing.next_bound(state.C, tracker.jump, has_failed, has_held),
@@ -203,7 +207,7 @@ def _record(
     alignment = tracker.alignment + jnp.where(is_sound, landing.alignment, 0)
     return (
         tracker._replace(snapshots=snapshots, period=period, alignment=alignment),
-        _Position(landing, undoes, plain, residual, has_snapshot=snapshots.number > ring.number),
+        _Position(landing, undoes, plain, residual, has_snapshot=jnp.greater(snapshots.number, ring.number)),
     )
 
 
@@ -222,8 +226,8 @@ def _by_pairs(
         return trees.scale(trees.change(step.params, ring.point()), share), phase.triangle
 
     def next_move() -> tuple[PyTree, Any]:
-        found = quasi_newton.next_move(ring, phase, pair, orientation, tracker.jump.length)
-        return xp.select(has_pair, found, shorter())
+        by_bfgs = quasi_newton.next_move(ring, phase, pair, orientation, tracker.jump.length)
+        return xp.select(has_pair, by_bfgs, shorter())
 
     move, triangle = control.when(phase.is_active & has_pair, next_move, shorter)
     # During the phase, no mix has completed the Gram matrix.

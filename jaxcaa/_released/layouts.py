@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcaa._arrays.trees import PyTree
+from jaxcaa._arrays.xp import Flag
 
 
 class Window(NamedTuple):
@@ -77,15 +78,15 @@ class Period(NamedTuple):
     mean_grads: PyTree
     mean_updates: PyTree
     squared_grad_norm: Array
-    usable: Array
+    usable: Flag
 
 
 class Jump(NamedTuple):
-    made: Array
+    made: Flag
     origin: PyTree
     slope: Array
     weight_norm: Array
-    tight: Array
+    tight: Flag
 
 
 class Tracker(NamedTuple):

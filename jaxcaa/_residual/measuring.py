@@ -5,6 +5,7 @@ Under `rtol`, `atol` or `stop`, the method and the monitor both see `g`. The def
 long as it leads there.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,9 +15,10 @@ from jax import Array
 from jaxcaa._arrays import packing, trees, xp
 from jaxcaa._arrays.sketch import MANY_UNKNOWNS, sketch
 from jaxcaa._arrays.trees import PyTree
+from jaxcaa._arrays.xp import Count, Flag
 from jaxcaa._methods.adaptive.step import AdaptiveStepper
-from jaxcaa._methods.evaluation import Evaluation
-from jaxcaa._methods.stepper import Stepper, Wrapper, is_kept
+from jaxcaa._methods.evaluation import Evaluation, RawEvaluation
+from jaxcaa._methods.stepper import Stepper, Wrapped, Wrapper, is_kept
 from jaxcaa._residual.steered import SteeredStepper
 from jaxcaa._tracing import staging
 
@@ -40,7 +42,7 @@ class OwnResidual(NamedTuple):
         if (example := staging.blank_aux(self.function, self.x0)) is not None:
             example = self.shortened(example)[0]
         if example is not None and not self.is_tested:
-            example = Evaluation(self.x0, self.x0).measured(method.sketch_size).sketch, example
+            example = RawEvaluation(self.x0, self.x0).measured(method.sketch_size).sketch, example
         return SteeredStepper(method, example)
 
     def measuring(self, inner: Stepper) -> Stepper:
@@ -62,19 +64,21 @@ class _Tested(Wrapper):
         super().__init__(inner)
         self.residual = residual
 
-    def start(self, x0: PyTree) -> Any:
-        return self.inner.start(x0), None
+    def start(self, x0: PyTree) -> Wrapped[Any]:
+        return Wrapped(self.inner.start(x0), None)
 
     def measure(
-        self, state: Any, evaluation: Evaluation, scales: Any, is_running: Any
+        self, state: Wrapped[Any], evaluation: RawEvaluation, scales: Array | None, is_running: Flag
     ) -> Evaluation:
         evaluation, g, norm = self._with_own(super().measure(state, evaluation, scales, is_running))
         norm = xp.where(evaluation.is_finite, norm, evaluation.norm)
-        return evaluation._replace(norm=norm, scaled_norm=norm, sketch=g)
+        return dataclasses.replace(evaluation, norm=norm, scaled_norm=norm, sketch=g)
 
-    def step(self, state: Any, count: Array, evaluation: Evaluation) -> tuple[PyTree, Any, Any]:
-        x, inner, report = self.inner.step(state[0], count, evaluation)
-        return x, (inner, None), report
+    def step(
+        self, state: Wrapped[Any], count: Array, evaluation: Evaluation
+    ) -> tuple[PyTree, Wrapped[Any], Any]:
+        x, inner, report = self.inner.step(state.inner, count, evaluation)
+        return x, Wrapped(inner, None), report
 
     def _with_own(self, evaluation: Evaluation) -> tuple[Evaluation, PyTree, Array]:
         """Also `g` and its norm. If that is not finite, the evaluation counts as NaN."""
@@ -82,7 +86,8 @@ class _Tested(Wrapper):
             *self.residual.function(evaluation.x, evaluation.fx, evaluation.aux)
         )
         is_broken = evaluation.is_finite & ~xp.isfinite(norm)
-        checked = evaluation._replace(
+        checked = dataclasses.replace(
+            evaluation,
             norm=xp.where(is_broken, np.nan, evaluation.norm),
             scaled_norm=xp.where(is_broken, np.nan, evaluation.scaled_norm),
             is_finite=evaluation.is_finite & ~is_broken,
@@ -91,34 +96,43 @@ class _Tested(Wrapper):
 
 
 class _Progress(NamedTuple):
-    is_followed: Any
+    is_followed: Flag
     first_ratio: Array  # of the norms of `g` and of `F(x) - x`; inf until it is known
     lowest: Array  # norm of `g`
-    newest: Any  # the count of evaluations at that record
+    newest: Count  # the count of evaluations at that record
 
 
 class _WithFallback(_Tested):
     """The method gets the pair of both residuals, with zeros for the one that is not in use."""
 
-    def start(self, x0: PyTree) -> Any:
+    def start(self, x0: PyTree) -> Wrapped[_Progress]:
         unknown = trees.zero(x0) + np.inf
-        return self.inner.start(x0), _Progress(
-            is_followed=np.True_, first_ratio=unknown, lowest=unknown, newest=np.int32(0)
+        return Wrapped(
+            self.inner.start(x0),
+            _Progress(
+                is_followed=np.True_, first_ratio=unknown, lowest=unknown, newest=np.int32(0)
+            ),
         )
 
     def measure(
-        self, state: Any, evaluation: Evaluation, scales: Any, is_running: Any
+        self,
+        state: Wrapped[_Progress],
+        evaluation: RawEvaluation,
+        scales: Array | None,
+        is_running: Flag,
     ) -> Evaluation:
         evaluation, g, _ = self._with_own(
-            self.inner.measure(state[0], evaluation, scales, is_running)
+            self.inner.measure(state.inner, evaluation, scales, is_running)
         )
-        is_followed = state[1].is_followed
+        is_followed = state.own.is_followed
         pair = _only_if(~is_followed, evaluation.sketch), _only_if(is_followed, g)
-        return evaluation._replace(sketch=pair)
+        return dataclasses.replace(evaluation, sketch=pair)
 
-    def step(self, state: Any, count: Array, evaluation: Evaluation) -> tuple[PyTree, Any, Any]:
-        x, inner, report = self.inner.step(state[0], count, evaluation)
-        before = state[1]
+    def step(
+        self, state: Wrapped[_Progress], count: Array, evaluation: Evaluation
+    ) -> tuple[PyTree, Wrapped[_Progress], Any]:
+        x, inner, report = self.inner.step(state.inner, count, evaluation)
+        before = state.own
         usable = evaluation.is_finite & is_kept(report.outcome)
         norm = xp.where(usable, trees.norm(evaluation.sketch[1]), 0.0)
         ratio = norm * trees.reciprocal(xp.where(usable, evaluation.scaled_norm, 1.0))
@@ -134,12 +148,12 @@ class _WithFallback(_Tested):
         if xp.possibly(gives_up):
             inner = self.inner.forget(inner, gives_up, evaluation.scaled_norm)
         after = after._replace(is_followed=before.is_followed & ~gives_up)
-        return x, (inner, xp.select(usable, after, before)), report
+        return x, Wrapped(inner, xp.select(usable, after, before)), report
 
-    def forget(self, state: Any, condition: Array, norm: Array) -> Any:
+    def forget(self, state: Wrapped[_Progress], condition: Flag, norm: Array) -> Wrapped[_Progress]:
         """The scales of the leaves do not apply to `g`."""
-        return super().forget(state, condition & ~state[1].is_followed, norm)
+        return super().forget(state, condition & ~state.own.is_followed, norm)
 
 
-def _only_if(condition: Any, tree: PyTree) -> PyTree:
+def _only_if(condition: Flag, tree: PyTree) -> PyTree:
     return xp.select(condition, tree, trees.wide_zeros(tree))

@@ -5,12 +5,14 @@ second variable `y` goes along, whose map is `y + g`. Its residual is `g`, it is
 weights as `x`, and the safeguards look at its moves. Only those matter, so `y` is kept at zero.
 """
 
+import dataclasses
 from typing import Any
 
 from jax import Array
 
 from jaxcaa._arrays import stacks, trees, xp
 from jaxcaa._arrays.trees import PyTree
+from jaxcaa._methods.adaptive.damping import InImages
 from jaxcaa._methods.adaptive.direction import Direction
 from jaxcaa._methods.adaptive.state import State
 from jaxcaa._methods.adaptive.step import AdaptiveStepper
@@ -23,16 +25,16 @@ from jaxcaa._methods.stepper import Report
 class SteeredStepper(AdaptiveStepper):
     """It takes each evaluation's `sketch` for `g`."""
 
-    # Stored residuals cannot damp an image afterwards, as they are not differences of points.
-    damps_images = True
-    # As in DIIS. Plain steps lower `F(x) - x`, and need not lower `g`.
-    mixes_always = True
-
     def __init__(self, inner: AdaptiveStepper, example: PyTree) -> None:
         """`example` is like `g`, or None in the NumPy loop, which learns that at the first step."""
-        super().__init__(
-            inner.method, inner.memory, inner.period, inner.sketch_size, inner.unknowns
+        config = inner.config._replace(
+            # Stored residuals cannot damp an image afterwards: they are not differences of points.
+            damping=InImages(inner.config.damping.users_damping),
+            # As in DIIS. Plain steps lower `F(x) - x`, and need not lower `g`.
+            mixes_always=True,
+            direction_of=_direction_of_y,
         )
+        super().__init__(config)
         self.example = example
 
     def start(self, x0: PyTree) -> State:
@@ -41,8 +43,8 @@ class SteeredStepper(AdaptiveStepper):
     def _with_room(self, state: State, example: PyTree) -> State:
         if example is None:
             return state
-        images = state.window.images, stacks.zeros(example, self.memory + 1)
-        return state._replace(window=Window(images, stacks.zeros(example, self.memory)))
+        images = state.window.images, stacks.zeros(example, self.config.memory + 1)
+        return state._replace(window=Window(images, stacks.zeros(example, self.config.memory)))
 
     def step(
         self,
@@ -57,8 +59,8 @@ class SteeredStepper(AdaptiveStepper):
         if self.example is None and count == 0:
             state = self._with_room(state, g)
         norm = xp.where(evaluation.is_finite, trees.norm(g), evaluation.norm)
-        paired = evaluation._replace(
-            x=(evaluation.x, zeros), fx=(evaluation.fx, g), scaled_norm=norm
+        paired = dataclasses.replace(
+            evaluation, x=(evaluation.x, zeros), fx=(evaluation.fx, g), scaled_norm=norm
         )
         if prediction is not None:
             for_x = prediction.for_mix
@@ -71,11 +73,14 @@ class SteeredStepper(AdaptiveStepper):
         moves = trees.each(lambda stack, leaf: stack - trees.finite_part(leaf)[None], moves, y)
         return x, state._replace(window=state.window._replace(images=(images, moves))), report
 
-    def _direction(
-        self, offset: PyTree, image: PyTree, evaluation: Evaluation, last_residual: PyTree
-    ) -> Direction:
-        of_y = Evaluation(evaluation.x[1], evaluation.sketch, scaled_norm=evaluation.scaled_norm)
-        return Direction.of(offset[1], image[1], of_y, last_residual)
+
+def _direction_of_y(
+    offset: PyTree, image: PyTree, evaluation: Evaluation, last_residual: PyTree
+) -> Direction:
+    of_y = dataclasses.replace(
+        evaluation, x=evaluation.x[1], fx=evaluation.sketch, exact_residual=None, scales=None
+    )
+    return Direction.of(offset[1], image[1], of_y, last_residual)
 
 
 def _for_pairs(confine: Any) -> Any:

@@ -12,7 +12,7 @@ from jaxcaa import _inputs
 from jaxcaa._arrays import xp
 from jaxcaa._arrays.trees import PyTree
 from jaxcaa._methods.evaluation import Evaluation
-from jaxcaa._methods.stepper import CODES, Outcome, Stepper, Wrapper
+from jaxcaa._methods.stepper import CODES, Outcome, Stepper, Wrapped, Wrapper
 
 # A returned leaf is cast to the dtype that it had, unless that comes earlier in this order.
 _KINDS: tuple[Any, ...] = jnp.bool_, jnp.integer, jnp.floating, jnp.complexfloating
@@ -25,13 +25,15 @@ class WithCarry(Wrapper):
         super().__init__(inner)
         self.first = first
 
-    def start(self, x0: PyTree) -> Any:
-        return self.inner.start(x0), self.first
+    def start(self, x0: PyTree) -> Wrapped[PyTree]:
+        return Wrapped(self.inner.start(x0), self.first)
 
-    def step(self, state: Any, count: Array, evaluation: Evaluation) -> tuple[PyTree, Any, Any]:
-        x, inner, report = self.inner.step(state[0], count, evaluation)
+    def step(
+        self, state: Wrapped[PyTree], count: Array, evaluation: Evaluation
+    ) -> tuple[PyTree, Wrapped[PyTree], Any]:
+        x, inner, report = self.inner.step(state.inner, count, evaluation)
         is_dropped = report.outcome == CODES[Outcome.REJECTED_NONFINITE]
-        return x, (inner, xp.select(is_dropped, state[1], evaluation.aux)), report
+        return x, Wrapped(inner, xp.select(is_dropped, state.own, evaluation.aux)), report
 
 
 def as_arrays(carry: PyTree, name: str, library: Any) -> PyTree:

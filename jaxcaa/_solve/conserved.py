@@ -16,6 +16,7 @@ from jax import Array
 from jaxcaa._arrays import control, leafwise, packing, trees, xp
 from jaxcaa._arrays.sketch import noise_like
 from jaxcaa._arrays.trees import PyTree
+from jaxcaa._arrays.xp import Flag
 from jaxcaa._stopping.criteria import Criteria
 from jaxcaa._tracing import staging
 
@@ -26,8 +27,8 @@ _SLACK = 64
 
 
 class Verdict(NamedTuple):
-    is_linear: Any  # the sum is conserved everywhere
-    is_fixed: Any  # and for other parameters too
+    is_linear: Flag  # the sum is conserved everywhere
+    is_fixed: Flag  # and for other parameters too
 
 
 class Trial(NamedTuple):

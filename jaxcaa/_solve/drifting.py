@@ -6,16 +6,18 @@ same again. If it is, the probe jumps further, as far as the dtype can still sho
 If not, the solve goes on from where it was.
 """
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
 from jaxcaa._arrays import control, trees, xp
 from jaxcaa._arrays.trees import PyTree
+from jaxcaa._arrays.xp import Count, Flag
 from jaxcaa._limits.limits import Limits
 from jaxcaa._methods.evaluation import Evaluation
-from jaxcaa._methods.stepper import CODES, Outcome, Report, Stepper, Wrapper, is_kept
+from jaxcaa._methods.stepper import CODES, Outcome, Report, Stepper, Wrapped, Wrapper, is_kept
 
 # The residual is compared at this count, and at each double of it. By the first comparison, strides
 # have gone as far as plain iteration does in the default budget, so a probe skips nothing near.
@@ -32,14 +34,14 @@ class _Probe(NamedTuple):
     mark: PyTree  # the point at the last look
     level: Array  # the residual's norm there
     home: PyTree  # where the solve goes on if the probe fails
-    next_look: Any
-    deadline: Any  # the count by which the present jump must have settled; 0 unless it probes
+    next_look: Count
+    deadline: Count  # the count by which the present jump must have settled; 0 unless it probes
 
 
 class _Decision(NamedTuple):
     x: PyTree
     probe: _Probe
-    has_drifted: Any
+    has_drifted: Flag
 
 
 def can_probe(x0: PyTree) -> bool:
@@ -54,7 +56,7 @@ class WithDriftProbe(Wrapper):
         super().__init__(inner)
         self.limits = limits
 
-    def start(self, x0: PyTree) -> Any:
+    def start(self, x0: PyTree) -> Wrapped[_Probe]:
         probe = _Probe(
             mark=x0,
             level=trees.zero(x0),
@@ -62,13 +64,15 @@ class WithDriftProbe(Wrapper):
             next_look=np.int32(_FIRST_LOOK),
             deadline=np.int32(0),
         )
-        return self.inner.start(x0), probe
+        return Wrapped(self.inner.start(x0), probe)
 
-    def step(self, state: Any, count: Array, evaluation: Evaluation) -> tuple[PyTree, Any, Report]:
+    def step(
+        self, state: Wrapped[_Probe], count: Array, evaluation: Evaluation
+    ) -> tuple[PyTree, Wrapped[_Probe], Report]:
         inner, probe = state
         is_probing = probe.deadline > 0
         # Plain steps may never go where a probe does, so nothing may be learned from it.
-        shown = evaluation._replace(is_running=evaluation.is_running & ~is_probing)
+        shown = dataclasses.replace(evaluation, is_running=evaluation.is_running & ~is_probing)
         x, inner, report = self.inner.step(inner, count, shown)
         is_due = is_probing | (count >= probe.next_look) & is_kept(report.outcome)
         is_due &= evaluation.is_running
@@ -84,7 +88,7 @@ class WithDriftProbe(Wrapper):
             is_smooth=report.is_smooth | is_probing,  # so that its length is not taken for a stall
             has_drifted=has_drifted,
         )
-        return x, (inner, probe), report
+        return x, Wrapped(inner, probe), report
 
     def _decide(self, now: _Decision, count: Array, evaluation: Evaluation) -> _Decision:
         probe = now.probe

@@ -17,6 +17,7 @@ from jaxcaa import _inputs
 from jaxcaa._arrays import packing, trees, xp
 from jaxcaa._arrays.sketch import noise_like
 from jaxcaa._arrays.trees import PyTree
+from jaxcaa._arrays.xp import Flag
 from jaxcaa._solve import singular
 from jaxcaa._solve.conserved import Trial, Verdict
 from jaxcaa._solve.options import Adjoint, Options
@@ -54,7 +55,7 @@ class LinearSolver(NamedTuple):
         transposed: Product | None,
     ) -> PyTree:
         """The limit of `dx <- J dx + right` from `start`."""
-        is_known: Any = np.True_
+        is_known: Flag = np.True_
         if transposed is not None:
             # A random cotangent has a part along whatever the map conserves.
             noise = jax.tree.map(lambda a, b: a.astype(b.dtype), noise_like(trial.x, 0), trial.x)

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxcaa._arrays import control, trees, xp
 from jaxcaa._arrays.trees import PyTree
+from jaxcaa._arrays.xp import Flag
 from jaxcaa._cheap_maps import choice, head_start
 from jaxcaa._cheap_maps.cheap_map import CheapMap
 from jaxcaa._cheap_maps.powers import WithPowers
@@ -17,7 +18,7 @@ from jaxcaa._history.predicting import WithHistory
 from jaxcaa._limits.confined import confined
 from jaxcaa._limits.limits import Limits, admitted
 from jaxcaa._methods.adaptive.step import AdaptiveStepper
-from jaxcaa._methods.evaluation import Evaluation
+from jaxcaa._methods.evaluation import RawEvaluation
 from jaxcaa._methods.stepper import Stepper
 from jaxcaa._residual.measuring import OwnResidual
 from jaxcaa._solve.carrying import WithCarry
@@ -27,7 +28,7 @@ from jaxcaa._solve.options import Options
 from jaxcaa._solve.recording import recorded
 from jaxcaa._solve.solution import Solution, solution_of
 from jaxcaa._stopping.evidence import HeadStart
-from jaxcaa._stopping.status import RUNNING
+from jaxcaa._stopping.stopping_test import StoppingTest
 from jaxcaa._tracing import staging
 
 
@@ -67,6 +68,10 @@ class Map(NamedTuple):
         work = staging.work_of(self.fn)
         return choice.default_degree(options.method, work, x0, options.criteria.max_evals)
 
+    def stopping_test(self, options: Options) -> StoppingTest:
+        criteria = options.criteria.for_each_dtype()
+        return StoppingTest.chosen(criteria, is_users_own=self.stop is not None)
+
     def has_head_start(self, options: Options) -> bool:
         """Heavy-ball steps would have to ask an objective about every point."""
         return options.workload.degree > 1 and not self.has_objective
@@ -82,7 +87,7 @@ class Map(NamedTuple):
 
 
 def solve_map(
-    problem: Map, x0: PyTree, options: Options, blank_aux: Any, valid: Any, axes: tuple[Any, ...]
+    problem: Map, x0: PyTree, options: Options, blank_aux: Any, valid: Flag, axes: tuple[Any, ...]
 ) -> Solution:
     """The map exchanges values between the members of a `vmap` or `pmap` along these `axes`."""
     if axes:
@@ -93,7 +98,7 @@ def solve_map(
 
 
 def first_phase(
-    problem: Map, x0: PyTree, options: Options, blank_aux: Any, valid: Any
+    problem: Map, x0: PyTree, options: Options, blank_aux: Any, valid: Flag
 ) -> HeadStart:
     x0, is_inside = admitted(x0, problem.limits)
     return head_start.run(
@@ -102,7 +107,7 @@ def first_phase(
         blank_aux,
         valid & is_inside & options.in_range(x0),
         options.workload.degree,
-        options.criteria.for_each_dtype(),
+        problem.stopping_test(options),
     )
 
 
@@ -111,7 +116,7 @@ def second_phase(problem: Map, x0: PyTree, options: Options, start: HeadStart) -
         return by_method(problem, x0, options, start.aux, np.True_, start)
 
     so_far = solution_of(start.x, start.aux, start.result)
-    return control.update_if(start.result.status == RUNNING.code, go_on, so_far)
+    return control.update_if(start.result.is_running, go_on, so_far)
 
 
 def by_method(
@@ -119,16 +124,16 @@ def by_method(
     x0: PyTree,
     options: Options,
     blank_aux: Any,
-    valid: Any,
+    valid: Flag,
     start: HeadStart | None = None,
 ) -> Solution:
     x0, is_inside = admitted(x0, problem.limits)
     stepper = _stepper(problem, x0, options)
 
     def apply(x: PyTree, state: Any) -> tuple[PyTree, Any]:
-        return problem.image(x, None if problem.carry is None else state[1])
+        return problem.image(x, None if problem.carry is None else state.own)
 
-    def evaluate(x: PyTree, state: Any) -> Evaluation:
+    def evaluate(x: PyTree, state: Any) -> RawEvaluation:
         if problem.objective is None:
             objective = None
             (fx, aux) = apply(x, state)
@@ -139,10 +144,11 @@ def by_method(
             fx, aux = apply(xp.select(is_ruled_out, x0, x), state)
             fx = trees.each(lambda leaf: xp.where(is_ruled_out, np.nan, leaf), fx)
         passed = None if problem.stop is None else problem.stop(x, fx, aux)
-        return Evaluation(x, fx, aux, objective, passed)
+        return RawEvaluation(x, fx, aux, objective, passed)
 
     valid = valid & is_inside & options.in_range(x0)
-    return iterate(evaluate, stepper, x0, blank_aux, valid, options, start)
+    test = problem.stopping_test(options)
+    return iterate(evaluate, stepper, test, x0, blank_aux, valid, options, start)
 
 
 def _as_cheap_map(problem: Map, options: Options) -> CheapMap:
@@ -184,7 +190,7 @@ def _stepper(problem: Map, x0: PyTree, options: Options) -> Stepper:
 
 
 def _solve_jointly(
-    problem: Map, x0: PyTree, options: Options, blank_aux: Any, valid: Any, axes: tuple[Any, ...]
+    problem: Map, x0: PyTree, options: Options, blank_aux: Any, valid: Flag, axes: tuple[Any, ...]
 ) -> Solution:
     """Left alone, each member would mix with its own weights and stop at its own time, and so
     change the others' maps. Instead, every member steps all the points, and evaluates its own."""

@@ -9,8 +9,7 @@ from jax import Array
 
 from jaxcaa._arrays import trees
 from jaxcaa._arrays.batching import max_in_batch
-from jaxcaa._stopping.evidence import Result
-from jaxcaa._stopping.status import RUNNING
+from jaxcaa._stopping.result import Result
 
 _SECONDS_BETWEEN_LINES = 1.0
 
@@ -23,7 +22,7 @@ class ProgressPrinter:
 
     def __call__(self, result: Result, first_norm: Array) -> None:
         norm = result.best.norm
-        running = result.status == RUNNING.code
+        running = result.is_running
         values = result.num_evals, norm, norm * trees.reciprocal(first_norm), result.error, running
         if isinstance(norm, Array):
             jax.debug.callback(self._print, *map(max_in_batch, values))

@@ -8,15 +8,18 @@ from jax import Array
 
 from jaxcaa._arrays import indexing, trees, xp
 from jaxcaa._arrays.trees import PyTree
+from jaxcaa._arrays.xp import Count
 from jaxcaa._methods.evaluation import Evaluation
-from jaxcaa._methods.stepper import Outcome, Stepper, Wrapper
+from jaxcaa._methods.stepper import Outcome, Stepper, Wrapped, Wrapper
 from jaxcaa._solve.solution import Trace
 from jaxcaa._tracing import debug_flags
 
 
 def start(length: int, x0: PyTree) -> Trace | None:
-    if not length:
-        return None
+    return _blank(length, x0) if length else None
+
+
+def _blank(length: int, x0: PyTree) -> Trace:
     library = trees.library(x0)
     dtype = trees.scalar_dtype(x0)
     return Trace(*(library.zeros(length, kind) for kind in (dtype, dtype, dtype, "int32")))
@@ -33,21 +36,23 @@ class _Recorded(Wrapper):
         super().__init__(inner)
         self.length = length
 
-    def start(self, x0: PyTree) -> Any:
-        return self.inner.start(x0), start(self.length + 1, x0)
+    def start(self, x0: PyTree) -> Wrapped[Trace]:
+        return Wrapped(self.inner.start(x0), _blank(self.length + 1, x0))
 
-    def step(self, state: Any, count: Array, evaluation: Evaluation) -> tuple[PyTree, Any, Any]:
-        x, inner, report = self.inner.step(state[0], count, evaluation)
+    def step(
+        self, state: Wrapped[Trace], count: Array, evaluation: Evaluation
+    ) -> tuple[PyTree, Wrapped[Trace], Any]:
+        x, inner, report = self.inner.step(state.inner, count, evaluation)
 
         def written(row: Array, value: Any) -> Array:
             value = xp.where(evaluation.is_running, xp.like(row, value), 0)
             return indexing.overwrite(row, xp.minimum(count, self.length), value)
 
         values = evaluation.norm, report.C, report.weight_norm, report.outcome
-        return x, (inner, Trace._make(map(written, state[1], values))), report
+        return x, Wrapped(inner, Trace._make(map(written, state.own, values))), report
 
-    def results(self, state: Any, x: PyTree, aux: Any) -> dict[str, Any]:
-        return super().results(state, x, aux) | {"trace": Trace._make(r[:-1] for r in state[1])}
+    def results(self, state: Wrapped[Trace], x: PyTree, aux: Any) -> dict[str, Any]:
+        return super().results(state, x, aux) | {"trace": Trace._make(r[:-1] for r in state.own)}
 
 
 def joined(first: Trace | None, length: Array, second: Trace | None) -> Trace | None:
@@ -58,7 +63,7 @@ def joined(first: Trace | None, length: Array, second: Trace | None) -> Trace | 
     return jax.tree.map(lambda a, b: xp.where(is_first, a, xp.roll(b, length)), first, second)
 
 
-def extend_to(trace: Trace | None, count: Array, norm: Array) -> Trace | None:
+def extend_to(trace: Trace | None, count: Count, norm: Array) -> Trace | None:
     """Enter the evaluations up to `count` that are not yet there, as plain ones with this norm."""
     if trace is None:
         return None

@@ -20,6 +20,7 @@ from jax import Array
 
 from jaxcaa._arrays import control, meshes, trees, xp
 from jaxcaa._arrays.trees import PyTree
+from jaxcaa._arrays.xp import Count, Flag
 from jaxcaa._solve.options import Options
 from jaxcaa._solve.problem import Map, solve_map
 from jaxcaa._solve.solution import Solution
@@ -37,7 +38,7 @@ class Ending(NamedTuple):
     """How a solve ended, as `Adjoint.report` hears of it."""
 
     status: Any  # its code
-    num_evals: Any
+    num_evals: Count
     error_estimate: Any
 
     @classmethod
@@ -48,7 +49,7 @@ class Ending(NamedTuple):
 class Limit(NamedTuple):
     value: PyTree
     null_part: PyTree  # `P b`, or zeros if that is negligible
-    is_solved: Any
+    is_solved: Flag
     ending: Ending
 
 

@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxcaa._arrays import trees
-from jaxcaa._stopping.evidence import Result
+from jaxcaa._arrays.xp import Count
+from jaxcaa._stopping.result import Result
 from jaxcaa._stopping.status import Status, is_concrete
 
 
@@ -90,7 +91,7 @@ def solution_of(
     step_size: Any = None,
     history: Any = None,
 ) -> Solution:
-    def scalar(number: Any, dtype: Any = trees.scalar_dtype(value)) -> Any:
+    def scalar(number: Count, dtype: Any = trees.scalar_dtype(value)) -> Any:
         return None if number is None else trees.library(value).asarray(number, dtype)[()]
 
     status = Status(scalar(result.status, "int32"))

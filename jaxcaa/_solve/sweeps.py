@@ -13,7 +13,6 @@ from jaxcaa._solve.options import Options
 from jaxcaa._solve.problem import Map, first_phase, second_phase
 from jaxcaa._solve.solution import Solution, solution_of
 from jaxcaa._stopping.evidence import HeadStart
-from jaxcaa._stopping.status import RUNNING
 from jaxcaa._tracing import staging
 
 # A group stays in the second cache.
@@ -59,7 +58,7 @@ def _triage(_problem: Map, _x0: PyTree, _options: Options, start: HeadStart) -> 
     """Members whose residuals have fallen alike are likely to take alike long."""
     result = start.result
     fall = start.earlier.first_norm * trees.reciprocal(result.best.norm)
-    rank = xp.where(result.status == RUNNING.code, xp.where(fall < 1e30, fall, 1.0), np.inf)
+    rank = xp.where(result.is_running, xp.where(fall < 1e30, fall, 1.0), np.inf)
     return rank, solution_of(start.x, start.aux, result)
 
 

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxcaa._arrays import leafwise, trees, xp
 from jaxcaa._arrays.trees import PyTree
+from jaxcaa._arrays.xp import Count, Flag
 from jaxcaa._settings import settings, static
 
 MOST_EVALS = 2**31 - 1
@@ -98,6 +99,9 @@ class Criteria:
     def safe_residual(self) -> float:
         """A relative residual that keeps the promise, however slow a mode hides in it."""
         return _safe_residual(self.eps)
+
+    def is_spent(self, num_evals: Count) -> Flag:
+        return num_evals >= xp.like(num_evals, self.max_evals)
 
     def relative_tolerance(self, like: Array) -> Array:
         default = _by_precision(self.eps, 1e-10, 1e-5, 1e-3)

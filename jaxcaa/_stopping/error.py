@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxcaa._arrays import leafwise, trees, xp
 from jaxcaa._arrays.trees import PyTree
+from jaxcaa._arrays.xp import Flag
 from jaxcaa._methods.evaluation import Evaluation
 from jaxcaa._stopping.criteria import Criteria
 
@@ -44,7 +45,7 @@ class Sizes(NamedTuple):
     move_norm: Array
 
 
-class Gauge(NamedTuple):
+class ErrorModel(NamedTuple):
     gain: Array
     peaks: Array  # each leaf's largest entry so far
     anchor_residuals: Array  # by leaf; inf until there is an anchor
@@ -62,38 +63,46 @@ class Accuracy(NamedTuple):
     worst_signal: Array  # of the leaves that are no noise
 
 
-def measure(evaluation: Evaluation, usable: Array, anchor: PyTree) -> Sizes:
+def measure(evaluation: Evaluation, usable: Flag, anchor: PyTree) -> Sizes:
     point = trees.each(trees.finite_part, evaluation.x)
     move = trees.subtract(point, trees.each(trees.finite_part, anchor))
-    peaks, norms = leafwise.magnitudes(point, move, evaluation.residual, normed=2)
-    return Sizes(peaks[0], peaks[1], xp.where(usable, peaks[2], 0.0), *norms)
+    (point_peak, move_peak, residual_peak), (point_norm, move_norm) = leafwise.magnitudes(
+        point, move, evaluation.residual, normed=2
+    )
+    return Sizes(
+        point=point_peak,
+        move=move_peak,
+        residual=xp.where(usable, residual_peak, 0.0),
+        point_norm=point_norm,
+        move_norm=move_norm,
+    )
 
 
-def start(zeros: Array) -> Gauge:
+def start(zeros: Array) -> ErrorModel:
     """`zeros` has an entry for each leaf."""
-    return Gauge(gain=xp.largest(zeros), peaks=zeros, anchor_residuals=zeros + np.inf)
+    return ErrorModel(gain=xp.largest(zeros), peaks=zeros, anchor_residuals=zeros + np.inf)
 
 
 def observe(
-    gauge: Gauge, sizes: Sizes, is_leaving: Array, criteria: Criteria
-) -> tuple[Gauge, Accuracy]:
+    model: ErrorModel, sizes: Sizes, is_leaving: Flag, criteria: Criteria
+) -> tuple[ErrorModel, Accuracy]:
     """`is_leaving` says that the point is moving away from a fixed point on a limit."""
     residuals = sizes.residual
-    peaks = xp.maximum(gauge.peaks, sizes.point)
+    peaks = xp.maximum(model.peaks, sizes.point)
     units = units_of(sizes.point, residuals, peaks, criteria)
     by_leaf = residuals / units
 
-    responses = residuals + gauge.anchor_residuals
-    gain = xp.maximum(gauge.gain, gain_along(sizes.move, responses, units, criteria))
+    responses = residuals + model.anchor_residuals
+    gain = xp.maximum(model.gain, gain_along(sizes.move, responses, units, criteria))
     here = xp.largest(by_leaf)
-    there = xp.largest(gauge.anchor_residuals / units)
+    there = xp.largest(model.anchor_residuals / units)
     is_anchor = (_ANCHOR_FALL * here < there) | (here > _ANCHOR_RISE * there) | is_leaving
 
     is_noise = _may_be_noise(sizes, peaks, gain, criteria)
     rounding = NOISE_ULPS * criteria.coarsest.eps * xp.largest(sizes.point)
     is_rounding = xp.largest(xp.where(is_noise, 0.0, residuals)) <= rounding
     signal = xp.largest(xp.where(is_noise, 0.0, by_leaf))
-    after = Gauge(gain, peaks, xp.where(is_anchor, residuals, gauge.anchor_residuals))
+    after = ErrorModel(gain, peaks, xp.where(is_anchor, residuals, model.anchor_residuals))
     return after, Accuracy(
         units=units,
         by_leaf=by_leaf,
@@ -138,13 +147,14 @@ def _may_be_noise(sizes: Sizes, peaks: Array, gain: Array, criteria: Criteria) -
     return is_own_noise | is_like_zero & (residuals <= _NOISE_LEAF_ULPS * eps * source)
 
 
-def informed(gauge: Gauge, errors: Array | None, point: Accuracy, criteria: Criteria) -> Gauge:
-    """For this point alone, with the gain that a history knows and a short solve never sees."""
+def informed_gain(
+    model: ErrorModel, errors: Array | None, accuracy: Accuracy, criteria: Criteria
+) -> Array:
+    """For one point, with the `errors` that a history predicts and a short solve never sees."""
     if errors is None:
-        return gauge
-    predicted = xp.largest(xp.minimum(errors, point.units) / point.units)
-    gain = predicted * trees.reciprocal(point.worst + criteria.floor)
-    return gauge._replace(gain=xp.maximum(gauge.gain, gain))
+        return model.gain
+    predicted = xp.largest(xp.minimum(errors, accuracy.units) / accuracy.units)
+    return xp.maximum(model.gain, predicted * trees.reciprocal(accuracy.worst + criteria.floor))
 
 
 def per_residual(gain: Array) -> Array:
@@ -177,9 +187,3 @@ def residual_needed(gain: Array, criteria: Criteria) -> Array:
     """The relative residual at which the default test passes."""
     for_goal = criteria.goal / per_residual(gain) - criteria.floor
     return xp.clip(for_goal, criteria.floor, criteria.safe_residual)
-
-
-def is_accurate(gain: Array, relative: Array, criteria: Criteria) -> Array:
-    """The default test of a fixed point."""
-    is_small = relative <= residual_needed(gain, criteria)
-    return is_small & (estimate(gain, relative, criteria) <= criteria.error_limit)

@@ -1,4 +1,4 @@
-"""What the evaluations so far show, and the tests on it that `fixed_point` and `minimize` share."""
+"""What the evaluations so far show, as `fixed_point` and `minimize` both gather it."""
 
 from typing import Any, NamedTuple
 
@@ -7,22 +7,112 @@ from jax import Array
 
 from jaxcaa._arrays import leafwise, trees, xp
 from jaxcaa._arrays.trees import PyTree
+from jaxcaa._arrays.xp import Count, Flag
 from jaxcaa._methods.evaluation import Evaluation
 from jaxcaa._stopping import error, stalls
 from jaxcaa._stopping.criteria import Criteria
-from jaxcaa._stopping.status import RUNNING, Status, first_status
+from jaxcaa._stopping.result import Best, Result
+from jaxcaa._stopping.stopping_test import Candidate
+
+
+class CheckedPoint(NamedTuple):
+    """What a check has measured of one evaluation."""
+
+    is_usable: Flag  # it was kept, and is finite
+    norm: Array  # of the residual, or 0 unless it is usable
+    scaled_norm: Array
+    rounding_level: Array  # the norm of the point's rounding errors
+    is_resolved: Flag  # far enough out, x + 1 rounds to x, and a small residual says nothing
+    accuracy: error.Accuracy
+
+    def as_candidate(self, is_eligible: Flag, first_norm: Array, gain: Array) -> Candidate:
+        return Candidate(
+            is_eligible=is_eligible,
+            norm=self.norm,
+            scaled_norm=self.scaled_norm,
+            relative=self.accuracy.worst,
+            rounding_level=self.rounding_level,
+            first_norm=first_norm,
+            gain=gain,
+        )
+
+    def as_best(self, evaluation: Evaluation, scaled_norm: Array) -> Best:
+        return Best(
+            norm=evaluation.norm,
+            scaled_norm=scaled_norm,
+            relative=self.accuracy.worst,
+            signal=self.accuracy.worst_signal,
+            is_rounding=self.accuracy.is_rounding,
+        )
 
 
 class Evidence(NamedTuple):
     first_norm: Array  # inf until a residual is finite
     first_relative: Array
     resolution: Array  # the largest rounding error beside which a small residual means anything
-    gauge: error.Gauge
+    error_model: error.ErrorModel
     records: stalls.Records
+
+    @classmethod
+    def start(cls, x0: PyTree) -> "Evidence":
+        zero = trees.zero(x0)
+        return cls(
+            first_norm=zero + np.inf,
+            first_relative=zero + np.inf,
+            resolution=zero,
+            error_model=error.start(leafwise.zeros(x0)),
+            records=stalls.start(zero, np.int32(0)),
+        )
+
+    def after(
+        self,
+        count: Count,
+        evaluation: Evaluation,
+        is_usable: Flag,
+        anchor: PyTree,
+        is_leaving: Flag,
+        criteria: Criteria,
+    ) -> tuple["Evidence", CheckedPoint]:
+        """Take in the evaluation number `count`, at the cost of several passes over `x`."""
+        sizes = error.measure(evaluation, is_usable, anchor)
+        error_model, accuracy = error.observe(self.error_model, sizes, is_leaving, criteria)
+        rounding_level = criteria.rounding_level(sizes.point_norm)
+        # Only finite numbers go into the arithmetic, or JAX's debugging tools would blame it.
+        norm = xp.where(is_usable, evaluation.norm, 0.0)
+        scaled_norm = xp.where(is_usable, evaluation.scaled_norm, 0.0)
+        step_norm = xp.where(is_usable, evaluation.step_norm, 0.0)
+
+        scales = evaluation.scales
+        moves = sizes.move_norm if scales is None else scales * sizes.move_norm
+        # Moves of a few ulps go on for ever along a direction that the map leaves free.
+        drift = xp.where(accuracy.worst_signal > criteria.floor, leafwise.joint_norm(moves), 0.0)
+        is_first = self.first_norm == np.inf
+        resolution = xp.where(is_first, 2 * rounding_level, self.resolution)
+        after = Evidence(
+            first_norm=xp.where(is_first, norm, self.first_norm),
+            first_relative=xp.where(is_first, accuracy.worst, self.first_relative),
+            resolution=xp.maximum(resolution, step_norm / 2),
+            error_model=error_model,
+            records=stalls.observe(self.records, count, scaled_norm, drift, accuracy.is_anchor),
+        )
+        after = xp.select(is_usable, after, self)
+        return after, CheckedPoint(
+            is_usable=is_usable,
+            norm=norm,
+            scaled_norm=scaled_norm,
+            rounding_level=rounding_level,
+            is_resolved=rounding_level <= after.resolution,
+            accuracy=accuracy,
+        )
+
+    def postponing_stall(self, count: Count, is_moving: Flag) -> "Evidence":
+        if not xp.possibly(is_moving):
+            return self
+        return self._replace(records=stalls.postponed(self.records, count, is_moving))
 
 
 class Earlier(NamedTuple):
-    """What a first phase leaves for the monitor."""
+    """The evidence that a first phase leaves for the monitor."""
 
     first_norm: Array
     first_relative: Array
@@ -42,39 +132,24 @@ class Earlier(NamedTuple):
         )
 
     @classmethod
-    def of_start(cls, norm: Array, relative: Array, level: Array, peaks: Array) -> "Earlier":
+    def of_start(
+        cls, norm: Array, relative: Array, rounding_level: Array, peaks: Array
+    ) -> "Earlier":
         return cls(
             first_norm=norm,
             first_relative=relative,
-            resolution=xp.maximum(2 * level, norm / 2),
+            resolution=xp.maximum(2 * rounding_level, norm / 2),
             peaks=peaks,
             gain=xp.like(norm, 0),
         )
 
-    def added_to(self, seen: Evidence) -> Evidence:
-        return seen._replace(
+    def added_to(self, evidence: Evidence) -> Evidence:
+        return evidence._replace(
             first_norm=self.first_norm,
             first_relative=self.first_relative,
             resolution=self.resolution,
-            gauge=seen.gauge._replace(peaks=self.peaks, gain=self.gain),
+            error_model=evidence.error_model._replace(peaks=self.peaks, gain=self.gain),
         )
-
-
-class Best(NamedTuple):
-    """Of the best point so far."""
-
-    norm: Array  # of the residual
-    merit: Array  # what it is best in: the same, with the leaves scaled
-    relative: Array  # as `Accuracy.worst`
-    signal: Array  # as `Accuracy.worst_signal`
-    is_rounding: Any
-
-
-class Result(NamedTuple):
-    status: Any
-    num_evals: Any
-    error: Array  # of the best point
-    best: Best
 
 
 class HeadStart(NamedTuple):
@@ -84,128 +159,3 @@ class HeadStart(NamedTuple):
     aux: Any
     result: Result
     earlier: Earlier
-
-
-class Reading(NamedTuple):
-    """Of one evaluation."""
-
-    usable: Array  # it was kept, and is finite
-    norm: Array  # of the residual, or 0 unless it is usable
-    merit: Array
-    level: Array  # the norm of the point's rounding errors
-    is_resolved: Array  # far enough out, x + 1 rounds to x, and a small residual says nothing
-    point: error.Accuracy
-
-    def as_best(self, evaluation: Evaluation, merit: Array) -> Best:
-        point = self.point
-        return Best(
-            norm=evaluation.norm,
-            merit=merit,
-            relative=point.worst,
-            signal=point.worst_signal,
-            is_rounding=point.is_rounding,
-        )
-
-
-class Ending(NamedTuple):
-    """The reasons to end a solve at this evaluation."""
-
-    converged: Array
-    stalled: Array
-    failed: Array
-    has_drifted: Any = np.False_
-
-
-def start(x0: PyTree, valid: Any) -> tuple[Evidence, Result]:
-    zero = trees.zero(x0)
-    count = np.int32(0)
-    unknown = zero + np.inf
-    status = xp.where(valid, RUNNING.code, Status.INVALID_ARGUMENT.code)
-    return (
-        Evidence(
-            first_norm=unknown,
-            first_relative=unknown,
-            resolution=zero,
-            gauge=error.start(leafwise.zeros(x0)),
-            records=stalls.start(zero, count),
-        ),
-        Result(
-            status=status,
-            num_evals=count,
-            error=unknown,
-            best=Best(
-                norm=unknown, merit=unknown, relative=unknown, signal=unknown, is_rounding=np.False_
-            ),
-        ),
-    )
-
-
-def observe(
-    seen: Evidence,
-    count: Array,
-    evaluation: Evaluation,
-    usable: Array,
-    anchor: PyTree,
-    is_leaving: Any,
-    criteria: Criteria,
-) -> tuple[Evidence, Reading]:
-    """Take in the evaluation number `count`, at the cost of several passes over `x`."""
-    sizes = error.measure(evaluation, usable, anchor)
-    # Only finite numbers go into the arithmetic, or JAX's debugging tools would blame it.
-    norm = xp.where(usable, evaluation.norm, 0.0)
-    merit = xp.where(usable, evaluation.scaled_norm, 0.0)
-    level = criteria.rounding_level(sizes.point_norm)
-    is_first = seen.first_norm == np.inf
-    gauge, point = error.observe(seen.gauge, sizes, is_leaving, criteria)
-    moves = sizes.move_norm if evaluation.scales is None else evaluation.scales * sizes.move_norm
-    # Moves of a few ulps go on for ever along a direction that the map leaves free.
-    drift = xp.where(point.worst_signal > criteria.floor, leafwise.joint_norm(moves), 0.0)
-    step = xp.where(usable, evaluation.step_norm, 0.0)
-    after = Evidence(
-        first_norm=xp.where(is_first, norm, seen.first_norm),
-        first_relative=xp.where(is_first, point.worst, seen.first_relative),
-        resolution=xp.maximum(xp.where(is_first, 2 * level, seen.resolution), step / 2),
-        gauge=gauge,
-        records=stalls.observe(seen.records, count, merit, drift, point.is_anchor),
-    )
-    seen = xp.select(usable, after, seen)
-    return seen, Reading(
-        usable=usable,
-        norm=norm,
-        merit=merit,
-        level=level,
-        is_resolved=level <= seen.resolution,
-        point=point,
-    )
-
-
-def conclude(
-    count: Array,
-    reading: Reading,
-    best: Best,
-    gauge: error.Gauge,
-    ending: Ending,
-    by_estimate: bool,
-    criteria: Criteria,
-) -> Result:
-    """Under the default test, a stall counts as converged if the best point is accurate enough."""
-    converged, stalled, failed, has_drifted = ending
-    estimate = error.estimate(gauge.gain, xp.where(stalled, best.signal, best.relative), criteria)
-    if by_estimate:
-        noisy = criteria.coarsest
-        limit = xp.where(best.is_rounding, xp.like(estimate, noisy.error_limit), noisy.goal)
-        converged |= stalled & (estimate <= limit)
-    status = first_status(
-        (converged, Status.CONVERGED),
-        (failed, Status.NONFINITE),
-        (has_drifted | reading.usable & ~reading.is_resolved, Status.DIVERGED),
-        (stalled, Status.STALLED),
-        (count >= xp.like(count, criteria.max_evals), Status.MAX_EVALS),
-        otherwise=RUNNING,
-    )
-    return Result(
-        status=status,
-        num_evals=count,
-        error=xp.where(xp.isfinite(best.norm), estimate, np.inf),
-        best=best,
-    )

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxcaa._arrays import trees, xp
+from jaxcaa._arrays.xp import Flag
 from jaxcaa._stopping.error import Accuracy
 
 _FAIRLY_ACCURATE = 1e-4
@@ -29,9 +30,7 @@ def start(zeros: Array) -> LeafScales:
     return LeafScales(zeros + 1, np.int32(0))
 
 
-def revise(
-    scales: LeafScales, point: Accuracy, may: Array, idle: Array
-) -> tuple[LeafScales, Array]:
+def revise(scales: LeafScales, point: Accuracy, may: Flag, idle: Array) -> tuple[LeafScales, Array]:
     """The new scales, and whether they have changed.
 
     A leaf that looks like noise around zero would drown all others, so it only gets its factor as a

@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxcaa._arrays import leafwise, trees, xp
 from jaxcaa._arrays.trees import PyTree
-from jaxcaa._methods.evaluation import Evaluation
+from jaxcaa._methods.evaluation import RawEvaluation
 from jaxcaa._stopping.criteria import Criteria
 from jaxcaa._stopping.error import ZERO
 
@@ -40,7 +40,7 @@ def start(x0: PyTree) -> Unsettled:
 
 
 def judge(
-    last: Unsettled, evaluation: Evaluation, best: PyTree, x0: PyTree, criteria: Criteria
+    last: Unsettled, evaluation: RawEvaluation, best: PyTree, x0: PyTree, criteria: Criteria
 ) -> tuple[Unsettled, Array]:
     """The new state, and whether some entry is unsettled. The solve would return `best`."""
     residual = trees.each(trees.finite_part, evaluation.residual)

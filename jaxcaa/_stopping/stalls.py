@@ -1,11 +1,12 @@
 """Tell a residual that is lost in noise from one that is level while the point still advances."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
 from jaxcaa._arrays import xp
+from jaxcaa._arrays.xp import Count, Flag
 from jaxcaa._stopping.criteria import Criteria
 from jaxcaa._stopping.error import NOISE_ULPS
 
@@ -32,12 +33,12 @@ class Records(NamedTuple):
     highest: Array
     lowest: Array  # since the highest
     farthest: Array  # from the present anchor
-    newest: Any  # the count of evaluations at the last record
-    rises: Any  # points since the last record that did not lower the residual
-    moved_at: Any  # the count at which plain steps last moved the point steadily
+    newest: Count  # the count of evaluations at the last record
+    rises: Count  # points since the last record that did not lower the residual
+    moved_at: Count  # the count at which plain steps last moved the point steadily
 
 
-def start(zero: Array, count: Any) -> Records:
+def start(zero: Array, count: Count) -> Records:
     unknown = zero + np.inf
     return Records(
         last=unknown,
@@ -50,7 +51,7 @@ def start(zero: Array, count: Any) -> Records:
     )
 
 
-def observe(records: Records, count: Array, norm: Array, drift: Array, anchored: Array) -> Records:
+def observe(records: Records, count: Count, norm: Array, drift: Array, anchored: Array) -> Records:
     """`drift` is the distance from the anchor, and `anchored` says that this point replaces it."""
     is_peak = _LOWER * norm > records.highest
     is_low = is_peak | (norm < _LOWER * records.lowest)
@@ -67,7 +68,7 @@ def observe(records: Records, count: Array, norm: Array, drift: Array, anchored:
     )
 
 
-def postponed(records: Records, count: Array, is_moving: Any) -> Records:
+def postponed(records: Records, count: Count, is_moving: Flag) -> Records:
     """While plain steps still move the point steadily, it may be idle but has not stalled."""
     return records._replace(moved_at=xp.where(is_moving, count, records.moved_at))
 
@@ -77,7 +78,7 @@ def is_idle(records: Records, count: Array) -> Array:
     return (count - records.newest > _PATIENCE // 2) & (records.rises > 0)
 
 
-def has_stalled(records: Records, count: Array, relative: Array, criteria: Criteria) -> Array:
+def has_stalled(records: Records, count: Count, relative: Array, criteria: Criteria) -> Array:
     """`relative` is the residual."""
     age = count - records.newest
     patience = _PATIENCE + (count >> 2)
@@ -90,11 +91,11 @@ def has_stalled(records: Records, count: Array, relative: Array, criteria: Crite
     return overdue & is_noise & (relative <= _LARGEST_NOISE)
 
 
-def has_levelled(records: Records, count: Array) -> Array:
+def has_levelled(records: Records, count: Count) -> Flag:
     """A stall on less evidence, for a solve that has already reached its goal."""
-    is_level = count - records.newest > _SHORT_PATIENCE + (count >> 3)
+    is_level = xp.greater(count - records.newest, _SHORT_PATIENCE + (count >> 3))
     return is_level & (records.rises > 1) & _is_rough(records, count)
 
 
-def _is_rough(records: Records, count: Array) -> Array:
+def _is_rough(records: Records, count: Count) -> Flag:
     return count - records.moved_at > _ROUGH_EVALUATIONS

@@ -49,6 +49,16 @@ class Contents:
     work: float = 0  # see `work.py`
     longest_reduction: float = 0
 
+    def add(self, inner: "Contents") -> None:
+        self.callbacks += inner.callbacks
+        self.batching_rules += inner.batching_rules
+        self.has_rules |= inner.has_rules
+        self.has_numpy_arrays |= inner.has_numpy_arrays
+        self.has_open_loop |= inner.has_open_loop
+        self.has_open_precision |= inner.has_open_precision
+        self.work += inner.work
+        self.longest_reduction = max(self.longest_reduction, inner.longest_reduction)
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Program:
@@ -304,14 +314,7 @@ def _describe(value: Any, contents: Contents) -> Any:
             description = _describe_program(value, inner)
             if not (inner.has_numpy_arrays or inner.callbacks):
                 _descriptions[value] = description, inner
-        contents.callbacks += inner.callbacks
-        contents.batching_rules += inner.batching_rules
-        contents.has_rules |= inner.has_rules
-        contents.has_numpy_arrays |= inner.has_numpy_arrays
-        contents.has_open_loop |= inner.has_open_loop
-        contents.has_open_precision |= inner.has_open_precision
-        contents.work += inner.work
-        contents.longest_reduction = max(contents.longest_reduction, inner.longest_reduction)
+        contents.add(inner)
         return description
     if isinstance(value, tuple | list):
         return tuple([_describe(item, contents) for item in value])

@@ -100,15 +100,12 @@ def _solve(
     solve = batching.in_lanes(
         functools.partial(_solve_factored, ulps=ulps), m * (m + 1), order_by=1
     )
-    found, norm, gap = solve(columns, C, solver)
+    candidate, norm, gap = solve(columns, C, solver)
 
     valid = (C >= 1) & solver._in_range() & jnp.isfinite(scale)
-    c, norm, gap = trees.nan_unless(valid, (found.c, scale * norm, scale * gap))
-    return MixingWeights(c=c, residual_norm=norm, gap=gap, steps=found.steps), (
-        found.signs,
-        found.tight,
-        found.is_solved,
-    )
+    c, norm, gap = trees.nan_unless(valid, (candidate.c, scale * norm, scale * gap))
+    weights = MixingWeights(c=c, residual_norm=norm, gap=gap, steps=candidate.steps)
+    return weights, (candidate.signs, candidate.tight, candidate.is_solved)
 
 
 def _newest_first(stacks: list[Array]) -> list[Array]:
@@ -118,8 +115,8 @@ def _newest_first(stacks: list[Array]) -> list[Array]:
 
 def _solve_factored(columns: Array, C: Array, solver: Solver, ulps: float) -> Any:
     free = minimize_freely(columns)
-    found = solver._solve(columns, C, free)
-    return found, *certified_gap(columns, found.c, C, found.dual, free, ulps)
+    candidate = solver._solve(columns, C, free)
+    return candidate, *certified_gap(columns, candidate.c, C, candidate.dual, free, ulps)
 
 
 @_solve.defjvp

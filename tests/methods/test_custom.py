@@ -63,7 +63,7 @@ def test_it_can_be_swept_differentiated_and_minimise():
 )
 def test_the_window_suits_the_work(x64, monkeypatch, shape, kind, options, memory):
     def report(self, x0):
-        raise InterruptedError(self.memory)
+        raise InterruptedError(self.config.memory)
 
     monkeypatch.setattr(AdaptiveStepper, "start", report)
     with pytest.raises(InterruptedError, match=f"^{memory}(?![0-9])"):

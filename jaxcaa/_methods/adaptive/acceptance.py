@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 
 from jaxcaa._arrays import trees, xp
+from jaxcaa._arrays.xp import Flag
 
 # Where plain steps barely lower the residual, the envelope still falls as this over their count.
 _PATIENCE = 10.0
@@ -36,6 +37,11 @@ class Envelope(NamedTuple):
     slowest_rate: Array
     plain_steps: Array
 
+    @classmethod
+    def starting_at(cls, norm: Array) -> "Envelope":
+        zero = xp.like(norm, 0)
+        return cls(first_norm=norm, slowest_rate=zero, plain_steps=zero)
+
     def excludes(
         self, norm: Array, base_norm: Array, predicted_reduction: Array, eps: float
     ) -> Array:
@@ -46,7 +52,7 @@ class Envelope(NamedTuple):
         # A stride that takes an entry away from its limit promises no bound on the residual.
         return (norm > limit) & (predicted_reduction < np.inf)
 
-    def after(self, norm: Array, base_norm: Array, is_plain: Array) -> "Envelope":
+    def after(self, norm: Array, base_norm: Array, is_plain: Flag) -> "Envelope":
         """`norm` is finite, and `is_plain` says that a plain step was kept."""
         is_first = base_norm == np.inf
         rate = xp.where(is_plain, xp.minimum(norm * trees.reciprocal(base_norm), 1.0), 0.0)
@@ -57,7 +63,7 @@ class Envelope(NamedTuple):
         )
 
 
-def objective_limit(last: Array, eps: Any) -> Array:
+def objective_limit(last: Array, eps: float) -> Array:
     """Near the solution, changes of the objective are all rounding error."""
     return last + _OBJECTIVE_ULPS * eps * abs(last)
 
@@ -71,7 +77,7 @@ class Average(NamedTuple):
     def excludes(self, value: Array | None, eps: float) -> Any:
         return np.False_ if value is None else value > objective_limit(self.value, eps) + self.slack
 
-    def after(self, value: Array | None, kept: Array, follows_plain_step: Array) -> "Average":
+    def after(self, value: Array | None, kept: Flag, follows_plain_step: Array) -> "Average":
         if value is None:
             return self
         known = xp.isfinite(value) & xp.isfinite(self.value)
@@ -84,11 +90,11 @@ class Average(NamedTuple):
 
 def next_bound(
     C: Array,
-    kept: Array,
+    kept: Flag,
     achieved: Array,
     predicted_reduction: Array,
     weight_norm: Array,
-    tight: Array,
+    tight: Flag,
 ) -> Array:
     """`C` after a point whose residual was the share `achieved` of the last."""
     good = 1 - achieved > _GOOD_SHARE * (1 - xp.sqrt(abs(predicted_reduction)))

@@ -1,6 +1,6 @@
 """Where a mix leads, compared with the residual of the newest point."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jax import Array
 
@@ -15,8 +15,8 @@ class Direction(NamedTuple):
     along: Array  # the part of the mix's offset from the plain step that lies along the residual
     length: Array  # of the whole move
     # The terms of `along` from the entries whose residual is growing: their sum, and their size.
-    growing_along: Any = 0.0
-    growing_size: Any = 0.0
+    growing_along: Array | float
+    growing_size: Array | float
 
     @classmethod
     def of(
@@ -38,7 +38,8 @@ class Direction(NamedTuple):
             growing = trees.each(_if_growing, residual, in_units(last_residual))
             pairs += [(offset, growing), (trees.each(_size, offset), trees.each(_size, growing))]
         along, squared_length, *of_growing = trees.inners(*pairs)
-        return cls(along, xp.sqrt(squared_length), *of_growing)
+        growing_along, growing_size = of_growing or (0.0, 0.0)
+        return cls(along, xp.sqrt(squared_length), growing_along, growing_size)
 
 
 def _if_growing(residual: Array, last: Array) -> Array:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from jaxcaa._arrays import batching, control, linalg, passes, xp
+from jaxcaa._arrays.xp import Count
 from jaxcaa._methods.adaptive.window import EMPTY, Gram
 from jaxcaa._weights.gram import weights_from_gram
 
@@ -37,11 +38,11 @@ class Mixture(NamedTuple):
 
 def best_mixture(
     gram: Gram,
-    step: Array,
+    step: Count,
     at_base: Array,
     norm: Array,
     C: Array,
-    eps: Any,
+    eps: float,
     max_C: Any,
     more_ridge: Any = 0,
     old_age: int = OLD_AGE,
@@ -57,25 +58,27 @@ def best_mixture(
     ridge = _RIDGE_ULPS * eps + when_old * (ages * ages) ** 2 + more_ridge
     solve: Any = functools.partial(_part_of_the_way, eps=eps)
     solve = solve if xp.is_numpy(norm) else batching.in_lanes(solve)
-    found = solve(gram, ridge, at_base, norm, C)
+    scaled_back = solve(gram, ridge, at_base, norm, C)
     if max_C is None:
-        return found
+        return scaled_back
 
     def by_pivots() -> Mixture:
         steps, inverse_sizes = _usable(gram, norm, eps)
         sizes = 1 / xp.where(allowed := steps != EMPTY, inverse_sizes, 1)
         whole = _matrix(gram.products, steps, ridge) * sizes[:, None] * sizes[None]
         c, predicted_reduction, _ = control.in_jax(_pivoted, whole, allowed, C)
-        pivoted = found._replace(
+        pivoted = scaled_back._replace(
             c=c,
             weight_norm=abs(c).sum(),
             base_weight=(c * at_base).sum(),
             predicted_reduction=predicted_reduction,
         )
-        return xp.select(at_cap & (predicted_reduction < found.predicted_reduction), pivoted, found)
+        return xp.select(
+            at_cap & (predicted_reduction < scaled_back.predicted_reduction), pivoted, scaled_back
+        )
 
-    at_cap = found.tight & (C >= xp.like(C, max_C))
-    return control.when(at_cap, by_pivots, lambda: found)
+    at_cap = scaled_back.tight & (C >= xp.like(C, max_C))
+    return control.when(at_cap, by_pivots, lambda: scaled_back)
 
 
 def _part_of_the_way(

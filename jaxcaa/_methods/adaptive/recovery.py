@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxcaa._arrays import xp
+from jaxcaa._arrays.xp import Count, Flag
 
 # The number of setbacks after which it iterates plainly.
 _AS_PLAIN = 2
@@ -29,10 +30,10 @@ _FIRST_TURN = 128
 
 
 class Setbacks(NamedTuple):
-    number: Any = np.int32(0)
-    num_accepted: Any = np.int32(0)  # mixes
+    number: Count = np.int32(0)
+    num_accepted: Count = np.int32(0)  # mixes
 
-    def may_be_our_fault(self, is_mix: Array) -> Array:
+    def may_be_our_fault(self, is_mix: Flag) -> Flag:
         """Whether mixing may be to blame if the next evaluation is not finite."""
         return is_mix | (self.num_accepted > 0) & (self.number < _AS_PLAIN)
 
@@ -41,7 +42,7 @@ class Setbacks(NamedTuple):
         return self.number != _AS_PLAIN
 
     def after(
-        self, count: Array, is_mix: Array, kept: Array, damping: Array
+        self, count: Array, is_mix: Flag, kept: Flag, damping: Array
     ) -> tuple["Setbacks", Array, Any]:
         """The new state, the damping to go on with, and whether the method has failed."""
         lost = ~is_mix & ~kept
@@ -62,12 +63,12 @@ class Setbacks(NamedTuple):
 class Turns(NamedTuple):
     """Of plain iteration."""
 
-    has_overshot: Any = np.False_
-    next_at: Any = np.int32(_FIRST_TURN)
-    until: Any = np.int32(0)
+    has_overshot: Flag = np.False_
+    next_at: Count = np.int32(_FIRST_TURN)
+    until: Count = np.int32(0)
 
     def after(
-        self, count: Array, overshoots: Array, base_norm: Array, first_norm: Array
+        self, count: Array, overshoots: Flag, base_norm: Array, first_norm: Array
     ) -> tuple["Turns", Array]:
         """The new state, and whether a turn begins now."""
         is_due = count == self.next_at

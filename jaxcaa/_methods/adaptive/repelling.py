@@ -18,6 +18,7 @@ import numpy as np
 from jax import Array
 
 from jaxcaa._arrays import xp
+from jaxcaa._arrays.xp import Count, Flag
 from jaxcaa._methods.adaptive.direction import Direction
 from jaxcaa._methods.adaptive.mixture import Mixture
 from jaxcaa._methods.adaptive.window import LastStep
@@ -68,7 +69,7 @@ def is_hidden(mix: Mixture, direction: Direction) -> Array:
     return (mix.free_reduction < _CONVINCING) & (-direction.growing_along > least)
 
 
-def allowing(mix: Mixture, wanted: Array, overshoots: Array) -> Choice:
+def allowing(mix: Mixture, wanted: Flag, overshoots: Flag) -> Choice:
     """For a user who accepts any fixed point."""
     is_allowed = (mix.free_reduction < _WORTH_TAKING) | overshoots
     forwards = wanted & ((mix.free_base_weight > 0) | is_allowed)
@@ -82,12 +83,12 @@ def allowing(mix: Mixture, wanted: Array, overshoots: Array) -> Choice:
 
 def avoiding(
     mix: Mixture,
-    wanted: Array,
-    overshoots: Array,
+    wanted: Flag,
+    overshoots: Flag,
     step: LastStep,
     count: Array,
     C: Array,
-    escapes: Array,
+    escapes: Count,
     region: Region | None,
 ) -> Choice:
     is_leaving = np.False_ if region is None else region.leaving_rate > 0
@@ -109,7 +110,7 @@ def avoiding(
 
 
 def counted(
-    escapes: Array, escaped: Array, region: Region | None, eps: float
+    escapes: Count, escaped: Flag, region: Region | None, eps: float
 ) -> tuple[Array, Array]:
     """The new number of escapes, and whether to empty the window."""
     escapes = xp.where(escaped, escapes + 1, escapes)

@@ -14,6 +14,8 @@ from jaxcaa._arrays.control import has_tracers
 from jaxcaa._arrays.sketch import MANY_UNKNOWNS, SKETCH_SIZE
 from jaxcaa._arrays.trees import PyTree
 from jaxcaa._checks import require, require_scalar, require_size
+from jaxcaa._methods.adaptive.configuration import Configuration
+from jaxcaa._methods.adaptive.damping import InEachMix, InImages
 from jaxcaa._methods.adaptive.state import AdaptiveState
 from jaxcaa._methods.adaptive.step import AdaptiveStepper
 from jaxcaa._methods.method import BuiltInMethod, Workload
@@ -89,17 +91,25 @@ class Adaptive(BuiltInMethod):
         require("(min_C, max_C)", (self.min_C, self.max_C), lambda C: C[0] <= C[1], "in order")
 
     def _stepper(self, x0: PyTree, workload: Workload) -> AdaptiveStepper:
-        if workload.memory is None:
-            if (self.degree or 1) > 1:
-                raise ValueError(f"Ask and tell cannot call the map, but degree is {self.degree}.")
-            memory = self.memory or _ASK_AND_TELL_MEMORY
-            return AdaptiveStepper(self, memory, 2, None, trees.unknowns(x0))
-        memory = self.memory or workload.memory
+        if workload.memory is None and (self.degree or 1) > 1:
+            raise ValueError(f"Ask and tell cannot call the map, but degree is {self.degree}.")
+        memory = self.memory or workload.memory or _ASK_AND_TELL_MEMORY
         size = trees.size(x0)
-        period = 4 if size >= MANY_UNKNOWNS and memory >= 8 and not workload.is_expensive else 2
-        sketches = workload.may_sketch and MANY_UNKNOWNS <= size < np.inf
-        sketch_size = SKETCH_SIZE if sketches else None
-        return AdaptiveStepper(self, memory, period, sketch_size, trees.unknowns(x0))
+        is_large = workload.memory is not None and size >= MANY_UNKNOWNS
+        # A mix reads the whole window, which then costs more than the evaluations that it saves.
+        mixes_rarely = is_large and memory >= 8 and not workload.is_expensive
+        sketches = is_large and workload.may_sketch and size < np.inf
+        config = Configuration(
+            min_C=self.min_C,
+            max_C=self.max_C,
+            allow_repelling=self.allow_repelling,
+            damping=InImages(self.damping) if sketches else InEachMix(self.damping),
+            memory=memory,
+            period=4 if mixes_rarely else 2,
+            sketch_size=SKETCH_SIZE if sketches else None,
+            unknowns=trees.unknowns(x0),
+        )
+        return AdaptiveStepper(config)
 
     def _sets_the_steps(self) -> bool:
         """Whether the user has asked for steps that heavy-ball steps would bypass."""

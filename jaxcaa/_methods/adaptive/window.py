@@ -8,6 +8,7 @@ from jax import Array
 from jaxcaa._arrays import passes, stacks, trees, xp
 from jaxcaa._arrays.indexing import replaced
 from jaxcaa._arrays.trees import PyTree
+from jaxcaa._arrays.xp import Count, Flag
 from jaxcaa._methods.evaluation import Evaluation
 
 EMPTY = -1
@@ -44,7 +45,11 @@ def empty_gram(x0: PyTree, memory: int) -> Gram:
     )
 
 
-def slot_of(step: Array, memory: int, age: Any = 0) -> Array:
+def start_of(window: Window) -> PyTree:
+    return stacks.read(window.images, len(trees.leaves(window.images)[0]) - 1)
+
+
+def slot_of(step: Count, memory: int, age: Any = 0) -> Array:
     """Of the evaluation `age` steps before `step`.
 
     It depends on the step alone, so a whole batch writes to the same one, in place.
@@ -60,7 +65,7 @@ def write(window: Window, slot: Array, image: PyTree, residual: PyTree, scale: A
     )
 
 
-def last_rows(window: Window, step: Array, count: int) -> list[Array]:
+def last_rows(window: Window, step: Count, count: int) -> list[Array]:
     """The products of each of the last `count` residuals, up to `step`, with all of them."""
     residuals = trees.leaves(window.residuals)
     slots = [slot_of(step, len(residuals[0]), age) for age in reversed(range(count))]
@@ -70,10 +75,10 @@ def last_rows(window: Window, step: Array, count: int) -> list[Array]:
 
 def enter(
     gram: Gram,
-    step: Array,
+    step: Count,
     slot: Array,
     scale: Array,
-    usable: Array,
+    usable: Flag,
     forget_before: Any = np.int32(0),
 ) -> Gram:
     """Also forget all steps before `forget_before`."""
@@ -82,7 +87,7 @@ def enter(
     return forget(Gram(scales, gram.products, steps), forget_before)
 
 
-def with_rows(gram: Gram, step: Array, rows: list[Array]) -> Gram:
+def with_rows(gram: Gram, step: Count, rows: list[Array]) -> Gram:
     products = gram.products
     for age, row in enumerate(reversed(rows)):
         products = stacks.write(products, slot_of(step, len(row), age), row)
@@ -101,7 +106,9 @@ class LastStep(NamedTuple):
 
     at_base: Array  # as weights: the last point kept, alone
     at_origin: Array
-    was_plain: Array
+    may_mix: Flag  # that is due, and the base is in the window
+    base_norm: Array  # of its residual, as the window measures it; 0 unless it may mix
+    was_plain: Flag
     growth: Array  # of the residual's norm, if the step was plain; else 0
     cosine: Array  # between the residuals before and after it
     change: Array  # the norm of their difference, over that of the first; 1 if it is unknown
@@ -116,13 +123,10 @@ def last_step(
     is_sketched: bool,
     base: Array,
     origin: Array,
-    may_mix: Array,
-    was_plain: Array,
-) -> tuple[LastStep, Array, Array]:
-    """From the newest residual's `products` with all in the window, and two counts.
-
-    Also returns whether a mix is possible, and the base's residual as the window measures it.
-    """
+    may_mix: Flag,
+    was_plain: Flag,
+) -> LastStep:
+    """From the newest residual's `products` with all in the window, and two counts."""
     held = gram.steps != EMPTY
     at_base, at_origin = (xp.like(base_norm, held & (gram.steps == i)) for i in (base, origin))
     has_base, origin_norm, cosine = passes.sums(
@@ -143,15 +147,16 @@ def last_step(
     cosine = xp.where(is_pair, cosine, 0.0)
     was_plain = was_plain & may_mix & is_pair
     change = xp.sqrt(abs((growth - 1) ** 2 + 2 * growth * (1 - cosine)))
-    step = LastStep(
+    return LastStep(
         at_base=at_base,
         at_origin=at_origin,
+        may_mix=may_mix,
+        base_norm=norm,
         was_plain=was_plain,
         growth=xp.where(was_plain, growth, 0.0),
         cosine=cosine,
         change=change,
     )
-    return step, may_mix, norm
 
 
 def residual_before(window: Window, gram: Gram, count: Array, step: LastStep) -> PyTree:
