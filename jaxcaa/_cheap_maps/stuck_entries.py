@@ -1,7 +1,8 @@
 """Whether the first phase has taken an entry past the answer of a map that only rises or falls.
 
-An entry is *stuck* if a long move has ended its residual. Either that move solved it exactly, or it
-now lies in a range of fixed points. One evaluation a little way back tells which.
+An entry is *stuck* if a long move has ended its residual. Among many ordinary entries, a few are
+solved exactly. But the map would bring those back from a little further on, and one evaluation
+there tells them apart. A look back would not: later steps spread an overrun over other entries.
 """
 
 from jax import Array
@@ -43,18 +44,19 @@ def after_move(
 def probe(
     problem: CheapMap, is_stuck: PyTree, x: PyTree, x0: PyTree, harmless: Array
 ) -> tuple[Flag, Flag]:
-    """Whether it took an evaluation to tell, and whether some entry has passed the answer."""
+    """Whether it took an evaluation to tell, and whether some entry may have passed the answer."""
 
-    def stepped_back(is_stuck: Array, x: Array, x0: Array, harmless: Array) -> Array:
-        way_back = trees.finite_part(trees.change(x0, x))
-        length = xp.minimum(abs(way_back), harmless.astype(x.real.dtype))
-        return xp.where(is_stuck, x + xp.sign(way_back) * length.astype(x.dtype), x)
+    def further_on(is_stuck: Array, x: Array, x0: Array, harmless: Array) -> Array:
+        heading = xp.sign(trees.finite_part(trees.change(x, x0))).astype(x.dtype)
+        # The map's domain may end at zero.
+        length = xp.minimum(abs(trees.finite_part(x)) / 2, harmless.astype(x.real.dtype))
+        return xp.where(is_stuck, x + heading * length.astype(x.dtype), x)
 
     def stays(is_stuck: Array, point: Array, image: Array) -> Array:
         return is_stuck & ~(abs(trees.change(image, point)) > 0)
 
     def has_overrun(_: Flag) -> Flag:
-        point = trees.each(stepped_back, is_stuck, x, x0, leafwise.spread(harmless, x))
+        point = trees.each(further_on, is_stuck, x, x0, leafwise.spread(harmless, x))
         point = point if problem.limits is None else problem.limits.clip(point)
         return trees.any_entry(trees.each(stays, is_stuck, point, problem.image(point)[0]))
 

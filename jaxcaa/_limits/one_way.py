@@ -16,7 +16,7 @@ from jaxcaa._arrays.xp import Count, Flag
 from jaxcaa._methods.evaluation import Evaluation
 from jaxcaa._stopping.criteria import Promise
 
-# An entry may pass the answer by this share of the error that is promised. So far back, the slowest
+# An entry may pass the answer by this share of the error that is promised. So far off, the slowest
 # mode within the promise still has a residual of a few ulps.
 _HARMLESS = 0.3
 # A mix that solves an entry exactly looks like one that passed the answer. So the next mix stops
