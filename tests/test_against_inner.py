@@ -12,7 +12,7 @@ from bench import against_inner, fits
 from bench.problems import losses
 from bench.problems.fits import conductivity
 from jaxcaa import accelerate
-from jaxcaa._optax import domain, judging, quasi_newton, step
+from jaxcaa._optax import domain, judging, mixing, quasi_newton, step
 from tests.test_optax import CURVATURES, bowl, train
 
 pytestmark = [pytest.mark.usefixtures("lenient"), pytest.mark.slow]
@@ -113,7 +113,43 @@ def probabilities_stay_below_one():
     return np.allclose(rates, 1 - drawn.levels, 1e-2)
 
 
+def jumps_that_all_fail_cost_little():
+    inner = optax.sgd(0.1)
+
+    def last_loss(opt, **told):
+        def advance(now, _):
+            updates, state = opt.update(jax.grad(bowl)(now[0]), now[1], now[0], **told)
+            return (now[0] + updates, state), bowl(now[0])
+
+        return jax.lax.scan(advance, (jnp.zeros(6), opt.init(jnp.zeros(6))), length=1000)[1]
+
+    refused = last_loss(accelerate(inner), value=0.0, value_fn=lambda _: jnp.inf)
+    return refused[-1] < last_loss(inner)[900]
+
+
+def saddles_are_left():
+    rng = np.random.default_rng(0)
+    drawn = jax.tree.map(
+        lambda *a: jnp.array(a), *(losses.draw(rng, "factors") for _ in range(200))
+    )
+
+    def last_loss(opt, drawn):
+        return train(opt, 1000, lambda params: losses.factors(params, drawn), drawn.start)[2][-1]
+
+    inner = against_inner.projected_sgd(0.04)
+    plain, ours = (
+        jax.vmap(functools.partial(last_loss, o))(drawn) for o in (inner, accelerate(inner))
+    )
+    return np.mean(ours > plain + 0.01) < 0.01
+
+
 RULES = {
+    "no mix leads to a saddle": (
+        (mixing, "is_repelling", lambda mix: mix.tight & False),
+        saddles_are_left,
+    ),
+    "only so many tries": ((quasi_newton, "_TRIES", 10**6), jumps_that_all_fail_cost_little),
+    "then ever longer waits": ((quasi_newton, "_SHORT_PHASE", 0), jumps_that_all_fail_cost_little),
     "short of an edge": (
         (domain, "short_of_edges", lambda point, *_: point),
         probabilities_stay_below_one,
@@ -139,6 +175,7 @@ def test_the_rule_is_needed(monkeypatch, request, name):
     switch, succeeds = RULES[name]
     assert succeeds()
     monkeypatch.setattr(*switch)
-    step.sample.clear_cache()
-    request.addfinalizer(step.sample.clear_cache)
+    for compiled in (step.sample, step.settle):
+        compiled.clear_cache()
+        request.addfinalizer(compiled.clear_cache)
     assert not succeeds()

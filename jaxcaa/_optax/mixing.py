@@ -10,6 +10,7 @@ from jaxcaa._arrays.trees import PyTree
 from jaxcaa._arrays.xp import Flag
 from jaxcaa._methods.adaptive import window
 from jaxcaa._methods.adaptive.mixture import best_mixture
+from jaxcaa._methods.adaptive.repelling import is_repelling
 from jaxcaa._optax.judging import Jump
 from jaxcaa._optax.ring import Snapshots
 
@@ -25,6 +26,7 @@ class Mix(NamedTuple):
     weight_norm: Array
     is_tight: Array
     is_promising: Array
+    is_repelling: Array  # it leads to a point that plain steps leave, such as a saddle
 
 
 def is_due(snapshots: Snapshots) -> Array:
@@ -39,6 +41,7 @@ def no_mix(snapshots: Snapshots, like: PyTree) -> Mix:
         weight_norm=trees.zero(like) + 1,
         is_tight=no,
         is_promising=no,
+        is_repelling=no,
     )
 
 
@@ -63,6 +66,7 @@ def best_mix(snapshots: Snapshots, C: Array, step_size: Array) -> Mix:
         weight_norm=mix.weight_norm,
         is_tight=mix.tight,
         is_promising=mix.predicted_reduction < 1,
+        is_repelling=is_repelling(mix),
     )
 
 

@@ -207,7 +207,13 @@ def _record(
     alignment = tracker.alignment + jnp.where(is_sound, landing.alignment, 0)
     return (
         tracker._replace(snapshots=snapshots, period=period, alignment=alignment),
-        _Position(landing, undoes, plain, residual, has_snapshot=jnp.greater(snapshots.number, ring.number)),
+        _Position(
+            landing,
+            undoes,
+            plain,
+            residual,
+            has_snapshot=jnp.greater(snapshots.number, ring.number),
+        ),
     )
 
 
@@ -282,7 +288,8 @@ def _aim(
     retried = quasi_newton.retry_share(last.slope, landed) * last.slope
     slope = jnp.where(position.undoes, retried, slope)
     # Towards the goal of weight decay, the loss may rightly rise.
-    is_good_mix = mix.is_promising & (headway > 0) & ((slope_beyond < 0) | (not mode.by_gradient))
+    is_downhill = slope_beyond < 0 if mode.by_gradient else ~mix.is_repelling
+    is_good_mix = mix.is_promising & (headway > 0) & is_downhill
     is_good_step = (position.has_snapshot | position.undoes) & (slope <= 0)
     return point, Jump(
         is_made=jnp.where(is_mix, is_good_mix, is_good_step) & jnp.isfinite(squared_length),

@@ -63,6 +63,11 @@ class Choice(NamedTuple):
     forget_before_if_skipped: Any  # the window then forgets the evaluations before this count
 
 
+def is_repelling(mix: Mixture) -> Array:
+    """Whether the weights cancel a mode that plain steps amplify."""
+    return ~(mix.free_base_weight > 0)
+
+
 def is_hidden(mix: Mixture, direction: Direction) -> Array:
     """Whether a mix leads to a repelling point, though it may point forwards."""
     least = xp.maximum(_UNANIMOUS * direction.growing_size, _LEAST_HIDDEN * abs(direction.along))
@@ -72,7 +77,7 @@ def is_hidden(mix: Mixture, direction: Direction) -> Array:
 def allowing(mix: Mixture, wanted: Flag, overshoots: Flag) -> Choice:
     """For a user who accepts any fixed point."""
     is_allowed = (mix.free_reduction < _WORTH_TAKING) | overshoots
-    forwards = wanted & ((mix.free_base_weight > 0) | is_allowed)
+    forwards = wanted & (~is_repelling(mix) | is_allowed)
     return Choice(
         forwards=forwards,
         backwards=xp.like(mix.predicted_reduction, wanted & is_allowed),
@@ -102,7 +107,7 @@ def avoiding(
     norm += _ESCAPE_SHARE * (mix.weight_norm - abs(mix.base_weight))
     kept = xp.where(has_limits, np.int32(_KEPT_WITH_LIMITS), np.int32(_KEPT_AFTER_SKIP))
     return Choice(
-        forwards=wanted & ((mix.free_base_weight > 0) | overshoots),
+        forwards=wanted & (~is_repelling(mix) | overshoots),
         backwards=xp.where(wanted & climbs & repels & (norm <= C), -_ESCAPE_SHARE, xp.like(C, 0)),
         backwards_norm=norm,
         forget_before_if_skipped=xp.where(repels, count + 1 - kept, 0),
