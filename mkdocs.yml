@@ -6,6 +6,7 @@ nav:
   - index.md
   - Guide:
       - methods.md
+      - stopping.md
       - domains.md
       - minimising.md
       - sequences.md
@@ -15,6 +16,8 @@ nav:
       - optax.md
       - saving.md
       - batching.md
+      - compiling.md
+      - optimistix.md
       - not-converged.md
   - Background:
       - algorithm.md
@@ -32,6 +35,7 @@ nav:
       - benchmarks/device.md
       - benchmarks/problems.md
   - migration.md
+  - glossary.md
   - api.md
   - architecture.md
 markdown_extensions:

@@ -2,6 +2,9 @@
 
 import contextlib
 import gc
+import os
+import subprocess
+import sys
 import weakref
 
 import jax
@@ -339,3 +342,21 @@ def test_a_custom_rule_with_static_and_absent_arguments():
     rule.defjvp(lambda a, b, _, x, dx: (halve(x[0], a, b), halve(dx[0], a)))
     solve = lambda x: jaxcaa.fixed_point(lambda x: rule(x, factor=2, shift=1), x).value
     np.testing.assert_allclose([solve(0.0), jax.jit(solve)(0.0)], 2, 1e-5)
+
+
+@pytest.mark.slow
+def test_a_second_process_finds_the_solve_in_the_persistent_cache(tmp_path):
+    program = "import jaxcaa; assert jaxcaa.fixed_point(lambda x: x / 2 + 1, 0.0).converged"
+    settings = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+
+    def entries_after_a_run(seed):
+        environment = os.environ | settings | {"PYTHONHASHSEED": seed}
+        subprocess.run([sys.executable, "-c", program], env=environment, check=True)
+        return {path.name: path.stat().st_size for path in tmp_path.glob("*-cache")}
+
+    first = entries_after_a_run("1")
+    assert max(first.values()) > 50_000  # the solve is among them
+    assert entries_after_a_run("2") == first

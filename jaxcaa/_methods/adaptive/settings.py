@@ -67,7 +67,8 @@ class Adaptive(BuiltInMethod):
         degree: Evaluations in each step, from 1 to 1,024. If you leave it out, a solve takes 16 if
             the traced map costs little beside a step, and else 1. 1 needs the fewest evaluations.
         damping: Iterate `x + damping * (F(x) - x)`, with `damping` in `(0, 1]`.
-        min_C: The smallest value of `C`, at least 1. `inf` switches the constraint off.
+        min_C: A floor for `C`, at least 1. Unless `max_C` is lower, `C` stays at 10 or more in any
+            case. `inf` switches the constraint off.
         max_C: The largest value of `C`, at least `min_C`.
         allow_repelling: Also converge to saddles and other fixed points that plain iteration
             moves away from. By default an extrapolation towards one is skipped.
