@@ -73,8 +73,8 @@ def conform(output: PyTree, x: PyTree, name: str, xp: Any = jnp) -> PyTree:
     are_plain = xp is np and type(output) is type(x) is np.ndarray
     if are_plain and (output.shape, output.dtype) == (x.shape, x.dtype):
         return output.copy()
-    (leaves, actual) = jax.tree.flatten(output)
-    (likes, expected) = jax.tree.flatten(x)
+    leaves, actual = jax.tree.flatten(output)
+    likes, expected = jax.tree.flatten(x)
     if not operator.eq(actual, expected):
         found = "is None. Is a `return` missing?" if output is None else f"has {actual}."
         raise ValueError(f"{name} must have the structure of x, {expected}, but {found}")

@@ -159,7 +159,8 @@ class WithHistory(Wrapper):
         return is_new, is_new & (is_first | is_large)
 
     def _with_entry(self, state: _State, entry: _Entry, fit: _Fit, count: Array) -> _State:
-        record, moves = state.record, state.moves
+        record = state.record
+        moves = state.moves
         if self.mixer is not None:
             moves = stacks.write(moves, slot_of(count, self.mixer.config.memory), entry.move)
         # What is not recorded goes to a spare slot, which saves a branch.

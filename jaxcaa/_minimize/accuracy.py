@@ -82,7 +82,7 @@ def judge(
 ) -> Verdict:
     """Take `step` for the error of the point."""
     x = point.x
-    (eps, tiny) = trees.eps_and_tiny(point.value.dtype)
+    eps, tiny = trees.eps_and_tiny(point.value.dtype)
     error = xp.largest(leafwise.peaks(step) / units.leaves)
     passed = (error <= criteria.goal) & (relative(step, units.fine) <= ENTRY_MARGIN * criteria.goal)
     passed |= trees.largest(step) <= ZERO * xp.minimum(trees.largest(x0), 1.0)

@@ -58,7 +58,8 @@ def ask_or_conclude(
     criteria: Criteria,
 ) -> tuple[Check, Point]:
     """Also the point, which moves when a round ends with a trial that was accepted."""
-    now, sizes = check.round, units.coarse
+    now = check.round
+    sizes = units.coarse
     findings = _findings(check, point, local, units, x0, criteria)
     step = _along_step(check, findings, local, sizes, criteria)
     valley = _along_valley(now, findings, local, sizes, is_free=~step.is_due)
@@ -90,7 +91,8 @@ def _findings(
     x0: PyTree,
     criteria: Criteria,
 ) -> _Findings:
-    progress, now = check.progress, check.round
+    progress = check.progress
+    now = check.round
     newton = newton_step.result(now.search, local)
     step = local.move(newton.step)
     length = accuracy.relative(step, units.coarse)
@@ -185,7 +187,9 @@ def _conclusion(
     criteria: Criteria,
 ) -> tuple[Progress, Flag]:
     """Of the round; and whether to move to its last trial."""
-    progress, now, verdict = check.progress, check.round, findings.verdict
+    progress = check.progress
+    now = check.round
+    verdict = findings.verdict
     passed = verdict.passed & ~now.valley.accepted
     goes_on = findings.step_has_helped | now.valley.accepted
     accepted = now.step.accepted | now.valley.accepted

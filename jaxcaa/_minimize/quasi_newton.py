@@ -164,7 +164,8 @@ class QuasiNewton(Stepper):
 
     def _with_point(self, state: _State, verdict: _Verdict, evaluation: Evaluation) -> _State:
         """If it is kept, it gives a pair, and becomes the base."""
-        last, step_size = state.vectors, evaluation.aux.step_size
+        last = state.vectors
+        step_size = evaluation.aux.step_size
         here = Sample(evaluation.x, evaluation.aux.gradient)
         mapping = here.gradient
         if self.limits is None:
@@ -187,7 +188,8 @@ class QuasiNewton(Stepper):
         self, state: _State, step_size: Array, prediction: Prediction | None
     ) -> tuple[PyTree, Array]:
         """Of ascent from the base, and the length that the pairs suggest."""
-        base, mapping = state.vectors.base, state.vectors.mapping
+        base = state.vectors.base
+        mapping = state.vectors.mapping
         free = self._free_part(base, step_size)
         ascent = free(_ascent(state.vectors.pairs, state.triangle, free(mapping), prediction, free))
         if self.limits is not None:
@@ -198,7 +200,8 @@ class QuasiNewton(Stepper):
 
     def _moved(self, state: _State, move: PyTree) -> tuple[PyTree, PyTree]:
         """The next point, and with `prox` a subgradient of the penalty there."""
-        base, step_size = state.vectors.base, state.step_size
+        base = state.vectors.base
+        step_size = state.step_size
         if not self.has_prox:
             return self.problem.confine(trees.add(base.x, move), step_size), None
         # If `prox` acts as it did at the base, it takes this aim to the quasi-Newton point.

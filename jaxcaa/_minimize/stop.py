@@ -153,7 +153,8 @@ def _rescaled(evidence: Evidence, best: Best, ratio: Array) -> tuple[Evidence, B
 
     The gain changes inversely, so that a shorter step does not make the error seem smaller.
     """
-    model, records = evidence.error_model, evidence.records
+    model = evidence.error_model
+    records = evidence.records
     evidence = evidence._replace(
         first_norm=ratio * evidence.first_norm,
         first_relative=ratio * evidence.first_relative,

@@ -54,7 +54,8 @@ def advance(
 
 
 def _with_answer(check: Check, point: Point, answer: Point) -> Check:
-    question, progress = check.question, check.progress
+    question = check.question
+    progress = check.progress
     now = _with_difference(check.round, question, answer)
     now = _with_trial(now, question, point, answer)
     num_evals = progress.num_evals + xp.like(question.kind, question.kind != NOTHING)
@@ -100,7 +101,8 @@ def _with_products(
     check: Check, is_due: Flag, local: LocalModel, units: accuracy.Units, criteria: Criteria
 ) -> Check:
     """With every product that is at hand: all of them, if JAX can differentiate the gradient."""
-    hessian, now = local.problem.hessian, check.round
+    hessian = local.problem.hessian
+    now = check.round
 
     def take(search: Search, basis: PyTree, is_due: Flag) -> tuple[Search, PyTree]:
         vector = newton_step.next_vector(search, units.coarse)

@@ -136,7 +136,7 @@ def by_method(
     def evaluate(x: PyTree, state: Any) -> RawEvaluation:
         if problem.objective is None:
             objective = None
-            (fx, aux) = apply(x, state)
+            fx, aux = apply(x, state)
         else:
             # The map may raise where the objective is not finite, so it gets the start instead.
             objective = problem.objective(x)
@@ -194,7 +194,7 @@ def _solve_jointly(
 ) -> Solution:
     """Left alone, each member would mix with its own weights and stop at its own time, and so
     change the others' maps. Instead, every member steps all the points, and evaluates its own."""
-    (_, objective, stop, limits, carry, residual) = problem
+    _, objective, stop, limits, carry, residual = problem
     axis = axes[0]
     if options.history is not None:
         raise ValueError(

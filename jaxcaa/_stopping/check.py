@@ -55,7 +55,8 @@ def watch(
     before: Scalars, count: Array, evaluation: Evaluation, report: Report, criteria: Criteria
 ) -> tuple[Scalars, Actions]:
     """Without a check. The residual's entries are taken to have fallen as its norm has."""
-    result, best = before.result, before.result.best
+    result = before.result
+    best = before.result.best
     is_best = evaluation.is_running & is_kept(report.outcome) & evaluation.is_in_domain
     is_best &= evaluation.scaled_norm < best.scaled_norm
     fall = xp.where(is_best, evaluation.scaled_norm, 0.0) * trees.reciprocal(best.scaled_norm)

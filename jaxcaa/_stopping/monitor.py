@@ -86,7 +86,8 @@ class Monitor(NamedTuple):
         self, count: Array, is_due: Flag, evaluation: Evaluation, report: Report, test: StoppingTest
     ) -> tuple["Monitor", Flag]:
         """Check the point if that `is_due`, or the solve may end. Also: are the scales new?"""
-        before, criteria = self.scalars, test.criteria
+        before = self.scalars
+        criteria = test.criteria
         checked = functools.partial(
             check.check, before, count, self.anchor, evaluation, report, test
         )

@@ -73,7 +73,8 @@ class OnError(StoppingTest):
     estimates_error = True
 
     def passes(self, candidate: Candidate) -> Flag:
-        gain, relative = candidate.gain, candidate.relative
+        gain = candidate.gain
+        relative = candidate.relative
         is_small = relative <= error.residual_needed(gain, self.criteria)
         is_accurate = error.estimate(gain, relative, self.criteria) <= self.criteria.error_limit
         return candidate.is_eligible & is_small & is_accurate

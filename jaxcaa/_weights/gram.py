@@ -38,7 +38,7 @@ class _Search(NamedTuple):
 def weights_from_gram(gram: Array, allowed: Array, C: Array) -> Mix:
     """Mix the `allowed` entries, on which `gram` must be positive definite."""
     m = len(gram)
-    (positive_mass, negative_mass) = feasible.masses(C)
+    positive_mass, negative_mass = feasible.masses(C)
     tableau = paste(jnp.asarray(np.eye(m + 2, 2 * (m + 2), m + 2, gram.dtype)), gram, 0)
     has_negatives = negative_mass > 0
 

@@ -61,7 +61,8 @@ class _Recovery(NamedTuple):
 
 
 def judge(config: Configuration, state: State, inputs: Inputs) -> Judgement:
-    count, evaluation = inputs.count, inputs.evaluation
+    count = inputs.count
+    evaluation = inputs.evaluation
     last = state.proposal
     norm = evaluation.scaled_norm
 
@@ -131,7 +132,8 @@ def _verdict(state: State, inputs: Inputs) -> _Verdict:
 
 
 def _outcome(state: State, inputs: Inputs) -> Count:
-    evaluation, region = inputs.evaluation, inputs.region
+    evaluation = inputs.evaluation
+    region = inputs.region
     last = state.proposal
     is_mix = last.is_mix
     if evaluation.objective is None and not xp.possibly(is_mix | ~evaluation.is_finite):
@@ -199,7 +201,8 @@ def _still_overshoots(
 
 
 def _pace(config: Configuration, state: State, inputs: Inputs, verdict: _Verdict) -> Pace:
-    count, prediction = inputs.count, inputs.prediction
+    count = inputs.count
+    prediction = inputs.prediction
     if prediction is None and not config.mixes_always:
         return Pace(state.pacing)
     last = state.proposal
@@ -226,7 +229,8 @@ def _forgetting(
     state: State, inputs: Inputs, verdict: _Verdict, recovery: _Recovery
 ) -> tuple[Count, Count]:
     """The number of escapes, and the count before which the window forgets all."""
-    count, region = inputs.count, inputs.region
+    count = inputs.count
+    region = inputs.region
     last = state.proposal
     escapes, starts_anew = repelling.counted(
         state.escapes,
