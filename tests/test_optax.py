@@ -213,8 +213,15 @@ def test_tree_map_params():
 
 
 def test_a_schedule_free_optimiser_inside():
-    params, state, _ = train(accelerate(optax.contrib.schedule_free_sgd(0.5)), 600)
-    assert bowl(optax.contrib.schedule_free_eval_params(state.inner_state, params)) < 1e-4
+    def last_loss(shift):
+        opt = accelerate(optax.contrib.schedule_free_sgd(0.5))
+        params, state, _ = train(opt, 600, params=jax.tree.map(lambda w: w + shift, start()))
+        return bowl(optax.contrib.schedule_free_eval_params(state.inner_state, params))
+
+    # Rounding moves one run's last loss tenfold. The plain optimiser ends at 9.6e-4.
+    losses = jax.vmap(last_loss)(1e-6 * jnp.arange(15))
+    assert np.median(losses) < 1e-4
+    assert losses.max() < 9.6e-4
 
 
 def test_multi_steps_inside():

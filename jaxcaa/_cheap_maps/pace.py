@@ -100,6 +100,8 @@ class Pace(NamedTuple):
         patience = xp.where(s > 0, np.int32(_PATIENCE_WITH_MOMENTUM), np.int32(_PATIENCE))
         is_slow = num_evals - milestone_at > patience
         is_slow |= s > _FALL ** (-1 / _PATIENCE_WITH_MOMENTUM)
+        # Steps that cycle or drift repeat their residual, and no secant leads anywhere.
+        is_slow |= is_usable & (norm == self.last_norm)
         pace = Pace(
             s=s,
             may_use_momentum=may_use_momentum,

@@ -91,7 +91,8 @@ def test_a_sign_that_flips(degree_one, jit):
     rates = -np.array([1, 0.5], "float32")
     fn = lambda v: rates * v / ((rates * v) ** 2).sum() ** 0.5
     same_sizes = lambda v, new, _: abs(abs(v) - abs(new)).max() < 1e-8
-    sol = fixed_point(fn, np.ones(2, "float32"), stop=same_sizes, jit=jit)
+    with np.errstate(invalid="ignore"):  # a damped step may land on zero
+        sol = fixed_point(fn, np.ones(2, "float32"), stop=same_sizes, jit=jit)
     assert sol.converged
     assert sol.num_evals < 200
     np.testing.assert_allclose(abs(sol.value), [1, 0], atol=1e-6)
