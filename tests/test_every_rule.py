@@ -207,8 +207,8 @@ def trap():
 steep = benchmark(rough.unstable_layer, 300.0)
 never = lambda *_: np.False_
 RULES = {
-    "the envelope": (acceptance.Envelope, "excludes", never, contraction("float64", (1, 1), 9)),
-    "its patience": (acceptance, "_PATIENCE", np.inf, contraction("float32", (1, 1), 99)),
+    "the envelope": (acceptance.Envelope, "excludes", never, contraction("float64", (1, 1), 50)),
+    "its patience": (acceptance, "_PATIENCE", np.inf, contraction("float64", (1, 1), 50)),
     "growth in an escape": (acceptance, "_ESCAPE_GROWTH", 1, weakly_repelling),
     "overshooting": (overshoot, "after_step", lambda step, *as_they_were: as_they_were, steep),
     "damping": (overshoot, "_LARGEST_FACTOR", 1, steep),
@@ -226,7 +226,7 @@ RULES = {
     "starting over": (recovery.Setbacks, "may_be_our_fault", lambda _, is_mix: is_mix, trap),
     "turns of plain steps": (recovery, "_PROGRESS", 0, flipping_sign),
     "a plain step across a jump": (jumps, "_LEAP", np.inf, of_family("angles", 0)),
-    "and a mix": (jumps, "_JUMP", np.inf, of_family("angles", 7)),
+    "and a mix": (jumps, "_JUMP", np.inf, of_family("angles", 10)),
     "once the damping has settled": (jumps, "_SETTLED", 0, overshooting_map("soft liquid")),
     "a hidden repelling mode": (repelling, "is_hidden", never, of_family("angles", 8)),
     "is no wave": (repelling, "_UNANIMOUS", 0, of_family("rotating", 21)),
@@ -253,7 +253,7 @@ RULES = {
         strides,
         "_LEAST_CHANGE",
         np.inf,
-        contraction("float64", (8, 4), 74),
+        contraction("float64", (8, 4), 94),
     ),
     "only if no mix helps": (strides, "_MOST_LEFT", 0, contraction("float64", (1, 1), 26)),
     "escapes": (repelling, "_MOST_ESCAPES", 0, weakly_repelling),
@@ -274,7 +274,7 @@ RULES = {
     "nor a record": (stalls, "_LOWER", 1, noisy(300, 4)),
     "a new anchor after a rise": (error, "_ANCHOR_RISE", np.inf, weakly_repelling),
     "scaling the leaves": (leaf_scales, "_MOST_CHANGES", -1, contraction("float64", (8, 4), 38)),
-    "not too early": (leaf_scales, "_FAIRLY_ACCURATE", np.inf, contraction("float32", (8, 4), 7)),
+    "not too early": (leaf_scales, "_FAIRLY_ACCURATE", np.inf, contraction("float64", (8, 4), 5)),
     "no jump past a one-way answer": (
         stuck_entries,
         "after_move",
