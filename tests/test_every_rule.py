@@ -132,6 +132,12 @@ def far_from_home():
     return solve(lambda x: x - np.tanh(x), np.array([1e4, 3e3]))
 
 
+def level_on_both_sides(index):
+    far = np.geomspace(1e3, 1e5, 14, dtype="float32")[index]
+    step = lambda x: x + np.clip(far - x, -1, 1)
+    return lambda: solve(step, np.float32([0, 5]), method=jaxcaa.Adaptive(5), rtol=1e-3)
+
+
 def far_from_home_by_plain_steps():
     return solve(lambda x: x - np.tanh(x), np.array([1e3, 3e2]), method=jaxcaa.Plain())
 
@@ -256,6 +262,8 @@ RULES = {
         contraction("float64", (8, 4), 94),
     ),
     "only if no mix helps": (strides, "_MOST_LEFT", 0, contraction("float64", (1, 1), 26)),
+    "shorter ones after passing the answer": (acceptance, "_LEVEL", 0, level_on_both_sides(2)),
+    "which only double": (acceptance, "_STRIDE_FACTOR", 8, level_on_both_sides(10)),
     "escapes": (repelling, "_MOST_ESCAPES", 0, weakly_repelling),
     "not for ever": (repelling, "_MOST_ESCAPES", NEVER, jordan_block),
     "forgetting after a skip": (repelling, "_KEPT_AFTER_SKIP", NEVER, of_family("angles", 5)),

@@ -61,11 +61,13 @@ def test_slow_entries_that_share_a_bucket(solve):
     assert sol.num_evals < 200
 
 
-def test_at_any_scale(solve, dtype, close):
+def test_at_any_scale(solve, dtype):
     for size in (1e-30, 1e30) if dtype == np.float32 else (1e-300, 1e300):
         sol = solve(affine, np.zeros(N), RATES, size)
         assert sol.converged
-        close(np.asarray(sol.value) / size * (1 - RATES), 1)
+        # This is the relative residual, and compiled code flushes a denormal one to zero.
+        tolerance = max(4e-4 if dtype == np.float32 else 2e-8, float(np.finfo(dtype).tiny) / size)
+        np.testing.assert_allclose(np.asarray(sol.value) / size * (1 - RATES), 1, tolerance)
 
 
 @pytest.mark.slow

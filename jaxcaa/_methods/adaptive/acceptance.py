@@ -28,6 +28,10 @@ _NEWEST_SHARE = 0.2
 # C starts here and never shrinks below. It grows and shrinks by the factor.
 SMALLEST_C = 10.0
 _C_FACTOR = 8.0
+# Strides only double, so that one passes the answer by no more than the way that they have come.
+_STRIDE_FACTOR = 2.0
+# Two residuals are the same if their norms differ by less than this share.
+_LEVEL = 1e-3
 # The share of the predicted drop in the residual that earns a larger C.
 _GOOD_SHARE = 0.6
 
@@ -97,8 +101,15 @@ def next_bound(
     tight: Flag,
 ) -> Array:
     """`C` after a point whose residual was the share `achieved` of the last."""
-    good = 1 - achieved > _GOOD_SHARE * (1 - xp.sqrt(abs(predicted_reduction)))
+    is_good = 1 - achieved > _GOOD_SHARE * (1 - xp.sqrt(abs(predicted_reduction)))
+    grown = xp.where(is_good, C * _C_FACTOR, C)
     # A stride promises only that the residual stays as it is.
-    good |= (predicted_reduction == 1) & (achieved < 1.01)
+    is_good_stride = (predicted_reduction == 1) & (achieved < 1.01)
+    grown = xp.where(is_good_stride, C * _STRIDE_FACTOR, grown)
+    # Strides have passed the answer if a mix between their ends finds the same residual again.
+    has_bisected = (predicted_reduction < 0.5) & (abs(achieved - 1) < _LEVEL)
+    if_kept = xp.where(
+        has_bisected, xp.maximum(C / _C_FACTOR, SMALLEST_C), xp.where(tight, grown, C)
+    )
     shrunk = xp.maximum(xp.minimum(C, weight_norm) / _C_FACTOR, SMALLEST_C)
-    return xp.where(kept, xp.where(tight & good, C * _C_FACTOR, C), shrunk)
+    return xp.where(kept, if_kept, shrunk)
