@@ -16,9 +16,9 @@ from jaxcaa._arrays.xp import Count, Flag
 from jaxcaa._methods.evaluation import Evaluation
 from jaxcaa._stopping.criteria import Promise
 
-# An entry may pass the answer by this share of the error that is promised. So far off, the slowest
-# mode within the promise still has a residual of a few ulps.
-_HARMLESS = 0.3
+# An entry may pass the answer by this share of the error that is promised. Several such overruns
+# add up, to about three times one.
+_HARMLESS = 0.1
 # A mix that solves an entry exactly looks like one that passed the answer. So the next mix stops
 # just short, by a harmless distance. If that is too far as well, they go this share of the way.
 _CAUTIOUS_SHARE = 0.9

@@ -123,7 +123,10 @@ def next_move(
     gradient = stacks.read(gradients, snapshots.slot())
     ascent = secant_pairs.times_inverse_hessian(pairs, triangle, gradient)
     wanted = trees.norm(ascent)
-    radius = MOVE_GROWTH * jnp.where(pair.length > 0, pair.length, last_length)
+    # The further the loss is from a quadratic, the less a move may grow. Else a jump in a curved
+    # valley lands at over twice the plain optimiser's loss.
+    growth = MOVE_GROWTH ** (1 - phase.asymmetry)
+    radius = growth * jnp.where(pair.length > 0, pair.length, last_length)
     is_still_steep = pair.last_slope <= STILL_STEEP * (pair.last_slope - pair.curvature)
     is_still_steep &= pair.last_slope <= 0
     length = jnp.where(is_still_steep, radius, jnp.minimum(wanted, radius))
