@@ -88,12 +88,12 @@ def unless_wrong(sol, is_right):
     return sol if is_right else dataclasses.replace(sol, status=Status.MAX_EVALS)
 
 
-def with_a_history(name, index):
+def with_a_history(name, index, seed=0):
     """All the solves of a sequence together. Errors in conserved sums add up to the last."""
 
     def run():
         case = against_plain.CASES["history"]._replace(count=index + 1)
-        drawn, step = against_plain.draw(name, case, "float64", 0), families.FAMILIES[name].step
+        drawn, step = against_plain.draw(name, case, "float64", seed), families.FAMILIES[name].step
         x, total = drawn.start[index, 0], 0
         history = jaxcaa.empty_history(x)
         for fields in zip(*(field[index] for field in drawn), strict=True):
@@ -247,6 +247,12 @@ RULES = {
         "_DRIFT_ULPS_DOUBLE",
         30,
         with_a_history("reactions", 2),
+    ),
+    "and clips only entries on a limit": (
+        confining,
+        "_if_on_limit",
+        lambda *a: a[-1],
+        with_a_history("reactions", 125, seed=2),
     ),
     "a history must wait": (pacing, "_WAIT", 1e-9, with_a_history("waiting", 1)),
     "waves are no repelling point": (repelling, "_TRUSTED_ESCAPES", NEVER, machine),

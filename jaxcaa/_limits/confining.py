@@ -72,8 +72,12 @@ def inside(
     left = xp.minimum(trees.largest(step) * trees.reciprocal(trees.largest(size)), _LEFT)
     inner = limits.narrowed(image, left)
     if prediction is not None:
-        # A history keeps only the sums that it has seen conserved, so it may clip single entries.
-        move = prediction.keeping_sums(trees.change(inner.clip(point), point))
+        # A history does not know which limits are active, and one entry on a limit would stop its
+        # whole move. To clip any other entry would change a weighted sum.
+        on_limit = limits.by_part(
+            _if_on_limit, image, least, trees.change(inner.clip(point), point)
+        )
+        move = prediction.keeping_sums(on_limit)
         point = xp.select(mixing.is_predicted, trees.add(point, move), point)
 
     if not chooses_weights or trees.size(image) == 1:  # there, all mixes lie on one line
@@ -91,6 +95,11 @@ def inside(
     first = _Round(point, factors, (mixing.share > 0) & (trees.largest(factors) > 0))
     last = control.while_loop(lambda last: last.goes_on, choose_again, first)
     return inner.shorten(last.point, image)
+
+
+def _if_on_limit(low: Array, high: Array, image: Array, least: Array, move: Array) -> Array:
+    gap = xp.minimum(trees.change(image, low), trees.change(high, image))
+    return xp.where(gap <= least, move, 0)
 
 
 def _with_new_factors(
