@@ -159,7 +159,9 @@ class _Confined(Wrapper):
             cautious = _part_of_the_way(mixing.image, point, one_way.share(point))
             point = xp.select(one_way.is_cautious, cautious, point)
             # New weights are a quarter of the code to compile, which most solves never run.
-            within = inside(limits, point, chooses_weights=self.limits is not None)
+            # But a history's long moves often cross zero, and to shorten them gains nothing.
+            chooses_weights = self.limits is not None or prediction is not None
+            within = inside(limits, point, chooses_weights=chooses_weights)
             point = xp.select(has_limits, within, point)
             edges = self._edges(watch.signs, was_left, evaluation.x)
             return leaving.helped(edges, watch.growth, evaluation.x, mixing.image, point)
