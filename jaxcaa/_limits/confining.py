@@ -92,7 +92,7 @@ def inside(
         )
 
     factors = inner.by_part(_with_new_factors, image, point, least, trees.wide_zeros(image))
-    first = _Round(point, factors, (mixing.share > 0) & (trees.largest(factors) > 0))
+    first = _Round(point, factors, mixing.is_least_squares & (trees.largest(factors) > 0))
     last = control.while_loop(lambda last: last.goes_on, choose_again, first)
     return inner.shorten(last.point, image)
 

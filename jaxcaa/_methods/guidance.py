@@ -27,7 +27,7 @@ class Mixing(NamedTuple):
     images: Callable[[], PyTree]  # of the window, perhaps with x0 after them; may make a copy
     image: PyTree  # the plain step that the mix replaces
     at_base: Array  # the weights of that step
-    share: Array  # of the way from there to the mix that is taken
+    is_least_squares: Flag  # unlike an escape or a stride, which other weights would undo
     step: Array  # the count of earlier evaluations
     C: Array
     is_predicted: Flag  # it includes a history's move

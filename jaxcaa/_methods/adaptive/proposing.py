@@ -29,6 +29,7 @@ class _Plan(NamedTuple):
     is_wanted: Flag
     overshoots: Flag
     damping: Array
+    is_stride: Flag = np.False_
     follows_history: Flag = np.False_
 
 
@@ -111,7 +112,7 @@ def _stride_if_constant(
     mix, is_stride = strides.in_place_of(
         plan.mix, last_step, inputs.count, state.C, config.max_C, eps, inputs.region
     )
-    return plan._replace(mix=mix, is_wanted=plan.is_wanted | is_stride)
+    return plan._replace(mix=mix, is_wanted=plan.is_wanted | is_stride, is_stride=is_stride)
 
 
 def _with_history(plan: _Plan, inputs: Inputs, follows_history: Flag) -> _Plan:
@@ -208,7 +209,7 @@ def _within_region(
         images=move.images,
         image=move.plain_step,
         at_base=last_step.at_base,
-        share=share,
+        is_least_squares=(share > 0) & ~plan.is_stride,
         step=inputs.count,
         C=state.C,
         is_predicted=plan.follows_history,
