@@ -33,7 +33,6 @@ nav:
       - benchmarks/training.md
       - benchmarks/overhead.md
       - benchmarks/device.md
-      - benchmarks/problems.md
   - migration.md
   - glossary.md
   - api.md

@@ -37,14 +37,6 @@ def solve(rates: Any, **options: Any) -> jaxcaa.Solution:
     return jaxcaa.fixed_point(step, rates, (rates,), **options)
 
 
-def plain_loop(rates: Any) -> Any:
-    def advance(carry: Any) -> Any:
-        image = step(carry[0], rates)
-        return image, sum(jnp.sum((a - b) ** 2) for a, b in zip(image, carry[0], strict=True))
-
-    return jax.lax.while_loop(lambda carry: carry[1] > 1e-10, advance, (rates, jnp.ones(())))[0]
-
-
 CALLS: dict[str, Callable[[Any], Any]] = {
     "`fixed_point`": solve,
     "its gradient": jax.grad(lambda rates: sum(leaf.sum() for leaf in solve(rates).value)),
@@ -74,11 +66,10 @@ def misfit(p: jax.Array) -> jax.Array:
 
 
 def pairs_table() -> str:
-    start, many, fit = jnp.array([0.5, 0.5]), leaves(1000), CALLS["`minimize`"]
+    start, fit = jnp.array([0.5, 0.5]), CALLS["`minimize`"]
     pairs = {
-        "1,000 leaves / a plain `while_loop` over them": (solve, plain_loop, many, 1),
         "`minimize` around a solve / its `value_and_grad`": (
-            *(functools.partial(jaxcaa.minimize, misfit), jax.value_and_grad(misfit), start, 3),
+            *(functools.partial(jaxcaa.minimize, misfit), jax.value_and_grad(misfit), start, 2),
         ),
         "`minimize` under `checkify` / without": (
             *(checkify.checkify(fit, checkify.float_checks), fit, leaves(1), 1),

@@ -181,13 +181,13 @@ def summary_cell(column: Column) -> str:
 
 
 def problem_table(*sets: dict[str, tuple[str, Column]]) -> str:
-    rows = []
-    for best in sets:
-        for name in best["jaxcaa"][1]:
-            *rivals, single = (column[name] for _, column in best.values())
-            cells = (f"**{cell}**" if n == min(rivals)[0] else cell for n, cell in rivals)
-            rows.append([name, *cells, single[1]])
-    return report.table(["problem", *sets[0]], rows)
+    solvers = "jaxcaa", "plain iteration", BEST_PEER
+    rows = [
+        [name, *(best[solver][1][name][1] for solver in solvers)]
+        for best in sets
+        for name in best["jaxcaa"][1]
+    ]
+    return report.table(["problem", *solvers], rows)
 
 
 def publish(name: str, sets: dict[str, dict[str, tuple[str, Column]]]) -> None:

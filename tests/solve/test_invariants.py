@@ -119,6 +119,15 @@ def test_a_warm_start_leaves_a_limit(dtype, jit, side):
         np.testing.assert_allclose(side * sol.value, wanted, 1e-3 if dtype == np.float32 else 1e-7)
 
 
+@pytest.mark.parametrize("dying", [1e-12, 1e-8])
+def test_a_species_grows_from_near_rounding_while_another_dies_out(x64, dying):
+    growth = np.array([1, 0.02, -0.01])
+    start = np.array([1, 1e-15, dying])
+    sol = fixed_point(lambda x: x * np.exp(growth - x), start, lower=0, jit=False, max_evals=500)
+    assert sol.converged
+    np.testing.assert_allclose(sol.value, np.maximum(growth, 0), atol=1e-8)
+
+
 @pytest.mark.slow
 def test_an_epidemic_takes_off_and_keeps_its_population(x64):
     def solve(infected):
