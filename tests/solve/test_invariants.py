@@ -1,12 +1,15 @@
 """Limits, domains and histories keep what the map conserves, and find what plain steps find."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxcaa
-from bench.problems.families import walk
+from bench import against_plain
+from bench.problems.families import react, walk
 from jaxcaa import fixed_point
 
 pytestmark = pytest.mark.usefixtures("lenient")
@@ -98,6 +101,16 @@ def test_a_history_keeps_a_sum(x64, jit, lower, parts):
         assert sol.converged
         np.testing.assert_allclose(np.stack(p, 1).ravel(), stationary(40, 0.05, up), atol=1e-8)
     assert np.median(counts) < counts[0] / 5
+
+
+@pytest.mark.slow
+def test_histories_keep_the_atoms_of_many_reactions(x64, lenient):
+    case = against_plain.CASES["history, limits"]._replace(count=300)
+    problems = against_plain.draw("reactions", case, "float64", seed=1)
+    sequence = functools.partial(against_plain.by_jaxcaa, react, case)
+    status, _, errors = jax.lax.map(sequence, problems)
+    assert (status == jaxcaa.Status.CONVERGED.code).all()
+    assert errors.max() <= 1e-6
 
 
 @pytest.mark.slow
