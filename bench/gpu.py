@@ -116,10 +116,8 @@ def cases() -> Iterator[tuple[str, Case]]:
     yield "jaxopt", Case(by_jaxopt, (N,), history=None)
     yield "`fixed_point`, vmapped", Case(jax.vmap(solve), BATCH, history=10, target=(56, 1))
     yield "jaxopt, vmapped", Case(jax.vmap(by_jaxopt), BATCH, history=None)
-    yield (
-        "`accelerate(adam)`",
-        Case(functools.partial(train, jaxcaa.accelerate(optax.adam(0.1))), (N,), target=(30, 0)),
-    )
+    wrapped = jaxcaa.accelerate(optax.adam(0.1))
+    yield "`accelerate(adam)`", Case(functools.partial(train, wrapped), (N,), target=(75, 0))
     yield "adam alone", Case(functools.partial(train, optax.adam(0.1)), (N,))
     yield "a gradient, either solve", Case(jax.grad(lambda r: solve(r).value.sum()), (N,))
     yield "`max_C=100`", Case(functools.partial(solve, method=jaxcaa.Adaptive(max_C=100.0)), (N,))

@@ -25,7 +25,7 @@ def mixture_row(weights: int) -> list[str]:
     likelihoods, cells = mixtures.draw(100, weights), []
     for guard in (None, "lower", "objective"):
         with jax.enable_x64(True):
-            sol = jax.device_get(mixtures.solve_all(likelihoods, guard))
+            sol = jax.device_get(mixtures.solve_all(likelihoods, guard, degree=1))
         solved = (sol.status.code == 0) & mixtures.is_maximum(sol.value, likelihoods)
         cells.append(f"{np.median(sol.num_evals):g} ({solved.sum()})")
     return [f"{weights} weights", *cells]

@@ -20,18 +20,23 @@ def draw(count: int, weights: int, seed: int = 0) -> np.ndarray:
     return np.array(sets)
 
 
+def step(w: jax.Array, L: jax.Array) -> jax.Array:
+    return w * ((1 / (L @ w)) @ L) / len(L)
+
+
 def objective(w: jax.Array, L: jax.Array) -> jax.Array:
     return jnp.where(w.min() < 0, jnp.inf, w.sum() - jnp.log(L @ w).mean())
 
 
-def solve_all(likelihoods: np.ndarray, guard: str | None) -> jaxcaa.Solution:
+def solve_all(
+    likelihoods: np.ndarray, guard: str | None, degree: int | None = None
+) -> jaxcaa.Solution:
     options: Any = {None: {}, "lower": {"lower": 0}, "objective": {"objective": objective}}[guard]
 
     def solve(L: jax.Array) -> jaxcaa.Solution:
         start = jnp.full(L.shape[1], 1 / L.shape[1])
-        return jaxcaa.fixed_point(
-            lambda w, L: w * ((1 / (L @ w)) @ L) / len(L), start, (L,), **options
-        )
+        method = jaxcaa.Adaptive(degree=degree)
+        return jaxcaa.fixed_point(step, start, (L,), method=method, **options)
 
     return jax.lax.map(solve, likelihoods)
 

@@ -68,14 +68,19 @@ def times_inverse_hessian(
     triangle: Triangle,
     gradient: PyTree,
     first_guess: Callable[[PyTree], PyTree] | None = None,
+    are_stored: bool = True,
 ) -> PyTree:
-    combine = passes.combine
+    """Unless the pairs `are_stored`, long ones are formed only inside the passes that use them."""
+
+    def combined(weights: Array, stack: Array) -> Array:
+        return passes.combine(weights, stack, fuses=not are_stored and passes.is_long(stack[0]))
+
     gamma = triangle.gamma
-    a = combine(stacks.products(pairs.moves, gradient), triangle.inverse.T)
-    q = jax.tree.map(lambda g, stack: g - combine(a, stack), gradient, pairs.changes)
+    a = passes.combine(stacks.products(pairs.moves, gradient), triangle.inverse.T)
+    q = jax.tree.map(lambda g, stack: g - combined(a, stack), gradient, pairs.changes)
     if first_guess is not None:
         q = first_guess(q)
         gamma = xp.like(gamma, 1)
     right = triangle.diagonal * a - gamma * stacks.products(pairs.changes, q)
-    b = combine(right, triangle.inverse)
-    return jax.tree.map(lambda q, stack: trees.times(q, gamma) + combine(b, stack), q, pairs.moves)
+    b = passes.combine(right, triangle.inverse)
+    return jax.tree.map(lambda q, stack: trees.times(q, gamma) + combined(b, stack), q, pairs.moves)

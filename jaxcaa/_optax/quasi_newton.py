@@ -121,7 +121,7 @@ def next_move(
     triangle = _with_pair(phase.triangle, products, pair)
 
     gradient = stacks.read(gradients, snapshots.slot())
-    ascent = secant_pairs.times_inverse_hessian(pairs, triangle, gradient)
+    ascent = secant_pairs.times_inverse_hessian(pairs, triangle, gradient, are_stored=False)
     wanted = trees.norm(ascent)
     # The further the loss is from a quadratic, the less a move may grow. Else a jump in a curved
     # valley lands at over twice the plain optimiser's loss.
