@@ -7,8 +7,10 @@ diagonal of `R`. If `s` and `y` are kept at unit length, `D` also carries their 
 `H0` is a first guess at `H`, by default the number `gamma`.
 """
 
+import functools
+import operator
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import numpy as np
@@ -26,6 +28,24 @@ STILL_STEEP = 0.9
 class Pairs(NamedTuple):
     moves: PyTree
     changes: PyTree
+
+
+class Rows(Protocol):
+    """`S` or `Y`."""
+
+    def products(self, vector: PyTree) -> Array: ...
+
+    def combine(self, weights: Array) -> PyTree: ...
+
+
+class StoredRows(NamedTuple):
+    stack: PyTree
+
+    def products(self, vector: PyTree) -> Array:
+        return stacks.products(self.stack, vector)
+
+    def combine(self, weights: Array) -> PyTree:
+        return jax.tree.map(functools.partial(passes.combine, weights), self.stack)
 
 
 class Triangle(NamedTuple):
@@ -64,23 +84,18 @@ def without_oldest(triangle: Triangle) -> Triangle:
 
 
 def times_inverse_hessian(
-    pairs: Pairs,
+    moves: Rows,
+    changes: Rows,
     triangle: Triangle,
     gradient: PyTree,
     first_guess: Callable[[PyTree], PyTree] | None = None,
-    are_stored: bool = True,
 ) -> PyTree:
-    """Unless the pairs `are_stored`, long ones are formed only inside the passes that use them."""
-
-    def combined(weights: Array, stack: Array) -> Array:
-        return passes.combine(weights, stack, fuses=not are_stored and passes.is_long(stack[0]))
-
     gamma = triangle.gamma
-    a = passes.combine(stacks.products(pairs.moves, gradient), triangle.inverse.T)
-    q = jax.tree.map(lambda g, stack: g - combined(a, stack), gradient, pairs.changes)
+    a = passes.combine(moves.products(gradient), triangle.inverse.T)
+    q = jax.tree.map(operator.sub, gradient, changes.combine(a))
     if first_guess is not None:
         q = first_guess(q)
         gamma = xp.like(gamma, 1)
-    right = triangle.diagonal * a - gamma * stacks.products(pairs.changes, q)
+    right = triangle.diagonal * a - gamma * changes.products(q)
     b = passes.combine(right, triangle.inverse)
-    return jax.tree.map(lambda q, stack: trees.times(q, gamma) + combined(b, stack), q, pairs.moves)
+    return jax.tree.map(lambda q, rest: trees.times(q, gamma) + rest, q, moves.combine(b))

@@ -21,7 +21,7 @@ from jaxcaa._methods import secant_pairs
 from jaxcaa._methods.adaptive.acceptance import objective_limit
 from jaxcaa._methods.evaluation import Evaluation
 from jaxcaa._methods.guidance import Prediction
-from jaxcaa._methods.secant_pairs import MOVE_GROWTH, Pairs, Triangle
+from jaxcaa._methods.secant_pairs import MOVE_GROWTH, Pairs, StoredRows, Triangle
 from jaxcaa._methods.stepper import Outcome, Stepper, first_outcome
 from jaxcaa._minimize import descent
 from jaxcaa._minimize.descent import VALUE_ULPS, DescentReport, Sample, bounded
@@ -261,7 +261,9 @@ def _ascent(
     free: Callable[[PyTree], PyTree],
 ) -> PyTree:
     """The quasi-Newton direction. A history is the first guess at the inverse Hessian."""
-    ordinary = secant_pairs.times_inverse_hessian(pairs, triangle, mapping)
+    moves = StoredRows(pairs.moves)
+    changes = StoredRows(pairs.changes)
+    ordinary = secant_pairs.times_inverse_hessian(moves, changes, triangle, mapping)
     if prediction is None:
         return ordinary
     # The usual guess, a number, is scaled down to what the history has left unexplained.
@@ -270,7 +272,7 @@ def _ascent(
     def first_guess(vector: PyTree) -> PyTree:
         return trees.add(free(prediction.for_residual(vector)), trees.scale(vector, gamma))
 
-    predicted = secant_pairs.times_inverse_hessian(pairs, triangle, mapping, first_guess)
+    predicted = secant_pairs.times_inverse_hessian(moves, changes, triangle, mapping, first_guess)
     # A history is not symmetric, so its direction may promise little descent, or none.
     descends = 2 * trees.inner(predicted, mapping) > trees.inner(ordinary, mapping)
     return xp.select(prediction.is_given & descends, predicted, ordinary)

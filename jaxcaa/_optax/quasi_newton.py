@@ -15,7 +15,7 @@ from jaxcaa._arrays import indexing, stacks, trees, xp
 from jaxcaa._arrays.trees import PyTree
 from jaxcaa._arrays.xp import Count, Flag
 from jaxcaa._methods import secant_pairs
-from jaxcaa._methods.secant_pairs import MOVE_GROWTH, STILL_STEEP, Pairs, Triangle
+from jaxcaa._methods.secant_pairs import MOVE_GROWTH, STILL_STEEP, Triangle
 from jaxcaa._optax.ring import Snapshots
 
 # A phase of such jumps begins below the first mean asymmetry, and ends above the second. Noise
@@ -116,12 +116,14 @@ def next_move(
     """From the newest snapshot. `last_length` counts if the last move came to nothing."""
     scales = orientation * snapshots.gram.scales
     gradients = trees.each(lambda stack: stacks.along(scales, stack) * stack, snapshots.residuals)
-    pairs = Pairs(moves=_differences(snapshots.points), changes=_differences(gradients))
-    products = stacks.products(pairs.moves, stacks.read(pairs.changes, snapshots.slot()))
+    gradient = stacks.read(gradients, snapshots.slot())
+    moves = _Differences(snapshots.points, newest=snapshots.point())
+    changes = _Differences(gradients, newest=gradient)
+    change = trees.subtract(gradient, stacks.read(gradients, snapshots.slot(1)))
+    products = moves.products(trees.each(trees.finite_part, change))
     triangle = _with_pair(phase.triangle, products, pair)
 
-    gradient = stacks.read(gradients, snapshots.slot())
-    ascent = secant_pairs.times_inverse_hessian(pairs, triangle, gradient, are_stored=False)
+    ascent = secant_pairs.times_inverse_hessian(moves, changes, triangle, gradient)
     wanted = trees.norm(ascent)
     # The further the loss is from a quadratic, the less a move may grow. Else a jump in a curved
     # valley lands at over twice the plain optimiser's loss.
@@ -140,11 +142,22 @@ def retry_share(first_slope: Array, last_slope: Array) -> Array:
     return jnp.clip(share, 0.1, 0.5)
 
 
-def _differences(ring: PyTree) -> PyTree:
-    """In each slot, the change from the one before."""
-    return trees.each(
-        lambda stack: trees.finite_part(trees.change(stack, jnp.roll(stack, 1, 0))), ring
-    )
+class _Differences(NamedTuple):
+    """In each slot of a ring, the change from the slot before. XLA would store those as a copy of
+    the ring, so the differences are taken of the products, and of the weights."""
+
+    ring: PyTree
+    newest: PyTree  # offsets from it lose fewer digits than the vectors themselves would
+
+    def products(self, vector: PyTree) -> Array:
+        def offsets(stack: Array, newest: Array) -> Array:
+            return trees.finite_part(trees.change(stack, newest[None]))
+
+        products = stacks.products(trees.each(offsets, self.ring, self.newest), vector)
+        return products - jnp.roll(products, 1)
+
+    def combine(self, weights: Array) -> PyTree:
+        return stacks.offset_of_mix(self.ring, weights - jnp.roll(weights, -1), self.newest)
 
 
 def _with_pair(triangle: Triangle, products: Array, pair: LastPair) -> Triangle:
