@@ -117,7 +117,7 @@ def cases() -> Iterator[tuple[str, Case]]:
     yield "`fixed_point`, vmapped", Case(jax.vmap(solve), BATCH, history=10, target=(56, 1))
     yield "jaxopt, vmapped", Case(jax.vmap(by_jaxopt), BATCH, history=None)
     wrapped = jaxcaa.accelerate(optax.adam(0.1))
-    yield "`accelerate(adam)`", Case(functools.partial(train, wrapped), (N,), target=(75, 0))
+    yield "`accelerate(adam)`", Case(functools.partial(train, wrapped), (N,), target=(78, 0))
     yield "adam alone", Case(functools.partial(train, optax.adam(0.1)), (N,))
     yield "a gradient, either solve", Case(jax.grad(lambda r: solve(r).value.sum()), (N,))
     yield "`max_C=100`", Case(functools.partial(solve, method=jaxcaa.Adaptive(max_C=100.0)), (N,))

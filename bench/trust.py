@@ -140,7 +140,7 @@ def main() -> None:
         with jax.enable_x64(dtype == "float64"):
             found += rows(dtype)
     header = ["dtype", "solver", "problems", "converged and wrong", "converged and right"]
-    header += ["within the promised error", "estimate at least a tenth of the error"]
+    header += ["within the goal", "estimate at least a tenth of the error"]
     report.publish(
         "trust",
         report.table([*header, "evaluations"], found),

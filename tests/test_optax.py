@@ -1,4 +1,5 @@
 import functools
+import re
 
 import equinox as eqx
 import jax
@@ -410,3 +411,15 @@ def test_steps_between_snapshots_in_a_compiled_loop(how):
     assert least.min() >= 0
     # Plain steps end 0.2 short.
     assert abs(np.asarray(x, float).reshape(-1, 4) - [2, 0, 2, 2]).max() < 0.1
+
+
+def test_a_donated_step_never_copies_the_window():
+    opt, params = jaxcaa.accelerate(optax.sgd(0.1), every=200), [jnp.ones((300, 200))]
+
+    def step(params, state):
+        updates, state = opt.update(jax.tree.map(jnp.sin, params), state, params)
+        return optax.apply_updates(params, updates), state
+
+    compiled = jax.jit(step, donate_argnums=(0, 1)).lower(params, opt.init(params)).compile()
+    assert "f32[10,300,200]" in compiled.as_text()
+    assert not re.search(r"f32\[10,300,200\]\S* copy\(", compiled.as_text())

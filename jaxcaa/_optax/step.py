@@ -69,14 +69,19 @@ def sample(
 ) -> tuple[AccelerateState, Proposal]:
     """A sampled step, as the first and the last of each period are."""
     last = state.tracker
-    step = step._replace(grads=_without_frozen(step.grads, step, last))
-    landing = _land(last, step, mode)
+    # Read once. If later work read it from the ring, XLA would copy that at every step.
+    before = control.fusion_barrier(last.snapshots.point())
+    is_free = trees.each(_is_free, step.updates, step.params, before)
+    step = step._replace(grads=_without_frozen(step.grads, is_free))
+    landing = _land(last, step, trees.change(step.params, before), mode)
     holds = judging.holds_up(last.jump, landing, last.period, trees.coarsest_eps(step.params))
     undoes = control.fusion_barrier(last.jump.is_made & ~holds)
     state = _count(state, has_failed=undoes, has_held=last.jump.is_made & holds)
     C = jnp.minimum(state.C, jnp.asarray(max_C, state.C.dtype))
 
-    tracker, position = _record(state.tracker, step, landing, undoes, state.step, every, mode)
+    tracker, position = _record(
+        state.tracker, step, is_free, landing, undoes, state.step, every, mode
+    )
     quasi_newton_move = None
     if mode.uses_pairs:
         tracker, quasi_newton_move = _by_pairs(tracker, step, position, every)
@@ -122,23 +127,23 @@ def _orientation(tracker: Tracker) -> Array:
     return -jnp.sign(tracker.alignment)
 
 
-def _without_frozen(vector: PyTree, step: InnerStep, tracker: Tracker) -> PyTree:
+def _is_free(update: Array, now: Array, before: Array) -> Array:
+    return (update != 0) | (now != before)
+
+
+def _without_frozen(vector: PyTree, is_free: PyTree) -> PyTree:
     """A frozen entry's gradient will not vanish, and need not be finite."""
-
-    def of_leaf(leaf: Array, update: Array, now: Array, before: Array) -> Array:
-        return jnp.where((update != 0) | (now != before), leaf, 0)
-
-    return trees.each(of_leaf, vector, step.updates, step.params, tracker.snapshots.point())
+    return trees.each(lambda leaf, is_free: jnp.where(is_free, leaf, 0), vector, is_free)
 
 
-def _land(tracker: Tracker, step: InnerStep, mode: Mode) -> Landing:
+def _land(tracker: Tracker, step: InnerStep, move: PyTree, mode: Mode) -> Landing:
     jump = tracker.jump
     ring = tracker.snapshots
     orientation = _orientation(tracker)
     squared_norm, alignment, along_move = trees.inners(
         (step.grads, step.grads),
         (step.grads, step.updates),
-        (step.grads, trees.change(step.params, ring.point())),
+        (step.grads, move),
     )
 
     def crosses_a_pole() -> Array:
@@ -173,6 +178,7 @@ def _count(state: AccelerateState, has_failed: Array, has_held: Flag) -> Acceler
 def _record(
     tracker: Tracker,
     step: InnerStep,
+    is_free: PyTree,
     landing: Landing,
     undoes: Array,
     count: Array,
@@ -199,7 +205,7 @@ def _record(
     # A sketch of the residual cannot take the plain step later.
     point = plain if ring.are_sketched else xp.select(undoes, plain, step.params)
     point = running_mean(stacks.read(ring.points, ring.slot(-1)), point, samples)
-    residual = _without_frozen(extended.held, step, tracker)
+    residual = _without_frozen(extended.held, is_free)
     has_moved = trees.any_entry(trees.each(lambda update: update != 0, step.updates))
     snapshots = ring.with_next(point, residual, ends & period.is_usable & has_moved)
 
