@@ -246,7 +246,7 @@ RULES = {
         folding,
         "_DRIFT_ULPS_DOUBLE",
         30,
-        with_a_history("reactions", 2),
+        with_a_history("reactions", 0),
     ),
     "and clips only entries on a limit": (
         confining,

@@ -413,6 +413,7 @@ def test_steps_between_snapshots_in_a_compiled_loop(how):
     assert abs(np.asarray(x, float).reshape(-1, 4) - [2, 0, 2, 2]).max() < 0.1
 
 
+@pytest.mark.skipif(jax.__version__.startswith("0.10."), reason="its XLA copies in a branch")
 def test_a_donated_step_never_copies_the_window():
     opt, params = jaxcaa.accelerate(optax.sgd(0.1), every=200), [jnp.ones((300, 200))]
 

@@ -18,8 +18,11 @@ NOISE_ULPS: float = 30
 # A history's moves change whatever the map conserves by about the rounding error of the pairs that
 # it learned from, and that adds up over a sequence. So in `fixed_point` two must differ by far
 # more: by so many eps in float64, and so many in less.
-_DRIFT_ULPS_DOUBLE = 3e7
+_DRIFT_ULPS_DOUBLE = 1e6
 _DRIFT_ULPS = 200
+# A mix multiplies rounding errors by the norm of its weights. So the first number grows with the
+# solve's largest such norm, from this one on.
+_HARMLESS_WEIGHTS = 100
 # The ridge on a Gram matrix of unit vectors: at least this, and so many eps.
 _RIDGE = 1e-6
 _RIDGE_ULPS = 100
@@ -38,6 +41,7 @@ class Record(NamedTuple):
     images: PyTree  # a ring, and one more slot for what is not wanted
     sketches: Array  # of the residuals
     length: Any  # of the whole record
+    weight_norm: Array  # the largest of any mix
 
 
 def least_change(x: PyTree, step_size: Array | None) -> float:
@@ -45,7 +49,11 @@ def least_change(x: PyTree, step_size: Array | None) -> float:
     eps = trees.coarsest_eps(x)
     if step_size is not None:
         return NOISE_ULPS * eps
-    return (_DRIFT_ULPS_DOUBLE if eps < 1e-10 else _DRIFT_ULPS) * eps
+    return (_DRIFT_ULPS_DOUBLE if _is_double(x) else _DRIFT_ULPS) * eps
+
+
+def _is_double(x: PyTree) -> bool:
+    return trees.coarsest_eps(x) < 1e-10
 
 
 def folded(
@@ -57,7 +65,9 @@ def folded(
     With a `step_size` the residuals are gradients, which it brings to the units of `x`.
     """
     ring = len(record.sketches) - 1
-    least = least_change(x, step_size)
+    least: Any = least_change(x, step_size)
+    if step_size is None and _is_double(x):
+        least *= xp.maximum(record.weight_norm / _HARMLESS_WEIGHTS, 1)
 
     def from_first(slots: int) -> History:
         images, sketches = jax.tree.map(
@@ -100,7 +110,7 @@ def _fitted(
 
 
 def _secant_pairs(
-    record: Record, x: PyTree, scales: Array, peak: Array, step_size: Array, noise: float
+    record: Record, x: PyTree, scales: Array, peak: Array, step_size: Array, noise: Array | float
 ) -> tuple[Array, PyTree, Array]:
     """Unit changes of the residual, the moves that undo them, and the former's Gram matrix.
 

@@ -84,6 +84,7 @@ class WithHistory(Wrapper):
                     images=stacks.zeros(x0, slots),
                     sketches=stacks.zeros(sketch, slots),
                     length=np.int32(0),
+                    weight_norm=trees.zero(x0),
                 ),
                 last=_Entry(image=zeros, sketch=sketch, move=zeros),
                 moves=None if self.mixer is None else stacks.zeros(x0, self.mixer.config.memory),
@@ -106,6 +107,8 @@ class WithHistory(Wrapper):
         prediction = self._prediction(own, fit, evaluation, is_first=last.record.length == 0)
         errors = xp.where(prediction.is_given, fit.errors, 0.0)
         x, inner, report = self.inner.step(state.inner, count, evaluation, prediction=prediction)
+        weight_norm = xp.maximum(own.record.weight_norm, xp.like(own.misfit, report.weight_norm))
+        own = own._replace(record=own.record._replace(weight_norm=weight_norm))
         return x, Wrapped(inner, own), report._replace(errors=errors)
 
     def results(self, state: Wrapped[_State], x: PyTree, aux: Any) -> dict[str, Any]:
@@ -167,7 +170,7 @@ class WithHistory(Wrapper):
         spare = len(record.sketches) - 1
         slot = xp.where(fit.is_recorded, record.length % spare, np.int32(spare))
         return state._replace(
-            record=Record(
+            record=record._replace(
                 images=stacks.write(record.images, slot, entry.image),
                 sketches=indexing.overwrite(record.sketches, slot, entry.sketch),
                 length=xp.where(fit.is_recorded, record.length + 1, record.length),
