@@ -22,7 +22,7 @@ _DRIFT_ULPS_DOUBLE = 1e6
 _DRIFT_ULPS = 200
 # A mix multiplies rounding errors by the norm of its weights. So the first number grows with the
 # solve's largest such norm, from this one on.
-_HARMLESS_WEIGHTS = 100
+_HARMLESS_WEIGHTS = 300
 # The ridge on a Gram matrix of unit vectors: at least this, and so many eps.
 _RIDGE = 1e-6
 _RIDGE_ULPS = 100
@@ -44,16 +44,14 @@ class Record(NamedTuple):
     weight_norm: Array  # the largest of any mix
 
 
-def least_change(x: PyTree, step_size: Array | None) -> float:
+def least_change(x: PyTree, step_size: Array | None, weight_norm: Array) -> Array | float:
     """Of the residual, relative to `x`, from which a history may learn."""
     eps = trees.coarsest_eps(x)
     if step_size is not None:
         return NOISE_ULPS * eps
-    return (_DRIFT_ULPS_DOUBLE if _is_double(x) else _DRIFT_ULPS) * eps
-
-
-def _is_double(x: PyTree) -> bool:
-    return trees.coarsest_eps(x) < 1e-10
+    if eps > 1e-10:
+        return _DRIFT_ULPS * eps
+    return _DRIFT_ULPS_DOUBLE * eps * xp.maximum(weight_norm / _HARMLESS_WEIGHTS, 1)
 
 
 def folded(
@@ -65,9 +63,7 @@ def folded(
     With a `step_size` the residuals are gradients, which it brings to the units of `x`.
     """
     ring = len(record.sketches) - 1
-    least: Any = least_change(x, step_size)
-    if step_size is None and _is_double(x):
-        least *= xp.maximum(record.weight_norm / _HARMLESS_WEIGHTS, 1)
+    least = least_change(x, step_size, record.weight_norm)
 
     def from_first(slots: int) -> History:
         images, sketches = jax.tree.map(

@@ -158,7 +158,7 @@ class WithHistory(Wrapper):
         is_above_noise = change > NOISE_ULPS * trees.coarsest_eps(evaluation.x) * unit
         is_new = evaluation.is_running & evaluation.is_finite & (is_first | is_above_noise)
         # The last evaluations of a long solve would push out all that it can learn from.
-        is_large = change > least_change(evaluation.x, step_size) * unit
+        is_large = change > least_change(evaluation.x, step_size, state.record.weight_norm) * unit
         return is_new, is_new & (is_first | is_large)
 
     def _with_entry(self, state: _State, entry: _Entry, fit: _Fit, count: Array) -> _State:
