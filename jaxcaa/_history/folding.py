@@ -22,7 +22,7 @@ _DRIFT_ULPS_DOUBLE = 1e6
 _DRIFT_ULPS = 200
 # A mix multiplies rounding errors by the norm of its weights. So the first number grows with the
 # solve's largest such norm, from this one on.
-_HARMLESS_WEIGHTS = 300
+_HARMLESS_WEIGHTS = 500
 # The ridge on a Gram matrix of unit vectors: at least this, and so many eps.
 _RIDGE = 1e-6
 _RIDGE_ULPS = 100
