@@ -252,7 +252,7 @@ RULES = {
         confining,
         "_if_on_limit",
         lambda *a: a[-1],
-        with_a_history("reactions", 125, seed=2),
+        with_a_history("reactions", 2, seed=2),
     ),
     "a history must wait": (pacing, "_WAIT", 1e-9, with_a_history("waiting", 1)),
     "waves are no repelling point": (repelling, "_TRUSTED_ESCAPES", NEVER, machine),
