@@ -7,7 +7,6 @@ diagonal of `R`. If `s` and `y` are kept at unit length, `D` also carries their 
 `H0` is a first guess at `H`, by default the number `gamma`.
 """
 
-import functools
 import operator
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
@@ -45,7 +44,7 @@ class StoredRows(NamedTuple):
         return stacks.products(self.stack, vector)
 
     def combine(self, weights: Array) -> PyTree:
-        return jax.tree.map(functools.partial(passes.combine, weights), self.stack)
+        return stacks.combine(weights, self.stack)
 
 
 class Triangle(NamedTuple):

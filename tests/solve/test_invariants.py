@@ -104,7 +104,7 @@ def test_a_history_keeps_a_sum(x64, jit, lower, parts):
 
 
 @pytest.mark.slow
-def test_histories_keep_the_atoms_of_many_reactions(x64, lenient):
+def test_histories_keep_the_atoms_of_many_reactions(x64):
     """No residual shows their drift, so rounding decides a few. 1% drift if large weights count
     like any others."""
     case = against_plain.CASES["history, limits"]._replace(count=2000)
