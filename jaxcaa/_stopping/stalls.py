@@ -32,7 +32,7 @@ class Records(NamedTuple):
     last: Array  # residual
     highest: Array
     lowest: Array  # since the highest
-    farthest: Array  # from the present anchor
+    farthest: Array  # from an anchor, since the residual's last record
     newest: Count  # the count of evaluations at the last record
     rises: Count  # points since the last record that did not lower the residual
     moved_at: Count  # the count at which plain steps last moved the point steadily
@@ -51,8 +51,12 @@ def start(zero: Array, count: Count) -> Records:
     )
 
 
-def observe(records: Records, count: Count, norm: Array, drift: Array, anchored: Array) -> Records:
-    """`drift` is the distance from the anchor, and `anchored` says that this point replaces it."""
+def observe(records: Records, count: Count, norm: Array, drift: Array) -> Records:
+    """`drift` is the distance from the anchor.
+
+    Only a record of the residual lets that of the distance start over. Noise can replace the
+    anchor again and again, but must run out of records.
+    """
     is_peak = _LOWER * norm > records.highest
     is_low = is_peak | (norm < _LOWER * records.lowest)
     is_far = drift > xp.maximum(_FURTHER * records.farthest, _BEYOND_NOISE * norm)
@@ -61,7 +65,7 @@ def observe(records: Records, count: Count, norm: Array, drift: Array, anchored:
         last=norm,
         highest=xp.where(is_peak, norm, records.highest),
         lowest=xp.where(is_low, norm, records.lowest),
-        farthest=xp.where(anchored, 0.0, xp.where(is_far, drift, records.farthest)),
+        farthest=xp.where(is_low, 0.0, xp.where(is_far, drift, records.farthest)),
         newest=xp.where(is_low | is_far, count, records.newest),
         rises=xp.where(is_low | is_far, 0, rises),
         moved_at=records.moved_at,
@@ -81,9 +85,11 @@ def is_idle(records: Records, count: Array) -> Array:
 def has_stalled(records: Records, count: Count, relative: Array, criteria: Criteria) -> Array:
     """`relative` is the residual."""
     age = count - records.newest
-    patience = _PATIENCE + (count >> 2)
+    budget = xp.like(count, criteria.max_evals)
+    # Noise sets a record now and then, and could outlast a patience that grew for ever.
+    patience = _PATIENCE + (xp.minimum(count, budget >> 2) >> 2)
     # A wave can cross `x` for long with no record of any kind.
-    wave = xp.minimum(xp.like(count, criteria.max_evals) >> 1, criteria.size)
+    wave = xp.minimum(budget >> 1, criteria.size)
     longer = 2 * patience + xp.where(_FALL * records.lowest > records.highest, wave, 0)
     overdue = age > xp.where(relative <= NOISE_ULPS * criteria.coarsest.eps, patience, longer)
     # While every step lowers the residual, it is no noise, however far above its record.
