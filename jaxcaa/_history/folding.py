@@ -18,11 +18,8 @@ NOISE_ULPS: float = 30
 # A history's moves change whatever the map conserves by about the rounding error of the pairs that
 # it learned from, and that adds up over a sequence. So in `fixed_point` two must differ by far
 # more: by so many eps in float64, and so many in less.
-_DRIFT_ULPS_DOUBLE = 1e6
+_DRIFT_ULPS_DOUBLE = 3e5
 _DRIFT_ULPS = 200
-# A mix multiplies rounding errors by the norm of its weights. So the first number grows with the
-# solve's largest such norm, from this one on.
-_HARMLESS_WEIGHTS = 500
 # The ridge on a Gram matrix of unit vectors: at least this, and so many eps.
 _RIDGE = 1e-6
 _RIDGE_ULPS = 100
@@ -41,17 +38,20 @@ class Record(NamedTuple):
     images: PyTree  # a ring, and one more slot for what is not wanted
     sketches: Array  # of the residuals
     length: Any  # of the whole record
-    weight_norm: Array  # the largest of any mix
 
 
-def least_change(x: PyTree, step_size: Array | None, weight_norm: Array) -> Array | float:
-    """Of the residual, relative to `x`, from which a history may learn."""
+def least_change(x: PyTree, step_size: Array | None, weight_norm: Array | float = 1) -> Any:
+    """Of the residual, relative to `x`, from which a history may learn.
+
+    A mix between the two points has multiplied their rounding errors by its `weight_norm`. Only
+    float64 promises an accuracy that this puts at risk, or has the digits to allow for it.
+    """
     eps = trees.coarsest_eps(x)
     if step_size is not None:
         return NOISE_ULPS * eps
     if eps > 1e-10:
         return _DRIFT_ULPS * eps
-    return _DRIFT_ULPS_DOUBLE * eps * xp.maximum(weight_norm / _HARMLESS_WEIGHTS, 1)
+    return _DRIFT_ULPS_DOUBLE * eps * weight_norm
 
 
 def folded(
@@ -63,7 +63,7 @@ def folded(
     With a `step_size` the residuals are gradients, which it brings to the units of `x`.
     """
     ring = len(record.sketches) - 1
-    least = least_change(x, step_size, record.weight_norm)
+    least = least_change(x, step_size)
 
     def from_first(slots: int) -> History:
         images, sketches = jax.tree.map(

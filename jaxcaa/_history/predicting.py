@@ -43,13 +43,14 @@ class _Fit(NamedTuple):
     move_size: Array
     errors: Array  # the largest in each leaf of the point, if the history is right
     is_new: Flag  # the pair is more than noise
-    is_recorded: Flag
+    change: Array  # of the residual, relative to the point
 
 
 class _State(NamedTuple):
     record: Record
     last: _Entry  # held apart, as a ring that is read before it is written gets copied
     moves: PyTree  # of the history, for each residual in the method's window, if it has one
+    weight_norm: Array  # the largest of any mix since the newest point of the record
     misfit: Array
     is_trusted: Flag
     conserved: Array  # the sums that no step of this solve has changed
@@ -84,10 +85,10 @@ class WithHistory(Wrapper):
                     images=stacks.zeros(x0, slots),
                     sketches=stacks.zeros(sketch, slots),
                     length=np.int32(0),
-                    weight_norm=trees.zero(x0),
                 ),
                 last=_Entry(image=zeros, sketch=sketch, move=zeros),
                 moves=None if self.mixer is None else stacks.zeros(x0, self.mixer.config.memory),
+                weight_norm=trees.zero(x0),
                 misfit=trees.zero(x0),
                 # After a history that misled, the next must first prove itself.
                 is_trusted=history.doubt <= 0,
@@ -107,8 +108,7 @@ class WithHistory(Wrapper):
         prediction = self._prediction(own, fit, evaluation, is_first=last.record.length == 0)
         errors = xp.where(prediction.is_given, fit.errors, 0.0)
         x, inner, report = self.inner.step(state.inner, count, evaluation, prediction=prediction)
-        weight_norm = xp.maximum(own.record.weight_norm, xp.like(own.misfit, report.weight_norm))
-        own = own._replace(record=own.record._replace(weight_norm=weight_norm))
+        own = self._recorded(own, entry, fit, evaluation, report.weight_norm)
         return x, Wrapped(inner, own), report._replace(errors=errors)
 
     def results(self, state: Wrapped[_State], x: PyTree, aux: Any) -> dict[str, Any]:
@@ -138,45 +138,52 @@ class WithHistory(Wrapper):
         )
         scales = self.history.scales.squeeze()
         image_norm, distance, error = (leafwise.joint_norm(scales * norm) for norm in norms)
-        is_new, is_recorded = self._novelty(entry, state, evaluation, image_norm)
+        is_new, change = self._novelty(entry, state, evaluation, image_norm)
         return _Fit(
             ratio=xp.clip(error * trees.reciprocal(distance), *map(float, np.exp(_EVIDENCE))),
             move_size=xp.largest(move_sizes),
             errors=errors,
             is_new=is_new,
-            is_recorded=is_recorded,
+            change=change,
         )
 
     def _novelty(
         self, entry: _Entry, state: _State, evaluation: Evaluation, image_norm: Array
-    ) -> tuple[Flag, Flag]:
-        """`is_new` and `is_recorded`, from how much the residual has changed."""
+    ) -> tuple[Flag, Array]:
+        """`is_new` and `change`."""
         step_size = self.step_size(evaluation.aux)
         unit = image_norm if step_size is None else image_norm / step_size
         change = xp.like(unit, passes.norm(entry.sketch - state.last.sketch))
-        is_first = state.record.length == 0
         is_above_noise = change > NOISE_ULPS * trees.coarsest_eps(evaluation.x) * unit
+        is_first = state.record.length == 0
         is_new = evaluation.is_running & evaluation.is_finite & (is_first | is_above_noise)
-        # The last evaluations of a long solve would push out all that it can learn from.
-        is_large = change > least_change(evaluation.x, step_size, state.record.weight_norm) * unit
-        return is_new, is_new & (is_first | is_large)
+        return is_new, change / trees.positive(unit)
 
     def _with_entry(self, state: _State, entry: _Entry, fit: _Fit, count: Array) -> _State:
-        record = state.record
         moves = state.moves
         if self.mixer is not None:
             moves = stacks.write(moves, slot_of(count, self.mixer.config.memory), entry.move)
+        return state._replace(last=control.replace_if(fit.is_new, entry, state.last), moves=moves)
+
+    def _recorded(
+        self, state: _State, entry: _Entry, fit: _Fit, evaluation: Evaluation, weight_norm: Any
+    ) -> _State:
+        """`weight_norm` is that of the mix that gave the point."""
+        record = state.record
+        weight_norm = xp.maximum(state.weight_norm, xp.like(state.weight_norm, weight_norm))
+        # The last evaluations of a long solve would push out all that it can learn from.
+        least = least_change(evaluation.x, self.step_size(evaluation.aux), weight_norm)
+        is_recorded = fit.is_new & ((record.length == 0) | (fit.change > least))
         # What is not recorded goes to a spare slot, which saves a branch.
         spare = len(record.sketches) - 1
-        slot = xp.where(fit.is_recorded, record.length % spare, np.int32(spare))
+        slot = xp.where(is_recorded, record.length % spare, np.int32(spare))
         return state._replace(
-            record=record._replace(
+            record=Record(
                 images=stacks.write(record.images, slot, entry.image),
                 sketches=indexing.overwrite(record.sketches, slot, entry.sketch),
-                length=xp.where(fit.is_recorded, record.length + 1, record.length),
+                length=xp.where(is_recorded, record.length + 1, record.length),
             ),
-            last=control.replace_if(fit.is_new, entry, state.last),
-            moves=moves,
+            weight_norm=xp.where(is_recorded, 0.0, weight_norm),
         )
 
     def _prediction(

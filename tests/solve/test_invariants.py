@@ -105,14 +105,13 @@ def test_a_history_keeps_a_sum(x64, jit, lower, parts):
 
 @pytest.mark.slow
 def test_histories_keep_the_atoms_of_many_reactions(x64):
-    """No residual shows their drift, so rounding decides a few. 1% drift if large weights count
-    like any others."""
+    """No residual shows their drift. 1% drift if large weights count like any others."""
     case = against_plain.CASES["history, limits"]._replace(count=2000)
     problems = against_plain.draw("reactions", case, "float64", seed=1)
     sequence = functools.partial(against_plain.by_jaxcaa, react, case)
     status, _, errors = jax.lax.map(sequence, problems)
     assert (status == jaxcaa.Status.CONVERGED.code).all()
-    assert np.mean(errors.max(1) > 1e-6) <= 0.003
+    assert errors.max() <= 1e-6
 
 
 @pytest.mark.slow
