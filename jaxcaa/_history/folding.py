@@ -18,7 +18,7 @@ NOISE_ULPS: float = 30
 # A history's moves change whatever the map conserves by about the rounding error of the pairs that
 # it learned from, and that adds up over a sequence. So in `fixed_point` two must differ by far
 # more: by so many eps in float64, and so many in less.
-_DRIFT_ULPS_DOUBLE = 3e5
+_DRIFT_ULPS_DOUBLE = 1e6
 _DRIFT_ULPS = 200
 # The ridge on a Gram matrix of unit vectors: at least this, and so many eps.
 _RIDGE = 1e-6
