@@ -28,6 +28,9 @@ def replace_if(condition, new, old):
     return jax.tree.map(lambda new, old: jnp.where(condition, new, old), new, old)
 
 
+replace_all_if = replace_if
+
+
 def fusion_barrier(decisions):
     return decisions
 

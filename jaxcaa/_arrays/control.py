@@ -107,12 +107,17 @@ def replace_if(condition: Flag, new: T, old: T) -> T:
     def replace(new: Array, old: Array) -> Array:
         if not is_long(new):
             return jnp.where(condition, new, old)
-        return lax.platform_dependent(
-            cpu=lambda: lax.cond(condition, lambda: new, lambda: old),
-            default=lambda: jnp.where(condition, new, old),
-        )
+        return replace_all_if(condition, new, old)
 
     return jax.tree.map(replace, new, old)
+
+
+def replace_all_if(condition: Flag, new: T, old: T) -> T:
+    """The same with one branch for all leaves, so that a CPU compiles no kernel for each."""
+    return lax.platform_dependent(
+        cpu=lambda: lax.cond(condition, lambda: new, lambda: old),
+        default=lambda: xp.select(condition, new, old),
+    )
 
 
 def fusion_barrier(values: T) -> T:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcaa import _inputs
-from jaxcaa._arrays import control, packing, storing, trees
+from jaxcaa._arrays import control, packing, storing, trees, xp
 from jaxcaa._arrays.trees import PyTree
 from jaxcaa._methods.adaptive.acceptance import objective_limit
 from jaxcaa._optax import inner, step
@@ -53,9 +53,8 @@ class Call:
 
     def sample(self, every: Array, max_C: Any) -> tuple[PyTree, AccelerateState]:
         updates, inner_state = self.inner_update(self.params)
-        state, proposal = step.sample(
-            self.state, self._packed_step(updates), every, max_C, self.mode
-        )
+        inner_step = self._packed_step(updates)
+        state, proposal = step.sample(self.state, inner_step, every, max_C, self.mode)
         is_made = state.tracker.jump.is_made
         # A line search would search again, and it admits no projection.
         if not self.mode.by_gradient and not inner.has_line_search(inner_state):
@@ -70,7 +69,7 @@ class Call:
             state = state._replace(num_loss_evals=state.num_loss_evals + calls)
 
         state, point, has_moved = step.settle(state, proposal, is_refused)
-        updates = _updates_to(packing.unpack(point), self.params, updates, has_moved)
+        updates = inner.in_types_of(updates, _updates_to(point, inner_step, has_moved))
         inner_state = inner.next_state(self.inner_state, inner_state, proposal.undoes, has_moved)
         return updates, storing.store(state)._replace(inner_state=inner_state)
 
@@ -109,12 +108,10 @@ class Call:
 
 
 @jax.jit
-def _updates_to(point: PyTree, params: PyTree, updates: PyTree, has_moved: Array) -> PyTree:
-    def of_leaf(point: Array, now: Array, update: Array) -> Array:
-        move = trees.change(point, now.astype(point.dtype))
-        return jnp.where(has_moved, move.astype(update.dtype), update)
-
-    return jax.tree.map(of_leaf, point, params, updates)
+def _updates_to(point: PyTree, inner_step: step.InnerStep, has_moved: Array) -> PyTree:
+    """Chosen while they are packed, which saves two kernels for each leaf."""
+    move = trees.change(point, inner_step.params)
+    return packing.unpack(xp.select(has_moved, move, inner_step.updates))
 
 
 def _with_named_arguments(

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcaa import _inputs
-from jaxcaa._arrays import trees
+from jaxcaa._arrays import control, meshes, trees
 from jaxcaa._arrays.trees import PyTree
 
 
@@ -34,7 +34,8 @@ def next_state(old: Any, new: Any, undoes: Array, has_moved: Array) -> Any:
             return node
         return node._replace(value=jnp.where(has_moved, jnp.inf, node.value))
 
-    state = jax.tree.map(lambda a, b: jnp.where(undoes, a, b), old, in_types_of(old, new))
+    both = control.as_arrays(old), in_types_of(old, new)
+    state = control.replace_all_if(undoes, *meshes.vary_like(both, (both, undoes)))
     return jax.tree.map(forget, state, is_leaf=_stores_value)
 
 
