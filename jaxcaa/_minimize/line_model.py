@@ -40,9 +40,9 @@ class Slopes(NamedTuple):
         last = first + secant.cosine * secant.change
         change = last_value - first_value
         mean = (change + penalty_rise) * per_length
-        # Values drown in rounding long before slopes do. They also may where `f` cancels to near 0.
-        is_drowned = abs(change) <= trees.positive(VALUE_ULPS * eps * abs(last_value))
         is_beyond_slopes = abs(mean) > 4 * xp.maximum(abs(first), abs(last))
+        is_drowned = _is_rounding(change, last_value, eps)
+        # Where `f` cancels to near zero, its rounding errors are those of its larger terms.
         is_drowned |= is_beyond_slopes & (abs(change) <= eps**0.5 * descended)
         return cls(xp.where(is_drowned, (first + last) / 2, mean), first, last)
 
@@ -61,3 +61,8 @@ class Slopes(NamedTuple):
         is_parabola = abs(self.last - self.first - bend) < 0.1 * bend
         least = xp.where(is_parabola & (self.first < 0), 1e-8, xp.like(bend, 0.1))
         return xp.clip(-self.first * trees.reciprocal(bend), least, 0.5)
+
+
+def _is_rounding(change: Array, value: Array, eps: float) -> Flag:
+    """Values drown in rounding long before slopes do."""
+    return abs(change) <= trees.positive(VALUE_ULPS * eps * abs(value))

@@ -60,54 +60,95 @@ def _derivative_rule(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
 
 def _differentiate(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
     problem, x0, options, adjoint = primals
+    d_problem, dx0, *_ = tangents
     solution = solve(*primals)
     zeros = zero_from_primal(solution, symbolic_zeros=True)
-    leaves = jax.tree.leaves(problem)
-    changes = {i: t for i, t in enumerate(jax.tree.leaves(tangents[0])) if _is_change(t)}
     is_exact = adjoint.solver is None and not adjoint.truncate
-    start_changes = list(filter(_is_change, jax.tree.leaves(tangents[1]))) if is_exact else []
+    changes = {i: t for i, t in enumerate(jax.tree.leaves(d_problem)) if _is_change(t)}
+    start_changes = list(filter(_is_change, jax.tree.leaves(dx0))) if is_exact else []
     if not changes and not start_changes:
         return solution, zeros
-    link = [*changes.values(), *start_changes][0]
-    moving = {i: leaves[i] for i in changes}
-    held = jax.lax.stop_gradient(solution)
-    step = _map_at(problem, held)
-    unknowns = Unknowns.of(step, solution, moving, problem.has_carry, options)
-    z = unknowns.join(solution.value, solution.aux)
+    some_change = [*changes.values(), *start_changes][0]
 
-    def apply(z: PyTree, moving: dict[int, Array]) -> tuple[PyTree, Any]:
-        fx, aux = step(*unknowns.split(z, held.aux), moving)
-        return unknowns.join(fx, aux), aux
-
-    def finite_entries(tangent: PyTree) -> PyTree:
-        return jax.tree.map(lambda t, leaf: jnp.where(jnp.isinf(leaf), 0, t), tangent, z)
-
-    def product(v: PyTree) -> PyTree:
-        return jax.tree.map(jnp.subtract, v, finite_entries(jacobian(finite_entries(v))))
-
-    _, dF = jax.jvp(lambda moving: apply(z, moving)[0], (moving,), (changes,))
-    dF = _tied(finite_entries(dF), link)
-    _, jacobian = jax.linearize(lambda z: apply(z, moving)[0], z)
-    solver = LinearSolver(
-        for_derivative(adjoint, options, z),
-        adjoint,
-        wanted=jnp.isfinite(held.residual_norm) if adjoint.truncate else singular.is_solved(held),
-        forward=singular.Ending(
-            status=held.status.code, num_evals=np.int32(0), error_estimate=held.error_estimate
-        ),
-    )
+    near = _NearSolution(problem, solution, changes, options)
+    dF = _tied(near.change_of_image(), some_change)
+    product = near.linearised()
+    solver = _linear_solver(adjoint, for_derivative(adjoint, options, near.z), near.held)
     if is_exact:
-        dx0 = jax.tree.map(lambda t, x: t if _is_change(t) else jnp.zeros_like(x), tangents[1], x0)
-        dz0 = _tied(finite_entries(unknowns.join_start(dx0, held.aux)), link)
-        fixed = jax.lax.stop_gradient((moving, unknowns.join(x0, held.aux), z))
-        trial = Trial.of(lambda z, moving: apply(z, moving)[0], *fixed)
-        dz = _exact_tangent(solver, product, dF, dz0, trial)
+        dz0 = _tied(near.change_of_start(x0, dx0), some_change)
+        dz = _exact_tangent(solver, product, dF, dz0, near.trial(x0))
     else:
         dz = _linear_solve(product, dF, solver.approximately, solver.approximately)
-    daux = zeros.aux
-    if jax.tree.leaves(solution.aux):
-        _, daux = jax.jvp(lambda *inputs: apply(*inputs)[1], (z, moving), (dz, changes))
-    return solution, dataclasses.replace(zeros, value=unknowns.split(dz, held.aux)[0], aux=daux)
+    d_aux = near.change_of_aux(dz) if jax.tree.leaves(solution.aux) else zeros.aux
+    return solution, dataclasses.replace(zeros, value=near.change_of_value(dz), aux=d_aux)
+
+
+class _NearSolution:
+    """The map as a function of its unknowns `z`, and of the problem's leaves that change.
+
+    The unknowns are `x`, and any part of the carry that feeds back. Leaves go by their index.
+    """
+
+    def __init__(
+        self, problem: Problem, solution: Solution, changes: dict[int, Array], options: Options
+    ) -> None:
+        leaves = jax.tree.leaves(problem)
+        self.changes = changes
+        self.moving = {i: leaves[i] for i in changes}
+        self.held = jax.lax.stop_gradient(solution)
+        self.step = _map_at(problem, self.held)
+        self.unknowns = Unknowns.of(self.step, solution, self.moving, problem.has_carry, options)
+        self.z = self.unknowns.join(solution.value, solution.aux)
+
+    def linearised(self) -> Product:
+        """`I - J`."""
+        _, jacobian = jax.linearize(lambda z: self._image(z, self.moving), self.z)
+
+        def product(v: PyTree) -> PyTree:
+            moved = self._finite_entries(jacobian(self._finite_entries(v)))
+            return jax.tree.map(jnp.subtract, v, moved)
+
+        return product
+
+    def change_of_image(self) -> PyTree:
+        """`dF`."""
+        _, dF = jax.jvp(functools.partial(self._image, self.z), (self.moving,), (self.changes,))
+        return self._finite_entries(dF)
+
+    def change_of_start(self, x0: PyTree, dx0: PyTree) -> PyTree:
+        dx0 = jax.tree.map(lambda t, x: t if _is_change(t) else jnp.zeros_like(x), dx0, x0)
+        return self._finite_entries(self.unknowns.join_start(dx0, self.held.aux))
+
+    def change_of_value(self, dz: PyTree) -> PyTree:
+        return self.unknowns.split(dz, self.held.aux)[0]
+
+    def change_of_aux(self, dz: PyTree) -> Any:
+        def aux_at(z: PyTree, moving: dict[int, Array]) -> Any:
+            return self._apply(z, moving)[1]
+
+        return jax.jvp(aux_at, (self.z, self.moving), (dz, self.changes))[1]
+
+    def trial(self, x0: PyTree) -> Trial:
+        z0 = self.unknowns.join(x0, self.held.aux)
+        return Trial.of(self._image, *jax.lax.stop_gradient((self.moving, z0, self.z)))
+
+    def _apply(self, z: PyTree, moving: dict[int, Array]) -> tuple[PyTree, Any]:
+        fx, aux = self.step(*self.unknowns.split(z, self.held.aux), moving)
+        return self.unknowns.join(fx, aux), aux
+
+    def _image(self, z: PyTree, moving: dict[int, Array]) -> PyTree:
+        return self._apply(z, moving)[0]
+
+    def _finite_entries(self, tangent: PyTree) -> PyTree:
+        return jax.tree.map(lambda t, leaf: jnp.where(jnp.isinf(leaf), 0, t), tangent, self.z)
+
+
+def _linear_solver(adjoint: Adjoint, options: Options, forward: Solution) -> LinearSolver:
+    wanted = (
+        jnp.isfinite(forward.residual_norm) if adjoint.truncate else singular.is_solved(forward)
+    )
+    ending = singular.Ending.of(forward)._replace(num_evals=np.int32(0))
+    return LinearSolver(options=options, adjoint=adjoint, wanted=wanted, forward=ending)
 
 
 def _map_at(problem: Problem, held: Solution) -> Callable[..., tuple[PyTree, Any]]:

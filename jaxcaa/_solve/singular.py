@@ -84,63 +84,83 @@ def limit_of(
     options: Options,
     wanted: Array,
 ) -> Limit:
+    """The rounds form a loop, so that the solve is compiled only once."""
     zeros = jax.tree.map(jnp.zeros_like, right)
-    axes = staging.coupled_axes(product)
-
-    def norm(tree: PyTree) -> Array:
-        """Members of a batch that are solved as one must decide alike."""
-        return jax.lax.pmax(trees.norm(tree), axes) if axes else trees.norm(tree)
-
-    size = jnp.maximum(norm(right), norm(start))
-    criteria = options.criteria
-    share = jnp.maximum(criteria.relative_tolerance(size), criteria.promise.error)
+    scale = _Scale.of(right, start, options, staging.coupled_axes(product))
 
     def one_round(_: Array, carry: tuple[Array, Limit]) -> tuple[Array, Limit]:
         now, last = carry
-        b, first = xp.select(
-            now == _NULL_PART,
-            (zeros, right),
-            (trees.add(right, trees.scale(last.null_part, -1.0)), start),
-        )
+        seeks_null_part = now == _NULL_PART
+        rest = trees.add(right, trees.scale(last.null_part, -1.0))
+        b, first = xp.select(seeks_null_part, (zeros, right), (rest, start))
         solution = iterate(product, b, first, options, wanted & (now != _ENDED))
-        solved = is_solved(solution)
-        ending = Ending.of(solution)
-        spent = last.ending.num_evals + ending.num_evals
-
-        # Where I - J is singular, u can grow until even a large residual is at its rounding level.
-        is_exact = solved & (solution.residual_norm <= share * size)
-        is_rough = solved & (solution.residual_norm <= jnp.maximum(share, _LEFT_OVER) * size)
-        status = jnp.where(
-            solved & ~is_rough & (now == _THE_REST), Status.DIVERGED.code, ending.status
+        limit, ends = xp.select(
+            seeks_null_part,
+            _with_null_part(last, solution, scale),
+            _with_value(last, solution, scale, is_last_round=now == _THE_REST),
         )
-        of_value = Limit(
-            value=solution.value,
-            null_part=last.null_part,
-            is_solved=jnp.where(now == _AS_GIVEN, solved, is_rough),
-            ending=Ending(status, spent, ending.error_estimate),
-        )
-        # Leaves in different units can make a sound first round look as if it had grown.
-        was_sound = solved & last.is_solved & (norm(solution.value) <= share * size)
-        counted = last.ending._replace(num_evals=jnp.where(solved, spent, last.ending.num_evals))
-        of_null_part = Limit(
-            value=last.value, null_part=solution.value, is_solved=was_sound, ending=counted
-        )
-
-        ends = jnp.where(now == _NULL_PART, was_sound | ~solved, is_exact)
-        ends |= ending.status == Status.INVALID_ARGUMENT.code
-        after = (
-            jnp.where(ends, _ENDED, now + 1),
-            xp.select(now == _NULL_PART, of_null_part, of_value),
-        )
-        return xp.select(now == _ENDED, carry, after)
+        ends |= solution.status == Status.INVALID_ARGUMENT
+        return xp.select(now == _ENDED, carry, (jnp.where(ends, _ENDED, now + 1), limit))
 
     nothing = Limit(
         value=zeros,
         null_part=zeros,
         is_solved=np.False_,
-        ending=Ending(status=np.int32(0), num_evals=np.int32(0), error_estimate=0 * size),
+        ending=Ending(status=np.int32(0), num_evals=np.int32(0), error_estimate=0 * scale.size),
     )
     first = meshes.vary_like(control.as_arrays((_AS_GIVEN, nothing)), right)
     _, limit = control.while_loop(lambda carry: carry[0] != _ENDED, one_round, first)
-    is_singular = limit.is_solved & (norm(limit.null_part) > share * size)
+    is_singular = limit.is_solved & (_norm(limit.null_part, scale.axes) > scale.negligible)
     return limit._replace(null_part=xp.select(is_singular, limit.null_part, zeros))
+
+
+class _Scale(NamedTuple):
+    """What residuals and null parts are held against."""
+
+    size: Array  # of the right-hand side, or of the start
+    negligible: Array
+    axes: tuple[Any, ...]  # along which members of a batch are solved as one
+
+    @classmethod
+    def of(cls, right: PyTree, start: PyTree, options: Options, axes: tuple[Any, ...]) -> "_Scale":
+        size = jnp.maximum(_norm(right, axes), _norm(start, axes))
+        criteria = options.criteria
+        share = jnp.maximum(criteria.relative_tolerance(size), criteria.promise.error)
+        return cls(size=size, negligible=share * size, axes=axes)
+
+
+def _with_value(
+    last: Limit, solution: Solution, scale: _Scale, is_last_round: Array
+) -> tuple[Limit, Array]:
+    """After the first round or the third. Also whether no further round is needed."""
+    solved = is_solved(solution)
+    # Where I - J is singular, u can grow until even a large residual is at its rounding level.
+    is_exact = solved & (solution.residual_norm <= scale.negligible)
+    is_rough = is_exact | solved & (solution.residual_norm <= _LEFT_OVER * scale.size)
+    has_grown = is_last_round & solved & ~is_rough
+    ending = Ending(
+        status=jnp.where(has_grown, Status.DIVERGED.code, solution.status.code),
+        num_evals=last.ending.num_evals + solution.num_evals,
+        error_estimate=solution.error_estimate,
+    )
+    limit = last._replace(value=solution.value, is_solved=solved & ~has_grown, ending=ending)
+    return limit, is_exact
+
+
+def _with_null_part(last: Limit, solution: Solution, scale: _Scale) -> tuple[Limit, Array]:
+    """After the second round. Also whether no further round is needed."""
+    solved = is_solved(solution)
+    # Leaves in different units can make a sound first round look as if it had grown.
+    was_sound = solved & last.is_solved & (_norm(solution.value, scale.axes) <= scale.negligible)
+    num_evals = last.ending.num_evals + jnp.where(solved, solution.num_evals, 0)
+    limit = last._replace(
+        null_part=solution.value,
+        is_solved=was_sound,
+        ending=last.ending._replace(num_evals=num_evals),
+    )
+    return limit, was_sound | ~solved
+
+
+def _norm(tree: PyTree, axes: tuple[Any, ...]) -> Array:
+    """Members of a batch that are solved as one must decide alike."""
+    return jax.lax.pmax(trees.norm(tree), axes) if axes else trees.norm(tree)

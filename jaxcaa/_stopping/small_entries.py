@@ -6,8 +6,7 @@ only follows the errors or the noise of its neighbours is soon *dismissed*, for 
 accurate is judged again if a later mix has moved it.
 """
 
-import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -43,17 +42,17 @@ def judge(
     last: Unsettled, evaluation: RawEvaluation, best: PyTree, x0: PyTree, criteria: Criteria
 ) -> tuple[Unsettled, Array]:
     """The new state, and whether some entry is unsettled. The solve would return `best`."""
-    residual = trees.each(trees.finite_part, evaluation.residual)
-    points = (
-        evaluation.x,
-        residual,
-        last.x,
-        last.residual,
-        best,
-        x0,
-        leafwise.leaf_peaks(evaluation.x),
+    points = _Entries(
+        x=evaluation.x,
+        residual=trees.each(trees.finite_part, evaluation.residual),
+        x_before=last.x,
+        residual_before=last.residual,
+        best=best,
+        first=x0,
+        peak=leafwise.leaf_peaks(evaluation.x),
     )
-    by_leaf = list(map(functools.partial(_judge_leaf, criteria), *map(trees.leaves, points)))
+    leaves = map(_Entries, *map(trees.leaves, points))
+    by_leaf = [_judge_leaf(leaf, criteria) for leaf in leaves]
     structure = jax.tree.structure(evaluation.x)
     after = Unsettled(
         x=jax.tree.unflatten(structure, [leaf.x for leaf in by_leaf]),
@@ -62,38 +61,81 @@ def judge(
     return after, trees.largest(after.residual) > 0
 
 
-def _judge_leaf(criteria: Criteria, *leaves: Array) -> Unsettled:
-    x, residual, x_before, before, x_best, first, peak = map(trees.widen, leaves)
-    scale = xp.maximum(abs(trees.finite_part(x)), abs(trees.finite_part(first)))
+class _Entries(NamedTuple):
+    """All that is known of the entries of a pytree, or of one leaf."""
+
+    x: Any
+    residual: Any
+    x_before: Any  # these two as in `Unsettled`
+    residual_before: Any
+    best: Any
+    first: Any
+    peak: Any  # of the leaf
+
+
+def _judge_leaf(leaf: _Entries, criteria: Criteria) -> Unsettled:
+    entries = _Entries(*map(trees.widen, leaf))
+    scale, is_small = _own_scale(entries)
+    entries = _reopened_if_moved(entries, scale)
+    has_passed = entries.residual_before == 0
+    is_judged = is_small & ~has_passed
+    is_far, is_dismissed = _verdict(entries, scale, is_judged, criteria)
+    unsettled = xp.where(is_judged & is_far, entries.residual, 0)
+
+    # While a residual keeps its sign, the secant grows longer, and so rises above rounding.
+    sign_before = xp.sign(trees.finite_part(entries.residual_before))
+    keeps_sign = trees.real_product(xp.sign(unsettled), sign_before) > 0
+    is_gone = (unsettled == 0) & (is_dismissed | ~is_small)
+    end = xp.where(keeps_sign | has_passed, entries.x_before, xp.where(is_gone, np.inf, entries.x))
+    return Unsettled(
+        x=end.astype(leaf.x.dtype),
+        residual=xp.where(keeps_sign, entries.residual_before, unsettled),
+    )
+
+
+def _own_scale(entries: _Entries) -> tuple[Array, Array]:
+    """Each entry's scale, and whether that is small but not zero."""
+    x = entries.x
+    zero_level = ZERO * entries.peak
+    scale = xp.maximum(abs(trees.finite_part(x)), abs(trees.finite_part(entries.first)))
     # One that grows may be leaving a repelling zero, however small it is.
     is_normal = abs(x) > trees.eps_and_tiny(x.dtype)[1] ** 0.75
-    grows = is_normal & (trees.real_product(xp.sign(x), xp.sign(residual)) > 0)
-    is_small = (first != 0) & (scale < _SMALL * peak) & (grows | (scale > ZERO * peak))
-    scale = xp.where(grows & (scale < ZERO * peak), abs(x), scale)
+    grows = is_normal & (trees.real_product(xp.sign(x), xp.sign(entries.residual)) > 0)
+    is_small = (entries.first != 0) & (scale < _SMALL * entries.peak)
+    is_small &= grows | (scale > zero_level)
+    return xp.where(grows & (scale < zero_level), abs(x), scale), is_small
 
-    has_moved = abs(trees.finite_part(trees.change(x, x_before))) > _LARGEST_ERROR * scale
-    before = xp.where((before == 0) & has_moved, np.inf, before)
-    is_judged = is_small & (before != 0)
-    is_new = xp.isinf(before)
+
+def _reopened_if_moved(entries: _Entries, scale: Array) -> _Entries:
+    """An entry that has passed, and has moved since, starts a new secant."""
+    move = abs(trees.finite_part(trees.change(entries.x, entries.x_before)))
+    reopens = (entries.residual_before == 0) & (move > _LARGEST_ERROR * scale)
+    return entries._replace(residual_before=xp.where(reopens, np.inf, entries.residual_before))
+
+
+def _verdict(
+    entries: _Entries, scale: Array, is_judged: Array, criteria: Criteria
+) -> tuple[Array, Array]:
+    """Whether each entry may be far from its answer, and whether it is dismissed."""
 
     def relative(value: Array) -> Array:
         unit = xp.where(is_judged, scale, 1).astype(value.dtype)
         return xp.where(is_judged, trees.finite_part(value), 0) / unit
 
-    secant = _Secant(*map(relative, (x, residual, x_before, before)))
-    vanishes = (abs(x) <= abs(first)) & secant.vanishes()
+    secant = _Secant(
+        x=relative(entries.x),
+        residual=relative(entries.residual),
+        x_before=relative(entries.x_before),
+        residual_before=relative(entries.residual_before),
+    )
+    is_new = xp.isinf(entries.residual_before)
+    vanishes = (abs(entries.x) <= abs(entries.first)) & secant.vanishes()
     is_dismissed = ~is_new & (secant.is_noise() | vanishes)
     is_far = (is_new | secant.is_far()) & ~is_dismissed
     # No mode within the promise hides more than the largest error behind a smaller residual.
     is_far &= abs(secant.residual) > max(_LARGEST_ERROR / criteria.promise.gain, criteria.floor)
-    is_far |= abs(secant.x - relative(x_best)) > _LARGEST_ERROR
-    unsettled = xp.where(is_judged & is_far, residual, 0)
-
-    # While a residual keeps its sign, the secant grows longer, and so rises above rounding.
-    keeps_sign = trees.real_product(xp.sign(unsettled), xp.sign(trees.finite_part(before))) > 0
-    is_gone = (before != 0) & (unsettled == 0) & (is_dismissed | ~is_small)
-    end = xp.where(keeps_sign | (before == 0), x_before, xp.where(is_gone, np.inf, x))
-    return Unsettled(end.astype(leaves[0].dtype), xp.where(keeps_sign, before, unsettled))
+    is_far |= abs(secant.x - relative(entries.best)) > _LARGEST_ERROR
+    return is_far, is_dismissed
 
 
 class _Secant(NamedTuple):

@@ -56,6 +56,7 @@ zero_entry = Case(lambda x: jnp.cosh(x[0] - 1) + jnp.cosh(x[0] + x[1] - 1), [3, 
 two_wells = Case(lambda x: jnp.sum(x**2 / 50 + 1 - jnp.cos(3 * x)), [0.9, 0.3], 0)
 saddle = Case(lambda x: (x[0] - 1) ** 2 + (x[1] ** 2 - 1) ** 2, [3, 0], 1)
 drowned = Case(lambda x: 1e18 + stiff(x), [5, 2], 1)
+no_values = Case(lambda x: 1e18 + SCALES @ jnp.cosh(x - 1), [3, 0, 2], 1)
 on_a_sphere = Case(lambda x: SCALES @ x**2, [0.1, 0.5, 0.8], [1, 0, 0], {"prox": onto_the_sphere})
 tiny_entry = Case(
     lambda x: (x[0] - 1e6) ** 2 + 1e-6 * (1e6 * x[1] - 1) ** 4 + 1e-12 * (1e6 * x[1] - 1) ** 2,
@@ -73,6 +74,7 @@ steepening = Case(
 
 RULES = {
     "a point must lower f": (line_model, "_ARMIJO", -1e30, far_away),
+    "or its slopes must say so": (line_model, "_is_rounding", lambda *_: np.False_, no_values),
     "a longer move while it is steep": (line_model, "STILL_STEEP", -1e30, zero_entry),
     "within a radius": (quasi_newton, "MOVE_GROWTH", 1e30, far_away),
     "a short first move": (descent, "_FIRST_MOVE", 1e3, two_wells),

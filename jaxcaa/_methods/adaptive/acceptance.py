@@ -46,15 +46,11 @@ class Envelope(NamedTuple):
         zero = xp.like(norm, 0)
         return cls(first_norm=norm, slowest_rate=zero, plain_steps=zero)
 
-    def excludes(
-        self, norm: Array, base_norm: Array, predicted_reduction: Array, eps: float
-    ) -> Array:
+    def excludes(self, norm: Array, base_norm: Array, is_escape: Flag, eps: float) -> Array:
         steps = xp.maximum(self.plain_steps, 1.0)
         decay = xp.power(xp.maximum(self.slowest_rate, eps**2), steps)
         limit = xp.maximum(self.first_norm * xp.minimum(decay, _PATIENCE / steps), base_norm)
-        limit = xp.where(predicted_reduction > 1, _ESCAPE_GROWTH * base_norm, limit)
-        # A stride that takes an entry away from its limit promises no bound on the residual.
-        return (norm > limit) & (predicted_reduction < np.inf)
+        return norm > xp.where(is_escape, _ESCAPE_GROWTH * base_norm, limit)
 
     def after(self, norm: Array, base_norm: Array, is_plain: Flag) -> "Envelope":
         """`norm` is finite, and `is_plain` says that a plain step was kept."""

@@ -148,11 +148,10 @@ def _outcome(state: State, inputs: Inputs) -> Count:
         is_outside |= ~evaluation.is_in_domain & may_be_our_fault
 
     is_large = state.envelope.excludes(
-        evaluation.scaled_norm,
-        state.base_norm,
-        last.predicted_reduction,
-        trees.finest_eps(evaluation.x),
+        evaluation.scaled_norm, state.base_norm, last.is_escape, trees.finest_eps(evaluation.x)
     )
+    # A stride that takes an entry away from its limit promises no bound on the residual.
+    is_large &= ~last.leaves_a_limit
     is_higher = state.average.excludes(evaluation.objective, trees.coarsest_eps(evaluation.x))
     is_irreversible = np.False_ if region is None else region.is_irreversible
     return first_outcome(
