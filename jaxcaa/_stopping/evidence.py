@@ -93,7 +93,7 @@ class Evidence(NamedTuple):
             first_relative=xp.where(is_first, accuracy.worst, self.first_relative),
             resolution=xp.maximum(resolution, step_norm / 2),
             error_model=error_model,
-            records=stalls.observe(self.records, count, scaled_norm, drift),
+            records=stalls.observe(self.records, count, scaled_norm, drift, accuracy.is_anchor),
         )
         after = xp.select(is_usable, after, self)
         return after, CheckedPoint(

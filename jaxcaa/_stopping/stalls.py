@@ -32,7 +32,7 @@ class Records(NamedTuple):
     last: Array  # residual
     highest: Array
     lowest: Array  # since the highest
-    farthest: Array  # from an anchor, since the residual's last record
+    farthest: Array  # from the present anchor
     newest: Count  # the count of evaluations at the last record
     rises: Count  # points since the last record that did not lower the residual
     moved_at: Count  # the count at which plain steps last moved the point steadily
@@ -51,21 +51,19 @@ def start(zero: Array, count: Count) -> Records:
     )
 
 
-def observe(records: Records, count: Count, norm: Array, drift: Array) -> Records:
-    """`drift` is the distance from the anchor.
-
-    Only a record of the residual lets that of the distance start over. Noise can replace the
-    anchor again and again, but must run out of records.
-    """
+def observe(records: Records, count: Count, norm: Array, drift: Array, anchored: Array) -> Records:
+    """`drift` is the distance from the anchor, and `anchored` says that this point replaces it."""
     is_peak = _LOWER * norm > records.highest
     is_low = is_peak | (norm < _LOWER * records.lowest)
-    is_far = drift > xp.maximum(_FURTHER * records.farthest, _BEYOND_NOISE * norm)
+    noise = _BEYOND_NOISE * norm
+    is_far = drift > xp.maximum(_FURTHER * records.farthest, noise)
     rises = xp.where(norm >= records.last, records.rises + 1, records.rises)
     return Records(
         last=norm,
         highest=xp.where(is_peak, norm, records.highest),
         lowest=xp.where(is_low, norm, records.lowest),
-        farthest=xp.where(is_low, 0.0, xp.where(is_far, drift, records.farthest)),
+        # A later residual may be small by luck, so the anchor's own noise is the record to beat.
+        farthest=xp.where(anchored, noise, xp.where(is_far, drift, records.farthest)),
         newest=xp.where(is_low | is_far, count, records.newest),
         rises=xp.where(is_low | is_far, 0, rises),
         moved_at=records.moved_at,
