@@ -106,6 +106,20 @@ def with_a_history(name, index, seed=0):
     return run
 
 
+def dimers():
+    """2 A <-> B. The last rate is so much higher that the history's move for A crosses zero."""
+
+    def react(c, rate):
+        return c + 0.002 * (rate * c[0] ** 2 - c[1]) / (1 + rate) ** 0.5 * np.array([-2, 1])
+
+    c = np.ones(2)
+    history = jaxcaa.empty_history(c)
+    for rate in (1.0, 2.0, 100.0):
+        sol = solve(react, c, args=(rate,), history=history)
+        c, history = sol.value, sol.history
+    return unless_wrong(sol, abs(c[0] + 2 * c[1] - 3) <= 1e-6)
+
+
 def small_and_slow():
     gaps, target = np.r_[np.linspace(0.1, 0.7, 19), 0.01], np.r_[np.full(19, 1e5), -2e-6]
     sol = solve(lambda x: x + gaps * (target - x), target / 2)
@@ -246,14 +260,9 @@ RULES = {
         folding,
         "_DRIFT_ULPS_DOUBLE",
         30,
-        with_a_history("reactions", 0),
+        with_a_history("reactions", 3),
     ),
-    "and clips only entries on a limit": (
-        confining,
-        "_if_on_limit",
-        lambda *a: a[-1],
-        with_a_history("reactions", 2, seed=2),
-    ),
+    "and clips only entries on a limit": (confining, "_if_on_limit", lambda *a: a[-1], dimers),
     "a history must wait": (pacing, "_WAIT", 1e-9, with_a_history("waiting", 1)),
     "waves are no repelling point": (repelling, "_TRUSTED_ESCAPES", NEVER, machine),
     "nor worth a backward mix": (repelling, "_WORTH_TAKING", np.inf, lambda: machine(True)),

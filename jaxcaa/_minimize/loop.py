@@ -32,6 +32,9 @@ from jaxcaa._stopping.status import Status
 from jaxcaa._stopping.stopping_test import StoppingTest
 from jaxcaa._tracing import staging
 
+# After a residual that looks small, a quasi-Newton method's next steps may yet find a flat
+# direction. So this many points in a row must pass: see `test_a_valley_of_minima_is_converged`.
+_CONFIRMATIONS = 3
 # From this many entries to a leaf on, memory counts for more than the time to compile.
 _LONG_LEAF = 2048
 
@@ -117,8 +120,9 @@ class Loop:
         evaluation = raw.measured(is_running=descends)
         x, state, report = self.stepper.step(run.state, count, evaluation)
         first, first_norm = self.problem.first_residual(run.first, count, evaluation)
+        confirmations = _CONFIRMATIONS if self.options.method is None else 1
         stop, is_best, is_anchor = stops.check(
-            run.stop, run.anchor, evaluation, report, first_norm, self.descent_test
+            run.stop, run.anchor, evaluation, report, first_norm, confirmations, self.descent_test
         )
         check = run.check
         if check is not None:

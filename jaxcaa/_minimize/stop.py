@@ -21,6 +21,7 @@ from jaxcaa._stopping.stopping_test import Candidate, StoppingTest
 class Stop(NamedTuple):
     result: Result
     evidence: Evidence
+    passes: Count  # points in a row that were worth Newton's check
     step_size: Array  # of the last evaluation
     best_step_size: Array
 
@@ -30,6 +31,7 @@ class Stop(NamedTuple):
         return cls(
             result=Result.start(x0, valid),
             evidence=Evidence.start(x0),
+            passes=np.int32(0),
             step_size=one,
             best_step_size=one,
         )
@@ -49,6 +51,7 @@ def check(
     evaluation: Evaluation,
     report: DescentReport,
     first_norm: Array | None,
+    confirmations: int,
     test: StoppingTest,
 ) -> tuple[Stop, Flag, Flag]:
     """The new state, and whether the point is the best, and the anchor.
@@ -70,8 +73,11 @@ def check(
     is_eligible = is_usable & point.is_resolved
     is_eligible &= (report.eligible & evaluation.is_in_domain) | is_exact
     candidate = point.as_candidate(is_eligible, evidence.first_norm, gain)
+    passes = before.passes
     if test.estimates_error:
-        converged = is_eligible & _is_worth_a_check(candidate, evidence.first_relative, criteria)
+        passed = _is_worth_a_check(candidate, evidence.first_relative, criteria)
+        passes = xp.where(is_usable, xp.where(passed, passes + 1, 0), passes)
+        converged = is_eligible & ((passes >= confirmations) | (passed & is_exact))
     else:
         converged = test.passes(candidate)
 
@@ -92,6 +98,7 @@ def check(
     after = Stop(
         result=xp.select(evaluation.is_running, result, before.result),
         evidence=evidence._replace(records=advance.records),
+        passes=passes,
         step_size=step_size,
         best_step_size=xp.where(is_best, step_size, before.best_step_size),
     )

@@ -205,3 +205,23 @@ def test_contractions_with_known_solutions(dtype, lenient):
 def test_a_cycle_after_a_far_start_is_no_noise(solve, xp):
     fn = lambda x: xp.where(xp.abs(x) > 2, x / 4, -xp.sign(x + 1e-3))
     assert not solve(fn, 1e20, method=jaxcaa.Plain(), max_evals=300).converged
+
+
+@pytest.mark.slow
+def test_noise_that_sets_records_by_luck_stalls_within_the_budget():
+    rng = np.random.default_rng(0)
+    coarse = jnp.asarray(0.07 * rng.standard_normal((64, 64)), jnp.bfloat16)
+    all_slopes = jnp.asarray(rng.random((300, 64)) ** 2, jnp.float32)
+    method = jaxcaa.Adaptive(degree=1, allow_repelling=True)
+
+    @jax.jit
+    def statuses(max_evals):
+        def status(slopes):
+            fn = lambda z: (coarse @ (slopes * z).astype(jnp.bfloat16)).astype(jnp.float32) + 1
+            x0 = jnp.zeros(64, jnp.float32)
+            return jaxcaa.fixed_point(fn, x0, method=method, max_evals=max_evals).status.code
+
+        return jax.lax.map(status, all_slopes)
+
+    for max_evals in (400, 10_000):
+        assert set(statuses(max_evals).tolist()) == {Status.CONVERGED.code, Status.STALLED.code}
