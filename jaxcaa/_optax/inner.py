@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcaa import _inputs
-from jaxcaa._arrays import control, meshes, trees
+from jaxcaa._arrays import control, meshes, trees, xp
+from jaxcaa._arrays.passes import is_long
 from jaxcaa._arrays.trees import PyTree
 
 
@@ -35,7 +36,9 @@ def next_state(old: Any, new: Any, undoes: Array, has_moved: Array) -> Any:
         return node._replace(value=jnp.where(has_moved, jnp.inf, node.value))
 
     both = control.as_arrays(old), in_types_of(old, new)
-    state = control.replace_all_if(undoes, *meshes.vary_like(both, (both, undoes)))
+    # A branch compiles sooner than a choice for each leaf, but copies them all.
+    choose = xp.select if any(map(is_long, jax.tree.leaves(both))) else control.replace_all_if
+    state = choose(undoes, *meshes.vary_like(both, (both, undoes)))
     return jax.tree.map(forget, state, is_leaf=_stores_value)
 
 
