@@ -109,7 +109,7 @@ class Call:
 
 @jax.jit
 def _updates_to(point: PyTree, inner_step: step.InnerStep, has_moved: Array) -> PyTree:
-    """Chosen while they are packed, which saves two kernels for each leaf."""
+    """Chosen while they are packed, which saves a kernel for each leaf."""
     move = trees.change(point, inner_step.params)
     return packing.unpack(xp.select(has_moved, move, inner_step.updates))
 
