@@ -96,7 +96,7 @@ def sequences_table() -> str:
     means = [np.exp(np.log(table[chosen]).mean(0)) for chosen in groups.values()]
     report.headline(
         "sequences",
-        f"{means[0][2]:.2f}x the evaluations of a warm start, but {means[0][4]:.2f}x its speed on "
+        f"{means[0][2]:.2f}x the evaluations of a warm start, and {means[0][4]:.2f}x its speed on "
         f"these cheap maps; {means[2][5] / means[2][7]:.2f}x the evaluations of tuned IQN-ILS",
     )
     styles = "{:.1f} {:.1f} {:.2f}x {:.0%} {:.2f}x {:.1f} {:.1f} {:.1f}"
