@@ -26,9 +26,6 @@ test: $(VENV)/.dev
 	$(BIN)/zensical build --strict
 	$(BIN)/pytest -n 2 -q -m "not slow" $(TESTS)
 
-# Many tests compile the same programs, so their processes share them on disk.
-test-slow: export JAX_COMPILATION_CACHE_DIR = $(abspath $(VENV))/compiled
-test-slow: export JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS = 0
 test-slow: $(VENV)/.dev
 	$(BIN)/pytest -n 2 -q -m slow $(TESTS)
 
