@@ -109,7 +109,7 @@ def row(label: str, results: Sequence[Outcomes]) -> list[str]:
         label,
         f"{len(saving):,}",
         f"{has_converged.sum():,}",
-        *(f"{each[has_converged].sum()} ({each[has_converged].mean():.2%})" for each in are_worse),
+        *(report.count_and_share(each[has_converged]) for each in are_worse),
         f"{report.geometric_mean(saving[has_converged]):.1f}x",
     ]
 
@@ -120,21 +120,17 @@ def main() -> None:
         with jax.enable_x64(dtype == "float64"):
             # The defaults were tuned on seed 0.
             results |= {(name, dtype): compare(name, COUNT, seed=1) for name in OPTIMISERS}
-    rows = [row(name, [found[name] for found in results.values()]) for name in FAMILIES]
-    for name in OPTIMISERS:
-        rows += [
-            row(name, [o for key, found in results.items() if name in key for o in found.values()])
-        ]
-    total = row("**all**", [outcomes for found in results.values() for outcomes in found.values()])
-    header = [
-        "family or optimiser",
-        "runs",
-        "plain converges",
-        "wrapped ends worse",
-        "control ends worse",
-        "saving in steps",
+    header = ["runs", "plain converges", "wrapped ends worse", "control ends worse"]
+    header += ["saving in steps"]
+    by_family = [row(name, [found[name] for found in results.values()]) for name in FAMILIES]
+    report.details(["family", *header], by_family)
+    rows = [
+        row(name, [o for key, found in results.items() if name in key for o in found.values()])
+        for name in OPTIMISERS
     ]
-    report.publish("against inner", report.table(header, [*rows, total]), peers=["optax"])
+    total = row("**all**", [outcomes for found in results.values() for outcomes in found.values()])
+    table = report.table(["optimiser", *header], [*rows, total])
+    report.publish("against inner", table, peers=["optax"])
     report.headline(
         "against inner", f"of {total[2]} runs that converge, {total[3]} end clearly worse"
     )

@@ -222,10 +222,7 @@ def row(label: str, results: Sequence[tuple[str, Outcomes]]) -> list[str]:
         f"{len(plain):,}",
         f"{by_plain.mean():.1%}",
         f"{converged.mean():.1%}",
-        *(
-            f"{cases.sum()} ({cases.mean():.2%})"
-            for cases in (lost[by_plain], wrong[by_plain], wrong)
-        ),
+        *map(report.count_and_share, (lost[by_plain], wrong[by_plain], wrong)),
         f"{report.geometric_mean(plain[both] / ours[both]):.1f}x",
     ]
 
@@ -242,20 +239,17 @@ def publish(results: dict[Key, dict[str, Outcomes]]) -> None:
     header = ["solves", "plain converges", "jaxcaa converges", "only plain converges"]
     header += ["wrong where plain converges", "wrong in all", "saving in evaluations"]
     by_family = [row(n + " (held out)" * (n in HELD_OUT), chosen([n])) for n in ALL_FAMILIES]
-    by_case = [row(case, chosen(cases=[case])) for case in CASES]
-    by_case += [row(d, [each for each in chosen() if each[0] == d]) for d in SOLVED_BELOW]
-    by_case += [row(f"degree {degree}", chosen(degrees=[degree])) for degree in (1, 16)]
+    by_dtype = [row(d, [each for each in chosen() if each[0] == d]) for d in SOLVED_BELOW]
+    by_degree = [row(f"degree {degree}", chosen(degrees=[degree])) for degree in (1, 16)]
     total = row("**all**", chosen())
     report.headline(
         "against plain",
         f"of {total[1]} solves, only plain iteration converges in {total[4]}, "
         f"and jaxcaa is converged but wrong in {total[6]}",
     )
-    report.publish(
-        "against plain",
-        report.table(["family", *header], [*by_family, total]),
-        report.table(["feature", *header], by_case),
-    )
+    report.details(["feature", *header], [row(case, chosen(cases=[case])) for case in CASES])
+    rows = [*by_family, *by_dtype, *by_degree, total]
+    report.publish("against plain", report.table(["family, dtype or degree", *header], rows))
 
 
 def measure(key: Key) -> dict[str, Outcomes]:

@@ -68,12 +68,11 @@ def measure(make: Sweep, rtol: float) -> tuple[list[str], float | None]:
         make.__name__,
         f"{len(jax.tree.leaves(batch)[0]):,} of {x0.size}",
         " / ".join(f"{result.num_evals.max():,}" for result in results),
-        way,
         f"{1e3 * seconds[ours]:.1f} / {1e3 * seconds[plain]:.1f}",
         f"{seconds[plain] / seconds[ours]:.2f}x" if is_solved else "not all solved",
         *("fails" if run is None else f"{seconds[plain] / seconds[run]:.2f}x" for run in peers),
     ]
-    report.progress(str(row))
+    report.progress(f"{row}, with the plain loop as {way}")
     return row, seconds[plain] / seconds[ours] if is_solved else None
 
 
@@ -83,8 +82,8 @@ def sweeps_table(sweeps: Sequence[Sweep], dtype: str) -> tuple[str, list[float]]
         rows, found = zip(*(measure(make, RTOL[dtype]) for make in sweeps), strict=True)
     ratios = [ratio for ratio in found if ratio is not None]
     header = [f"{dtype}: jaxcaa / plain", "problems, unknowns", "most evaluations"]
-    header += ["fastest plain loop", "ms", "speed-up: jaxcaa", *PEERS]
-    mean = ["**geometric mean**", *[""] * 4, f"**{report.geometric_mean(ratios):.2f}x**", "", ""]
+    header += ["ms", "speed-up: jaxcaa", *PEERS]
+    mean = ["**geometric mean**", *[""] * 3, f"**{report.geometric_mean(ratios):.2f}x**", "", ""]
     return report.table(header, [*rows, mean]), ratios
 
 

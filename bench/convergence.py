@@ -180,14 +180,15 @@ def summary_cell(column: Column) -> str:
     return f"{mean(column):,.1f} ({sum(count < UNSOLVED for count, _ in column.values())})"
 
 
-def problem_table(*sets: dict[str, tuple[str, Column]]) -> str:
+def by_problem(*sets: dict[str, tuple[str, Column]]) -> tuple[list[str], list[list[str]]]:
+    """The header and the rows of a table."""
     solvers = "jaxcaa", "plain iteration", BEST_PEER
     rows = [
         [name, *(best[solver][1][name][1] for solver in solvers)]
         for best in sets
         for name in best["jaxcaa"][1]
     ]
-    return report.table(["problem", *solvers], rows)
+    return ["problem", *solvers], rows
 
 
 def publish(name: str, sets: dict[str, dict[str, tuple[str, Column]]]) -> None:
@@ -199,7 +200,8 @@ def publish(name: str, sets: dict[str, dict[str, tuple[str, Column]]]) -> None:
     ]
     summary = report.table(["geometric mean (solved)", *sets, f"setting on the {label} set"], rows)
     peers = ["jaxopt", "scipy", "anderson-acceleration"]
-    report.publish(name, summary, problem_table(*sets.values()), peers=peers)
+    report.details(*by_problem(*sets.values()))
+    report.publish(name, summary, peers=peers)
     means = {solver: mean(column) for solver, (_, column) in first.items()}
     rival = min((solver for solver in first if solver not in (*OURS, BEST_PEER)), key=means.get)
     report.headline(

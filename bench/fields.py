@@ -1,4 +1,4 @@
-"""Against two fields' own accelerators: DIIS on real molecules, and SQUAREM on EM."""
+"""Against the accelerator of quantum chemistry, DIIS, on real molecules."""
 
 from typing import Any
 
@@ -7,8 +7,7 @@ import numpy as np
 
 import jaxcaa
 from bench import report
-from bench.peers import incumbents
-from bench.problems import molecules, rough
+from bench.problems import molecules
 
 DIIS_SPACES = 8, 12, 20
 # The `residual`, and `allow_repelling`.
@@ -55,29 +54,9 @@ def molecule_table() -> str:
     return report.table([*header, "first column's energy minus DIIS's, hartree"], rows)
 
 
-def seeded_table() -> str:
-    """Where the map lowers an objective."""
-    rows = []
-    for title, make in (
-        ("EM on iris", rough.iris_mixture),
-        ("tensor fit", rough.tensor_fit),
-    ):
-        counts = []
-        for (fn, x0), objective in map(make, range(10)):
-            fn, objective, options = jax.jit(fn), jax.jit(objective), {"rtol": 1e-8, "jit": False}
-            mine = [jaxcaa.fixed_point(fn, x0, objective=o, **options) for o in (None, objective)]
-            counts.append([sol.num_evals if sol.converged else incumbents.UNSOLVED for sol in mine])
-            for peer in (incumbents.squarem, incumbents.line_search):
-                counts[-1].append(incumbents.count(peer, fn, x0, 1e-8, objective=objective))
-        medians = np.median(counts, 0)
-        rows.append([title, *("-" if n == incumbents.UNSOLVED else f"{n:g}" for n in medians)])
-    header = ["median of 10 seeds", "jaxcaa", "with `objective`", "SQUAREM", "exact line search"]
-    return report.table(header, rows)
-
-
 def main() -> None:
     with jax.enable_x64(True):
-        report.publish("fields", molecule_table(), seeded_table(), peers=["pyscf"])
+        report.publish("fields", molecule_table(), peers=["pyscf"])
 
 
 if __name__ == "__main__":

@@ -1,4 +1,9 @@
-"""Compile every entry point for an A100, and count launches, waits and bytes beside jaxopt's."""
+"""Compile every entry point for an A100, and count launches, waits and bytes beside jaxopt's.
+
+The rows of `minimize` leave out its final check, and that of a gradient includes setting up its
+linear solve. The watches on signs and on one-way entries count as often as an extrapolation. Most
+maps soon end them, and a positive one never does.
+"""
 
 import functools
 import inspect
@@ -22,6 +27,7 @@ from jaxcaa.optimistix import Anderson, AndersonRoot
 N, BATCH = 100_000, (1024, 100)
 ONE_AT_A_TIME = jaxcaa.Adaptive(degree=1)
 WITH_LONG_PERIOD = "`fixed_point`", "a gradient, either solve", "`max_C=100`", "eight leaves"
+ROWS_IN_THE_MANUAL = 8  # the three main uses, each beside its baseline
 
 
 class Case(NamedTuple):
@@ -204,7 +210,9 @@ def main() -> None:
         f"In real solves, a mix followed {long:.0%} of the evaluations of a long `x`, "
         f"and {short:.0%} of the others."
     )
-    report.publish("gpu", report.table(header, rows), weighting, peers=["jaxopt"], verb="Compiled")
+    report.details(header, rows)
+    table = report.table(header, rows[:ROWS_IN_THE_MANUAL])
+    report.publish("gpu", table, weighting, peers=["jaxopt"], verb="Compiled")
     sys.exit("\n".join(faults) or None)
 
 

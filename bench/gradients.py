@@ -64,21 +64,20 @@ def compare(name: str, dtype: str, count: int = COUNT) -> np.ndarray:
     return errors[abs(late - early).max(1) < 1e-7 * sizes]
 
 
-def row(name: str) -> list[Any]:
-    cells = [name]
-    for dtype, limit in WRONG_ABOVE.items():
-        errors = compare(name, dtype)
-        cells += [errors.size, np.isnan(errors).sum(), (errors > limit).sum()]
-        cells += [f"{np.nanmax(errors, initial=0):.0e}"]
-    report.progress(str(cells))
-    return cells
+def row(label: str, dtype: str, errors: np.ndarray) -> list[Any]:
+    wrong, largest = errors > WRONG_ABOVE[dtype], np.nanmax(errors, initial=0)
+    return [label, errors.size, np.isnan(errors).sum(), wrong.sum(), f"{largest:.0e}"]
 
 
 def main() -> None:
+    header, rows = ["derivatives", "NaN", "wrong", "largest error"], []
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-        rows = list(pool.map(row, NAMES))
-    header = [cell for dtype in WRONG_ABOVE for cell in (dtype, "NaN", "wrong", "largest error")]
-    report.publish("gradients", report.table(["family", *header], rows))
+        for dtype in WRONG_ABOVE:
+            errors = list(pool.map(compare, NAMES, [dtype] * len(NAMES)))
+            by_family = [row(name, dtype, each) for name, each in zip(NAMES, errors, strict=True)]
+            report.details([dtype, *header], by_family)
+            rows.append(row(dtype, dtype, np.concatenate(errors)))
+    report.publish("gradients", report.table(["dtype", *header], rows))
 
 
 if __name__ == "__main__":

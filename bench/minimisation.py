@@ -117,29 +117,28 @@ def fista(counter: Counter, growth: float) -> None:
         x, ahead, momentum = new, new + (momentum - 1) / following * (new - x), following
 
 
+def by_default_stop(f: Any, x0: jax.Array, prox: Any = None) -> int:
+    sol = jaxcaa.minimize(f, x0, prox=prox)
+    return int(sol.num_evals) if sol.converged else UNSOLVED
+
+
 def table(problems: dict[str, Any], peers: dict[str, Any], title: str) -> str:
-    solvers, counts, rows = {"jaxcaa": ours} | peers, [], []
+    rows = []
     for name, make in problems.items():
-        counts.append([count(drive, make()) for drive in solvers.values()])
-        counts[-1].append(min(counts[-1][1:]))
-        f, x0, *prox = make()
-        sol = jaxcaa.minimize(f, x0, prox=prox[0] if prox else None)
-        cells = [
-            f"**{n}**" if n == min(counts[-1]) else "-" if n == UNSOLVED else n for n in counts[-1]
-        ]
-        rows.append([name, *cells, f"{sol.status.name} in {sol.num_evals}"])
-        report.progress(str(rows[-1]))
-    means = {"**geometric mean**": counts}
-    if len(shared := [row for row in counts if max(row) < UNSOLVED]) < len(counts):
-        means[f"on the {len(shared)} that all solve"] = shared
-    for label, chosen in means.items():
-        rows.append([label, *(f"{report.geometric_mean(c):.0f}" for c in np.transpose(chosen)), ""])
-    jaxcaa_mean, *peer_means = map(report.geometric_mean, np.transpose(shared)[:-1])
+        mine, *theirs = (count(drive, make()) for drive in (ours, *peers.values()))
+        rows.append([mine, by_default_stop(*make()), *theirs, min(theirs)])
+        report.progress(f"{name} {rows[-1]}")
+    solvers, counts = ["jaxcaa", "jaxcaa's default stop", *peers, "best peer"], np.array(rows)
+    report.details([title, *solvers], zip(problems, *counts.T, strict=True))
+
+    solved = counts < UNSOLVED
+    means = [report.geometric_mean(column) for column in counts[solved.all(1)].T]
     report.headline(
         f"minimisation, {title}",
-        f"{jaxcaa_mean:.0f} evaluations, against {min(peer_means):.0f} for the best of them",
+        f"{means[0]:.0f} evaluations, against {min(means[2:-1]):.0f} for the best of them",
     )
-    return report.table([title, *solvers, "best peer", "jaxcaa's default stop"], rows)
+    header = [title, f"solved, of {len(problems)}", "evaluations, where all solve"]
+    return report.table(header, zip(solvers, solved.sum(0), map(round, means), strict=True))
 
 
 def main() -> None:
@@ -152,7 +151,7 @@ def main() -> None:
     proximal = {
         "FISTA": functools.partial(fista, growth=1),
         "FISTA, step grows by 1.1": functools.partial(fista, growth=1.1),
-        "by 1.5": functools.partial(fista, growth=1.5),
+        "FISTA, step grows by 1.5": functools.partial(fista, growth=1.5),
     }
     with jax.enable_x64(True):
         tables = table(SMOOTH, quasi_newton, "smooth"), table(COMPOSITE, proximal, "with `prox`")

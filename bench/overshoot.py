@@ -50,15 +50,14 @@ def mean(counts: np.ndarray) -> float:
 
 
 def main() -> None:
-    rows = []
+    solvers, rows = ["jaxcaa", "Pulay, one setting", "Pulay, best for each"], []
     for label, seeds in SEEDS.items():
         counts = np.array([measure(name, seed) for seed in seeds for name in OVERSHOOTING])
         ours, theirs = counts[:, 0], counts[:, 1:]
         best = np.argmin([mean(column) for column in theirs.T])
         columns = ours, theirs[:, best], theirs.min(1)
         if len(seeds) == 1:
-            for name, *cells in zip(OVERSHOOTING, *columns, strict=True):
-                rows.append([name, *("-" if n == np.inf else int(n) for n in cells), ""])
+            report.details(["map", *solvers], zip(OVERSHOOTING, *columns, strict=True))
         means = (f"{mean(c):.1f} ({np.isfinite(c).sum()} of {len(c)})" for c in columns)
         setting = "memory {}, damping {}".format(*PULAY_GRID[best])
         rows.append([f"**{label}**, geometric mean (solved)", *means, setting])
@@ -72,8 +71,7 @@ def main() -> None:
                 f"converges; jaxcaa solves {np.isfinite(ours).sum()} of {len(ours)}, "
                 f"and it solves {solved.sum()}",
             )
-    header = ["evaluations", "jaxcaa", "Pulay, one setting", "Pulay, best for each", "that setting"]
-    report.publish("overshoot", report.table(header, rows))
+    report.publish("overshoot", report.table(["evaluations", *solvers, "that setting"], rows))
 
 
 if __name__ == "__main__":

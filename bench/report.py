@@ -75,6 +75,10 @@ def geometric_mean(values: Iterable[float]) -> float:
     return float(np.exp(np.mean(np.log(list(values)))))
 
 
+def count_and_share(cases: np.ndarray) -> str:
+    return f"{cases.sum()} ({cases.mean():.2%})" if cases.any() else "0"
+
+
 def progress(text: str) -> None:
     print(f"  {text}", flush=True)
 
@@ -82,6 +86,11 @@ def progress(text: str) -> None:
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     lines = [header, ["---"] * len(header), *rows]
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def details(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Print a table that helps whoever works on the solver, and is too long for the manual."""
+    print(table(header, rows), end="\n\n", flush=True)
 
 
 def publish(name: str, *blocks: str, peers: Sequence[str] = (), verb: str = "Measured") -> None:

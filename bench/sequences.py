@@ -84,8 +84,7 @@ def measure(name: str) -> tuple[list[float], list[float]]:
 def sequences_table() -> str:
     names = [*SEQUENCES, *HELD_OUT]
     ours, theirs = map(np.array, zip(*map(measure, names), strict=True))
-    best = np.log(theirs).sum(0).argmin()
-    table = np.c_[ours, theirs[:, best], theirs.min(1)]
+    table = np.c_[ours, theirs.min(1)]
     labels = [name + " (held out)" * (name in HELD_OUT) for name in names]
     groups = {
         "**geometric mean**": np.full(len(names), True),
@@ -97,13 +96,13 @@ def sequences_table() -> str:
     report.headline(
         "sequences",
         f"{means[0][2]:.2f}x the evaluations of a warm start, and {means[0][4]:.2f}x its speed on "
-        f"these cheap maps; {means[2][5] / means[2][7]:.2f}x the evaluations of tuned IQN-ILS",
+        f"these cheap maps; {means[2][5] / means[2][6]:.2f}x the evaluations of tuned IQN-ILS",
     )
-    styles = "{:.1f} {:.1f} {:.2f}x {:.0%} {:.2f}x {:.1f} {:.1f} {:.1f}"
+    styles = "{:.1f} {:.1f} {:.2f}x {:.0%} {:.2f}x {:.1f} {:.1f}"
     rows = zip([*labels, *groups], [*table, *means], strict=True)
     header = ["evaluations per solve", "warm start", "with a history", "ratio"]
     header += ["the map's share of the warm time", "speed-up", "with a history, common stop"]
-    header += ["IQN-ILS, {} steps, filter {:g}".format(*IQN_GRID[best]), "its best for each"]
+    header += ["IQN-ILS"]
     return report.table(header, [[label, *styles.format(*row).split()] for label, row in rows])
 
 
