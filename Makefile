@@ -24,10 +24,10 @@ test: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/zensical build --strict
-	$(BIN)/pytest -n 2 -q -m "not slow" $(TESTS)
+	$(BIN)/pytest -n 2 --dist worksteal -q -m "not slow" $(TESTS)
 
 test-slow: $(VENV)/.dev
-	$(BIN)/pytest -n 2 -q -m slow $(TESTS)
+	$(BIN)/pytest -n 2 --dist worksteal -q -m slow $(TESTS)
 
 examples:
 	$(MAKE) VENV=$(EXAMPLES_VENV) PINS=/dev/null $(EXAMPLES_VENV)/.examples

@@ -10,7 +10,7 @@ import jaxcaa
 from bench.problems import mixtures
 from jaxcaa import Status, fixed_point, minimize
 
-pytestmark = pytest.mark.usefixtures("lenient")
+pytestmark = pytest.mark.usefixtures("lenient", "both_degrees")
 both_loops = pytest.mark.parametrize("jit", [True, False], ids=["jax", "numpy"])
 
 
