@@ -197,16 +197,23 @@ def slowly_leaving():
     return solve(fn, np.array([0.5, 1e-30]), lower=0)
 
 
-def warm_images(lower=0):
+def warm_images(index, **options):
     """The last of four solves, each from the answer of the one before."""
-    case = against_plain.CASES["warm starts, limits"]._replace(count=3)
+    case = against_plain.CASES["warm starts, limits"]._replace(count=index + 1)
     drawn = against_plain.draw("deconvolution", case, "float64", 0)
-    x, step = drawn.start[2, 0], families.FAMILIES["deconvolution"].step
-    for fields in zip(*(field[2] for field in drawn), strict=True):
+    x, step = drawn.start[index, 0], families.FAMILIES["deconvolution"].step
+    for fields in zip(*(field[index] for field in drawn), strict=True):
         problem = families.Problem(*fields)
-        sol = solve(step, x, args=(problem, np), lower=lower)
+        sol = solve(step, x, args=(problem, np), **options)
         x = sol.value
     return unless_wrong(sol, against_plain.error_of(x, problem) <= 1e-6)
+
+
+def many_warm_images():
+    """Together, as the CPU's rounding decides which of them need a rule."""
+    solutions = [warm_images(index, max_evals=4000) for index in range(15)]
+    total = dataclasses.replace(solutions[0], num_evals=sum(sol.num_evals for sol in solutions))
+    return unless_wrong(total, all(sol.converged for sol in solutions))
 
 
 def pulse():
@@ -253,22 +260,21 @@ RULES = {
     "nor rounding": (repelling, "_LEAST_HIDDEN", 0, contraction("float32", (8, 4), 26)),
     "a one-way map": (one_way, "_has_stopped", lambda x, *_: x != x, of_family("waiting", 1)),
     "is then approached with caution": (one_way, "_CAUTIOUS_SHARE", 1, of_family("waiting", 3)),
-    "zero as a limit": (signs.Signs, "has_limits", np.False_, lambda: warm_images(lower=None)),
+    "zero as a limit": (signs.Signs, "has_limits", np.False_, many_warm_images),
     "small entries": (small_entries, "_SMALL", 0, small_and_slow),
     "noise is not waited for": (stalls, "_SHORT_PATIENCE", NEVER, noise_around_zero),
-    "a history learns no rounding": (
-        folding,
-        "_DRIFT_ULPS_DOUBLE",
-        30,
-        with_a_history("reactions", 3),
-    ),
     "and clips only entries on a limit": (confining, "_if_on_limit", lambda *a: a[-1], dimers),
     "a history must wait": (pacing, "_WAIT", 1e-9, with_a_history("waiting", 1)),
     "waves are no repelling point": (repelling, "_TRUSTED_ESCAPES", NEVER, machine),
     "nor worth a backward mix": (repelling, "_WORTH_TAKING", np.inf, lambda: machine(True)),
     "new weights at a limit": (confining, "_PENALTY", 0, em(0)),
     "a stride away from a limit": (strides, "_LEAVING_FACTOR", 0, slowly_leaving),
-    "a lift to where that shows": (leaving, "helped", lambda *a: a[-1], warm_images),
+    "a lift to where that shows": (
+        leaving,
+        "helped",
+        lambda *a: a[-1],
+        lambda: warm_images(2, lower=0),
+    ),
     "strides": (strides, "in_place_of", lambda mix, *_: (mix, np.False_), far_from_home),
     "only if the residual stays": (
         strides,
@@ -329,6 +335,15 @@ def test_the_rule_is_needed(monkeypatch, name):
     without = run()
     assert with_it.converged
     assert not without.converged or without.num_evals > 1.2 * with_it.num_evals
+
+
+@pytest.mark.slow
+def test_a_history_learns_no_rounding(monkeypatch):
+    """Without the rule a quarter of these end wrong, and the CPU's rounding decides which."""
+    sequences = [with_a_history("reactions", index) for index in range(32)]
+    assert all(run().converged for run in sequences)
+    monkeypatch.setattr(folding, "_DRIFT_ULPS_DOUBLE", 30)
+    assert not all(run().converged for run in sequences)
 
 
 def test_only_a_probe_ends_a_drift_early(monkeypatch):
