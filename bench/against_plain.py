@@ -182,7 +182,8 @@ def for_all_families(solver: Callable[..., Any], case: Case) -> Callable[[str, P
     """`solver` on a batch of any family. It is compiled once, as the family is an argument."""
     steps = list(dict.fromkeys(family.step for family in ALL_FAMILIES.values()))
 
-    @jax.jit
+    # The tests turn XLA's optimisation off, but these loops take longer to run than to compile.
+    @functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 3})
     def compiled(index: jax.Array, problems: Problem) -> Any:
         def step(x: jax.Array, problem: Problem, xp: Any) -> jax.Array:
             return jax.lax.switch(index, [functools.partial(s, xp=xp) for s in steps], x, problem)
