@@ -180,15 +180,15 @@ def summary_cell(column: Column) -> str:
     return f"{mean(column):,.1f} ({sum(count < UNSOLVED for count, _ in column.values())})"
 
 
-def by_problem(*sets: dict[str, tuple[str, Column]]) -> tuple[list[str], list[list[str]]]:
-    """The header and the rows of a table."""
+def print_by_problem(*sets: dict[str, tuple[str, Column]]) -> None:
+    """A failure is shown as `-`, or as `wrong` for another fixed point."""
     solvers = "jaxcaa", "plain iteration", BEST_PEER
     rows = [
         [name, *(best[solver][1][name][1] for solver in solvers)]
         for best in sets
         for name in best["jaxcaa"][1]
     ]
-    return ["problem", *solvers], rows
+    report.details(["problem", *solvers], rows)
 
 
 def publish(name: str, sets: dict[str, dict[str, tuple[str, Column]]]) -> None:
@@ -200,7 +200,7 @@ def publish(name: str, sets: dict[str, dict[str, tuple[str, Column]]]) -> None:
     ]
     summary = report.table(["geometric mean (solved)", *sets, f"setting on the {label} set"], rows)
     peers = ["jaxopt", "scipy", "anderson-acceleration"]
-    report.details(*by_problem(*sets.values()))
+    print_by_problem(*sets.values())
     report.publish(name, summary, peers=peers)
     means = {solver: mean(column) for solver, (_, column) in first.items()}
     rival = min((solver for solver in first if solver not in (*OURS, BEST_PEER)), key=means.get)
